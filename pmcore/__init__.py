@@ -1,0 +1,1 @@
+"""Item response theory for very large data in PyMC, through calibrated coresets."""

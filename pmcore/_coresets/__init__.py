@@ -1,0 +1,1 @@
+"""Coreset mathematics. Nothing here imports PyMC."""

@@ -1,0 +1,1 @@
+"""Responses in: validation, storage, files and simulation."""

@@ -1,0 +1,1 @@
+"""Evidence that a coreset fit matches the full one."""

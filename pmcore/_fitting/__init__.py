@@ -1,0 +1,1 @@
+"""MAP optimisation on a coreset or the full data."""

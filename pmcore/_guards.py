@@ -1,0 +1,27 @@
+"""Refusals shared by every layer: missing extras and requests too large for memory."""
+
+import importlib
+from types import ModuleType
+
+import psutil
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f"{purpose} needs {module}, from the '{extra}' extra. "
+            f'In a checkout of pmcore, run: pip install ".[{extra}]"'
+        ) from error
+
+
+def require_memory(n_bytes: float, what: str, alternative: str) -> None:
+    """Refuse a request for more than half of the machine's memory, leaving room for one copy."""
+    limit = psutil.virtual_memory().total / 2
+    if n_bytes > limit:
+        raise MemoryError(
+            f"{what} would take {n_bytes / 1e9:,.1f} GB, and the limit here is "
+            f"{limit / 1e9:,.1f} GB (half of this machine's memory). {alternative}"
+        )

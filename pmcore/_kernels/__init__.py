@@ -1,0 +1,1 @@
+"""Serial Numba kernels on one block of rows. Nothing here imports PyMC."""

@@ -1,0 +1,1 @@
+"""PyMC distributions, model builders and the reading of a user's model."""

@@ -1,0 +1,1 @@
+"""Sampling, and checks of a coreset posterior."""

@@ -1,0 +1,1 @@
+"""The stored format, and what users compute from a result."""
