@@ -1,15 +1,33 @@
 """The labelled response matrix that every other layer works on."""
 
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from pmcore._data.stores import Store
+from pmcore._data.stores import MISSING, Store, densify
+from pmcore._guards import require_memory
+
+_COPY_CELLS = 2**24
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Responses:
-    """A validated, labelled right/wrong matrix."""
+    """A labelled right/wrong matrix, in memory, on disk or on a Dask cluster.
+
+    Make one with `as_responses` or `read_responses`, and pass it wherever responses are expected.
+    ``np.asarray(responses)`` gives the values of `to_pandas`.
+
+    Attributes
+    ----------
+    persons : pandas.Index
+        The label of each row.
+    items : pandas.Index
+        The label of each column.
+    shape : tuple of int
+        The numbers of persons and items.
+    """
 
     _store: Store
     persons: pd.Index
@@ -19,3 +37,42 @@ class Responses:
     def shape(self) -> tuple[int, int]:
         """Persons and items."""
         return self._store.shape
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Copy the matrix into a wide DataFrame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a person, with 1.0 for right, 0.0 for wrong and NaN for missing.
+
+        Raises
+        ------
+        MemoryError
+            If the copy, at 8 bytes a cell, would take more than half of the machine's memory.
+        """
+        return pd.DataFrame(np.asarray(self), index=self.persons, columns=self.items, copy=False)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise ValueError("Responses cannot become an array without a copy.")
+        n, m = self.shape
+        require_memory(
+            8 * n * m,
+            f"A float copy of {n:,} x {m:,} responses",
+            "Pass the Responses object itself to pmcore, which needs no copy.",
+        )
+        dtype = np.dtype(float if dtype is None else dtype)
+        values = np.empty((n, m), dtype)
+        step = max(1, _COPY_CELLS // m)
+        for start in range(0, n, step):
+            block = densify(self._store.read(start, min(start + step, n)))
+            values[start : start + step] = block
+            if (absent := block == MISSING).any():
+                if dtype.kind not in "fO":
+                    raise ValueError(f"Missing responses cannot be held as {dtype}. Use float.")
+                values[start : start + step][absent] = np.nan
+        return values
+
+    def __repr__(self) -> str:
+        return f"<Responses: {self.shape[0]:,} persons x {self.shape[1]:,} items>"

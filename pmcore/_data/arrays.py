@@ -1,0 +1,107 @@
+"""Arrays of every kind: NumPy, memory-mapped, Zarr, Dask and xarray."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmcore._data.coding import Coding, with_either_sign
+from pmcore._data.dask_store import DaskStore
+from pmcore._data.labels import check_items, check_shape, label
+from pmcore._data.memmap_store import MemmapStore, is_on_disk
+from pmcore._data.options import Options
+from pmcore._data.responses import Responses
+from pmcore._data.stores import MemoryStore, Store
+from pmcore._data.zarr_store import ZarrStore
+
+_PROBE_CELLS = 2**20
+
+
+def library_of(data: Any) -> str:
+    """Name the package that an object comes from, without importing any."""
+    return type(data).__module__.partition(".")[0]
+
+
+def is_transposed(dims: Any) -> bool:
+    """Tell whether dimension names say that the rows are items."""
+    return dims is not None and len(dims) == 2 and (dims[0] == "item" or dims[1] == "person")
+
+
+def from_data_array(data: xr.DataArray, options: Options) -> Responses:
+    """Read a DataArray, taking labels from its coordinates."""
+    if data.ndim != 2:
+        check_shape(data.shape)
+    if is_transposed(data.dims):
+        data = data.transpose()
+    persons, items = (data.indexes.get(dim) for dim in data.dims)
+    return from_array(data.data, options, persons, items)
+
+
+def from_array(
+    data: Any,
+    options: Options,
+    persons: pd.Index | None = None,
+    items: pd.Index | None = None,
+) -> Responses:
+    """Read an array, leaving it where it is if that is not in memory."""
+    options.allow("an array", "missing", "key")
+    library = library_of(data)
+    if library == "dask" and np.isnan(data.shape).any():
+        data = data.copy().compute_chunk_sizes()
+    elif library not in ("dask", "zarr"):
+        data = _as_array(data)
+    check_shape(data.shape)
+    dims = getattr(getattr(data, "metadata", None), "dimension_names", None)
+    transposed = library == "zarr" and is_transposed(dims or data.attrs.get("_ARRAY_DIMENSIONS"))
+    n, m = data.shape[:: -1 if transposed else 1]
+    rows = pd.RangeIndex(n) if persons is None else persons
+    items = pd.RangeIndex(m) if items is None else check_items(items)
+    coding = options.coding(items)
+
+    store: Store
+    if library == "dask":
+        store = DaskStore.of(data, coding)
+    elif library == "zarr":
+        store = open_on_disk(partial(ZarrStore, data, transposed=transposed), coding)
+    elif is_on_disk(data):
+        store = open_on_disk(partial(MemmapStore.of, data), coding)
+    else:
+        values = data if np.ma.isMaskedArray(data) else np.asarray(data)
+        store = MemoryStore(with_either_sign(lambda c: c.encode_matrix(values, rows), coding))
+    return label(store, rows, items)
+
+
+def open_on_disk(make: Callable[[Coding], Store], coding: Coding) -> Store:
+    """Make a store and read its first rows, to fail early and to recognise -1/1 coding."""
+
+    def probe(coding: Coding) -> Store:
+        store = make(coding)
+        n, m = store.shape
+        store.read(0, min(n, max(1, _PROBE_CELLS // m)))
+        return store
+
+    return with_either_sign(probe, coding)
+
+
+def _as_array(data: Any) -> np.ndarray:
+    if isinstance(data, np.ndarray):
+        array = data
+    else:
+        try:
+            array = np.asarray(data)
+        except ValueError as error:
+            raise ValueError(
+                "The rows of responses differ in length. Give every person one value for each "
+                "item, with None where there is no answer."
+            ) from error
+        if array.ndim == 0:
+            raise TypeError(
+                "Responses must be an array, a list of rows, a DataFrame, a DataArray or a sparse "
+                f"matrix, not {type(data).__name__}."
+            )
+    if array.dtype.names:
+        raise TypeError("A structured array is not a matrix. Pass pandas.DataFrame(array).")
+    return array

@@ -1,0 +1,66 @@
+"""Serve small ranges of rows from formats that decode large bands of rows at a time."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+_CACHE_BYTES = 2**27
+
+
+class BandedStore(ABC):
+    """A store that keeps its latest bands, so that an ascending pass decodes each one once."""
+
+    def __init__(self, edges: np.ndarray, n_items: int) -> None:
+        self.edges = edges
+        self.shape = int(edges[-1]), n_items
+        self._start_empty()
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Return a range of rows."""
+        return self.take(np.arange(start, min(stop, self.shape[0])))
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        """Return the given rows, which are sorted and distinct."""
+        block = np.empty((len(rows), self.shape[1]), np.uint8)
+        bounds = np.searchsorted(rows, self.edges)
+        for band in np.flatnonzero(np.diff(bounds)).tolist():
+            part = slice(bounds[band], bounds[band + 1])
+            # Unlike the default mode, "clip" writes straight into the output.
+            self._band(band).take(rows[part] - self.edges[band], 0, block[part], "clip")
+        return block
+
+    @abstractmethod
+    def _decode(self, band: int) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield encoded bands with their numbers, ending with the one asked for."""
+
+    def _band(self, band: int) -> np.ndarray:
+        # Threads that find their band do not wait for one that is decoding the next.
+        if (block := self._cache.get(band)) is not None:
+            return block
+        with self._lock:
+            if band not in self._cache:
+                for number, decoded in self._decode(band):
+                    self._cache.pop(number, None)
+                    self._cache[number] = decoded
+                    self._evict()
+            return self._cache[band]
+
+    def _evict(self) -> None:
+        # Two bands always stay, because threads straddle the edge between them.
+        while len(self._cache) > 2 and sum(b.nbytes for b in self._cache.values()) > _CACHE_BYTES:
+            del self._cache[next(iter(self._cache))]
+
+    def _start_empty(self) -> None:
+        self._cache: dict[int, np.ndarray] = {}
+        self._lock = threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Private attributes are working state, which a copy builds for itself.
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._start_empty()

@@ -1,0 +1,41 @@
+"""Responses in a Dask array. Only the array's own methods are used, so Dask is never imported."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pmcore._data.coding import Coding
+
+
+@dataclass(frozen=True, eq=False)
+class DaskStore:
+    """A lazily validated uint8 Dask array, in chunks of known size that span all items."""
+
+    array: Any
+
+    @classmethod
+    def of(cls, raw: Any, coding: Coding) -> "DaskStore":
+        """Encode a Dask array of known shape, computing nothing."""
+        if len(raw.chunks[1]) > 1:
+            raw = raw.rechunk({0: "auto", 1: -1})
+        meta = np.empty((0, 0), np.uint8)
+        return cls(raw.map_blocks(partial(_encode_chunk, coding), dtype=np.uint8, meta=meta))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Persons and items."""
+        return int(self.array.shape[0]), int(self.array.shape[1])
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Return a range of rows."""
+        return np.ascontiguousarray(self.array[start:stop].compute())
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        """Return the given rows, which the workers pick out."""
+        return np.ascontiguousarray(self.array[rows].compute())
+
+
+def _encode_chunk(coding: Coding, chunk: np.ndarray, block_info: Any = None) -> np.ndarray:
+    return coding.encode_matrix(chunk, range(*block_info[0]["array-location"][0]))

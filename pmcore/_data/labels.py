@@ -1,0 +1,76 @@
+"""The labels of persons and items, and the shape that they imply."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmcore._data.cells import show_some
+from pmcore._data.responses import Responses
+from pmcore._data.stores import Store
+
+
+def check_shape(shape: tuple[int, ...]) -> None:
+    """Refuse anything but a matrix with at least one cell."""
+    if len(shape) != 2:
+        hint = " For a single person, pass [answers]." if len(shape) == 1 else ""
+        raise ValueError(
+            "Responses must be a matrix with one row a person and one column an item, but the "
+            f"shape is {shape}.{hint}"
+        )
+    if 0 in shape:
+        raise ValueError(
+            f"Responses need at least one person and one item, but there are {shape[0]:,} "
+            f"persons and {shape[1]:,} items."
+        )
+
+
+def plain(labels: pd.Index) -> pd.Index:
+    """Return labels in a form that can be a coordinate of a stored result."""
+    if isinstance(labels, pd.MultiIndex):
+        return pd.Index(["_".join(map(str, label)) for label in labels])
+    if isinstance(labels, pd.CategoricalIndex) or labels.dtype == object:
+        return pd.Index(np.asarray(labels), name=labels.name).infer_objects()
+    if not isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iuf":
+        return pd.Index(labels.to_numpy(), name=labels.name)
+    return labels
+
+
+def tidy(labels: Any) -> pd.Index:
+    """Undo what a file did to labels: stray spaces, and whole numbers held as text or floats."""
+    index = plain(pd.Index(labels))
+    if index.dtype.kind == "f" and (np.abs(index) < 2**53).all() and (index % 1 == 0).all():
+        return index.astype(np.int64)
+    if index.dtype.kind != "O":
+        return index
+    text = index.fillna("").astype(str).str.strip()
+    # Only where nothing is lost: 007 and 7 are different persons.
+    if text.str.fullmatch(r"0|-?[1-9][0-9]{0,17}").all():
+        return text.astype(np.int64)
+    return text.where(text != "")
+
+
+def check_items(items: pd.Index) -> pd.Index:
+    """Return plain item labels, refusing repeats since results are matched by them."""
+    items = plain(items)
+    if not items.is_unique:
+        raise ValueError(
+            f"Item labels must be distinct, but these repeat: "
+            f"{show_some(items[items.duplicated()].unique())}. Rename or remove the repeats. If "
+            "they come from a file that has no header, pass header=None."
+        )
+    return items
+
+
+def label(store: Store, persons: pd.Index, items: pd.Index) -> Responses:
+    """Attach labels to a store, warning if persons share one."""
+    persons = plain(persons)
+    if not persons.is_unique:
+        warnings.warn(
+            f"These person labels repeat: {show_some(persons[persons.duplicated()].unique())}. "
+            "Each row is kept as a separate person. Give the rows distinct labels to tell them "
+            "apart in results.",
+            stacklevel=2,
+        )
+    return Responses(store, persons, items)
