@@ -25,6 +25,12 @@ def library_of(data: Any) -> str:
     return type(data).__module__.partition(".")[0]
 
 
+def zarr_dims(array: Any) -> Any:
+    """Return a Zarr array's dimension names, from wherever its format version keeps them."""
+    names = getattr(getattr(array, "metadata", None), "dimension_names", None)
+    return names or array.attrs.get("_ARRAY_DIMENSIONS")
+
+
 def is_transposed(dims: Any) -> bool:
     """Tell whether dimension names say that the rows are items."""
     return dims is not None and len(dims) == 2 and (dims[0] == "item" or dims[1] == "person")
@@ -54,8 +60,7 @@ def from_array(
     elif library not in ("dask", "zarr"):
         data = _as_array(data)
     check_shape(data.shape)
-    dims = getattr(getattr(data, "metadata", None), "dimension_names", None)
-    transposed = library == "zarr" and is_transposed(dims or data.attrs.get("_ARRAY_DIMENSIONS"))
+    transposed = library == "zarr" and is_transposed(zarr_dims(data))
     n, m = data.shape[:: -1 if transposed else 1]
     rows = pd.RangeIndex(n) if persons is None else persons
     items = pd.RangeIndex(m) if items is None else check_items(items)

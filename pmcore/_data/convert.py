@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse
@@ -101,8 +102,9 @@ def check_key_matched(responses: Responses, options: Options) -> None:
     """Warn of a key that scores nothing as right, which is probably spelled unlike the data."""
     if options.key is not None and isinstance(responses._store, MemoryStore):
         block = responses._store.block
+        codes = block if isinstance(block, np.ndarray) else block.data
         # Read as signed bytes, missing is -1.
-        if (block.data if sparse.issparse(block) else block).view("i1").max(initial=0) < 1:
+        if codes.view(np.int8).max(initial=0) < 1:
             warnings.warn(
                 "No response matches key=, so nothing is scored as right. Spell the key as the "
                 "data does, with one entry an item: ['A', 'C'], not 'AC'.",

@@ -126,8 +126,8 @@ def _guess_ids(table: Table, options: Options, items: list[int]) -> int | None:
     for position in [*named[:1], 0]:
         if position in items:
             continue
-        values = [meaning(value) for value in table.column(position).iloc[:1000].tolist()]
-        values = [value for value in values if value is not None]
+        cells = table.column(position).iloc[:1000].tolist()
+        values = [value for value in map(meaning, cells) if value is not None]
         distinct = bool(values) and len(set(values)) == len(values)
         others = [value for value in values if value not in (-1, 0, 1, MISSING, *missing)]
         if position in named:
@@ -179,7 +179,7 @@ def _from_long(table: Table, options: Options) -> Responses:
 
 
 def _number(table: Table, position: int) -> tuple[np.ndarray, pd.Index]:
-    """Number a column's labels by first appearance, with -1 where there is none."""
+    """Return each row's label number (-1 for none), and the labels by first appearance."""
     numbers, labels = pd.factorize(table.column(position))
     if not table.from_file:
         return numbers, plain(labels)

@@ -1,0 +1,1 @@
+"""Readers of response files, one for each family of formats."""

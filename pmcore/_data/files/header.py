@@ -1,0 +1,109 @@
+"""Find where the table starts among the rows of a text file or spreadsheet."""
+
+from typing import Literal, TypeAlias
+
+import pandas as pd
+
+from pmcore._data.cells import meaning, show_some
+from pmcore._data.options import Options
+from pmcore._data.tables import ID_NAME, Table
+
+Header: TypeAlias = int | Literal["infer"] | None
+
+SAMPLE_ROWS = 200
+
+
+def locate_table(
+    rows: list[list[str]], header: Header, options: Options
+) -> tuple[list[str] | None, int]:
+    """Return the column names, if any, and the number of rows above the data.
+
+    `rows` are the first rows of the file, blank ones included, with their cells stripped.
+    """
+    filled = [number for number, row in enumerate(rows) if any(row)]
+    if not filled:
+        raise ValueError("The file is empty.")
+    if header is None:
+        return None, 0
+    if header != "infer":
+        if header not in filled:
+            raise ValueError(f"header={header!r} is not a row with names. Rows count from 0.")
+        return rows[header], header + 1
+
+    wanted = {
+        str(options.item or "item").casefold(),
+        str(options.response or "response").casefold(),
+    }
+    for number in filled:
+        if wanted <= {cell.casefold() for cell in rows[number]}:
+            return rows[number], number + 1
+
+    valid = {None, -1, 0, 1, *options.missing_codes}
+    width = max(_count(row) for row in rows)
+    for place, number in enumerate(filled):
+        row, below = rows[number], [rows[later] for later in filled[place + 1 :]]
+        if _holds_answers(row, valid):
+            if place == 0 and [*map(meaning, row)] != [0, 1]:
+                return None, 0
+            break
+        # A title has fewer cells than the header, which may leave only the ids unnamed.
+        if _count(row) < width - 1:
+            continue
+        if _count(row) < width and below and _is_header_under(row, below[0], width, valid):
+            continue
+        if options.key is not None and _recurs(row, below):
+            break
+        return row, number + 1
+    raise ValueError(
+        f"Cannot tell whether the file has a header, at row {number} ({show_some(row)}). Pass "
+        "header= with the number of the row of names, counting from 0, or header=None."
+    )
+
+
+def name_columns(body: pd.DataFrame, names: list[str] | None) -> Table:
+    """Put names on a file's cells, leaving out the empty margins of a spreadsheet."""
+    if names is None:
+        return Table.from_pandas(body, from_file=True)
+    names = names + [""] * (body.shape[1] - len(names))
+    used = [j for j, name in enumerate(names) if name or not _is_empty(body.iloc[:, j])]
+    labels = [names[j] for j in used]
+    if unnamed := [j + 1 for j in used[1:] if not names[j]]:
+        raise ValueError(
+            f"Column {show_some(unnamed)} (counting from 1) has values but no name. Name it, or "
+            "if the header or separator was misjudged, pass header= or sep=."
+        )
+    return Table(pd.Index(labels), lambda j: body.iloc[:, used[j]], body.index, from_file=True)
+
+
+def _count(row: list[str]) -> int:
+    return sum(map(bool, row))
+
+
+def _is_empty(column: pd.Series) -> bool:
+    return not any(str(cell).strip() for cell in column.dropna().unique())
+
+
+def _holds_answers(row: list[str], valid: set[float | str | None]) -> bool:
+    if all(meaning(cell) in valid for cell in row):
+        return row != ["", "0", "1"]  # The header that pandas writes for two unnamed items.
+    after_id = [meaning(cell) for cell in row[1:]]
+    answers = sum(value is not None for value in after_id)
+    return answers > 1 and valid.issuperset(after_id) and not ID_NAME.fullmatch(row[0])
+
+
+def _is_header_under(
+    title: list[str], row: list[str], width: int, valid: set[float | str | None]
+) -> bool:
+    """Tell a title that is one cell short from a header that leaves the ids unnamed."""
+    if not title[0]:
+        return False
+    words = all(
+        isinstance(meaning(cell), str) and meaning(cell) not in valid for cell in row if cell
+    )
+    named = words and _count(row) == len(set(row) - {""}) == width
+    return named and max(map(len, row[1:]), default=0) > 1
+
+
+def _recurs(row: list[str], below: list[list[str]]) -> bool:
+    """Tell whether a row is made of choices that also occur as answers."""
+    return set(row[1:] or row) <= {cell for later in below for cell in later[len(row) > 1 :]}
