@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-_CACHE_BYTES = 2**27
+_CACHE_BYTES = 2**26
 
 
 class BandedStore(ABC):

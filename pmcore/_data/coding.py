@@ -125,7 +125,11 @@ class Coding:
         if isinstance(values, pd.Categorical):
             positions, distinct = values.codes, values.categories
         elif isinstance(values, np.ndarray):
-            positions, distinct = pd.factorize(values.astype(object, copy=False).ravel())
+            cells = values.astype(object, copy=False).ravel()
+            try:
+                positions, distinct = pd.factorize(cells)
+            except TypeError:  # Cells such as lists cannot be hashed, but should be named too.
+                positions, distinct = pd.factorize(np.frompyfunc(str, 1, 1)(cells))
             positions = positions.reshape(values.shape)
         else:
             positions, distinct = pd.factorize(values)

@@ -44,11 +44,25 @@ def tidy(labels: Any) -> pd.Index:
         return index.astype(np.int64)
     if index.dtype.kind != "O":
         return index
-    text = index.fillna("").astype(str).str.strip()
+    text = index.fillna("").astype(str).str.strip().str.normalize("NFC")
     # Only where nothing is lost: 007 and 7 are different persons.
     if text.str.fullmatch(r"0|-?[1-9][0-9]{0,17}").all():
         return text.astype(np.int64)
     return text.where(text != "")
+
+
+def warn_of_lookalikes(labels: pd.Index, role: str) -> None:
+    """Warn of labels that are probably one label typed in two ways."""
+    if labels.dtype.kind != "O":
+        return
+    folded = labels.str.normalize("NFKC").str.lower().str.rstrip(".")
+    if not folded.is_unique:
+        warnings.warn(
+            f"These {role} labels differ only in case or punctuation, and are kept apart: "
+            f"{show_some(labels[folded.duplicated(keep=False)], 6)}. If they are the same {role}, "
+            "spell them alike.",
+            stacklevel=2,
+        )
 
 
 def check_items(items: pd.Index) -> pd.Index:

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -26,15 +27,13 @@ class MemmapStore:
     coding: Coding
 
     @classmethod
-    def of(cls, array: np.memmap, coding: Coding) -> "MemmapStore":
+    def of(cls, array: np.ndarray, coding: Coding) -> "MemmapStore":
         """Describe a memory map, or any view of one."""
         # A view inherits the offset of the whole map, so its own comes from the addresses.
-        whole = array
-        while isinstance(whole.base, np.memmap):
-            whole = whole.base
+        whole = _owner(array)
         offset = whole.offset + array.ctypes.data - whole.ctypes.data
         shape = array.shape[0], array.shape[1]
-        return cls(str(array.filename), shape, array.dtype, offset, array.strides, coding)
+        return cls(str(whole.filename), shape, array.dtype, offset, array.strides, coding)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Return a range of rows."""
@@ -56,11 +55,19 @@ class MemmapStore:
         return np.ndarray(self.shape, self.dtype, whole, self.offset, self.strides)
 
 
-def is_on_disk(array: object) -> bool:
+def is_on_disk(array: np.ndarray) -> bool:
     """Tell whether an array's values can be read again from a named file."""
+    whole = _owner(array)
     return (
-        isinstance(array, np.memmap)
-        and array.filename is not None
-        and array.mode != "c"  # Changes to a copy-on-write map never reach the file.
-        and os.path.exists(array.filename)
+        isinstance(whole, np.memmap)
+        and not np.ma.isMaskedArray(array)
+        and whole.filename is not None
+        and whole.mode != "c"  # Changes to a copy-on-write map never reach the file.
+        and os.path.exists(whole.filename)
     )
+
+
+def _owner(array: np.ndarray) -> Any:
+    while isinstance(array.base, np.ndarray):
+        array = array.base
+    return array

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pmcore._data.cells import meaning, show, show_some
 from pmcore._data.coding import Coding, with_either_sign
-from pmcore._data.labels import check_items, check_shape, label, plain, tidy
+from pmcore._data.labels import check_items, check_shape, label, plain, tidy, warn_of_lookalikes
 from pmcore._data.options import Options
 from pmcore._data.pairs import from_pairs
 from pmcore._data.responses import Responses
@@ -119,8 +119,8 @@ def wide_layout(table: Table, options: Options) -> tuple[pd.Index | None, list[i
 
 def _guess_ids(table: Table, options: Options, items: list[int]) -> int | None:
     """Find a column that can only be ids: one named so, or a first column of distinct values."""
-    if not isinstance(table.index, pd.RangeIndex):
-        return None
+    if table.index.name is not None or table.index.dtype.kind != "i":
+        return None  # The index holds the labels already.
     named = [j for j, name in enumerate(table.names) if ID_NAME.fullmatch(str(name).strip())]
     missing = options.missing_codes
     for position in [*named[:1], 0]:
@@ -131,7 +131,7 @@ def _guess_ids(table: Table, options: Options, items: list[int]) -> int | None:
         distinct = bool(values) and len(set(values)) == len(values)
         others = [value for value in values if value not in (-1, 0, 1, MISSING, *missing)]
         if position in named:
-            if distinct or others:
+            if distinct or others or not values:
                 return position
         elif distinct and options.key is None:
             # A few distinct numbers could as well be undeclared missing codes.
@@ -168,6 +168,9 @@ def _from_long(table: Table, options: Options) -> Responses:
         raise ValueError("person=, item= and response= must name three different columns.")
     rows, persons = _number(table, person)
     columns, items = _number(table, item)
+    if table.from_file:
+        warn_of_lookalikes(persons, "person")
+        warn_of_lookalikes(items, "item")
     values = table.column(response)
     if (unlabelled := (rows < 0) | (columns < 0)).any():
         blank = (rows < 0) & (columns < 0)

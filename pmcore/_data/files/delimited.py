@@ -94,16 +94,21 @@ def _parse(path: Path, encoding: str, sep: str, skipped: int, width: int) -> pd.
             header=None,
             names=range(width),
             index_col=False,
-            dtype="category",
+            dtype=object,
             na_filter=False,
             skipinitialspace=True,
             low_memory=False,
             chunksize=max(_MIN_CHUNK_ROWS, _CHUNK_CELLS // width),
         ) as reader:
-            chunks = list(reader)
-    if len(chunks) == 1:
-        return chunks[0]
-    return pd.DataFrame({j: union_categoricals([c[j] for c in chunks]) for j in range(width)})
+            chunks = [[_shrink(column) for _, column in chunk.items()] for chunk in reader]
+    columns = zip(*chunks, strict=True)
+    return pd.DataFrame({j: union_categoricals(parts) for j, parts in enumerate(columns)})
+
+
+def _shrink(column: pd.Series) -> pd.Categorical:
+    # The parser's own categories may be inferred as numbers, which would turn the id 007 into 7.
+    codes, distinct = pd.factorize(column.to_numpy())
+    return pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object))
 
 
 def _count(path: Path, encoding: str, sep: str, skipped: int) -> int:

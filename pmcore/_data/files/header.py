@@ -1,5 +1,6 @@
 """Find where the table starts among the rows of a text file or spreadsheet."""
 
+import unicodedata
 from typing import Literal, TypeAlias
 
 import pandas as pd
@@ -51,7 +52,7 @@ def locate_table(
             continue
         if _count(row) < width and below and _is_header_under(row, below[0], width, valid):
             continue
-        if options.key is not None and _recurs(row, below):
+        if _hides_codes(row) or (options.key is not None and _recurs(row, below)):
             break
         return row, number + 1
     raise ValueError(
@@ -66,7 +67,7 @@ def name_columns(body: pd.DataFrame, names: list[str] | None) -> Table:
         return Table.from_pandas(body, from_file=True)
     names = names + [""] * (body.shape[1] - len(names))
     used = [j for j, name in enumerate(names) if name or not _is_empty(body.iloc[:, j])]
-    labels = [names[j] for j in used]
+    labels = [unicodedata.normalize("NFC", names[j]) for j in used]
     if unnamed := [j + 1 for j in used[1:] if not names[j]]:
         raise ValueError(
             f"Column {show_some(unnamed)} (counting from 1) has values but no name. Name it, or "
@@ -102,6 +103,14 @@ def _is_header_under(
     )
     named = words and _count(row) == len(set(row) - {""}) == width
     return named and max(map(len, row[1:]), default=0) > 1
+
+
+def _hides_codes(row: list[str]) -> bool:
+    """Tell whether a row may be answers with undeclared codes, and not numbered items."""
+    values = [meaning(cell) for cell in row if cell]
+    numbers = [value for value in values if isinstance(value, float)]
+    mixed = len(numbers) == len(values) and not {0, 1}.isdisjoint(numbers)
+    return mixed and numbers != sorted(set(numbers))
 
 
 def _recurs(row: list[str], below: list[list[str]]) -> bool:

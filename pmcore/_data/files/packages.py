@@ -23,7 +23,7 @@ def read_excel(path: Path, sheet: str | int | None, header: Header, options: Opt
             if sheet is not None and sheet not in (*names, *range(len(names))):
                 raise ValueError(f"sheet={sheet!r} is not one of {show_some(names, 12)}.")
             sheets = {
-                name: book.parse(name, header=None, dtype=object, na_filter=False)
+                name: pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
                 for name in (names if sheet is None else [sheet])
             }
     filled = [name for name, cells in sheets.items() if cells.size]
