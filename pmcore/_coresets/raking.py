@@ -1,0 +1,65 @@
+"""Raking: tilt positive weights as little as possible until given sums are met.
+
+The weights ``w * exp(features @ tilt)`` are the closest in relative entropy, and the tilt
+minimises a convex function (Deville and Särndal, 1992).
+"""
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.linalg import LinearOperator, cg
+
+_MAX_STEPS = 25
+_MOST_FACTORED = 1500
+_RIDGE = 1e-9
+
+
+def rake(features: np.ndarray, weights: np.ndarray, gap: np.ndarray) -> np.ndarray | None:
+    """Return weights whose sums of ``features`` are higher by ``gap``, or None if there are none.
+
+    Features that are scores have sums in units of standard errors once whitened, and the
+    tolerance is set in those.
+    """
+    target = weights @ features + gap
+    size = np.einsum("j,jp,jp->p", weights, features, features)
+    if (np.abs(gap[size == 0]) > 1e-6).any():
+        return None
+    ridge = np.where(size > 0, _RIDGE * size, 1.0)
+    current, residual = weights, gap
+    precondition = _preconditioner(features, current, size, ridge)
+    for _ in range(_MAX_STEPS):
+        if residual @ precondition.matvec(residual) < 1e-8 * gap.size:
+            return current
+
+        def curvature(v: np.ndarray, at: np.ndarray = current) -> np.ndarray:
+            return (at * (features @ v)) @ features + ridge * v
+
+        operator = LinearOperator(precondition.shape, curvature, dtype=float)
+        step, unfinished = cg(operator, residual, rtol=0.01, maxiter=20, M=precondition)
+        change = features @ step
+        # No weight grows more than e**3-fold at once, which also keeps exp finite.
+        share = min(1.0, 3.0 / max(change.max(), 1e-300))
+        while current @ np.expm1(share * change) > share * (target - 0.1 * residual) @ step:
+            share /= 2
+            if share < 1e-4:
+                return None
+        current = current * np.exp(share * change)
+        residual = target - current @ features
+        if unfinished:
+            precondition = _preconditioner(features, current, size, ridge)
+    return None
+
+
+def _preconditioner(
+    features: np.ndarray, weights: np.ndarray, size: np.ndarray, ridge: np.ndarray
+) -> LinearOperator:
+    """Invert the features' Gram matrix, or with thousands of them just its diagonal."""
+    shape = (size.size, size.size)
+    if size.size > _MOST_FACTORED:
+        return LinearOperator(shape, lambda v: v / (size + ridge), dtype=float)
+    scaled = features * np.sqrt(weights)[:, None]
+    gram = scaled.T @ scaled
+    gram[np.diag_indices_from(gram)] += ridge + _RIDGE * gram.diagonal()
+    factor = linalg.cho_factor(gram, check_finite=False)
+    return LinearOperator(
+        shape, lambda v: linalg.cho_solve(factor, v, check_finite=False), dtype=float
+    )

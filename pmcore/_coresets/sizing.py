@@ -1,0 +1,55 @@
+"""How large a coreset should be, and whether one pays at all."""
+
+import numpy as np
+
+from pmcore._passes.summary import Summary
+
+# Raking needs several rows for each parameter; each doubling beyond that saves about half a pass.
+_ROWS_A_PARAMETER = {2: 15, 3: 30}
+_FEWEST_ROWS = 2_000
+_ANSWERS_AN_ITEM = 500
+# Calibrating by an offset needs only the items' own curvature, whatever their number.
+_ROWS_FOR_OFFSET = {2: 5_000, 3: 10_000}
+_MOST_RAKED_IF_JOINT = 600
+# The score matrix of the largest coreset that is raked: 1.2 GB.
+MOST_SCORES = 1.5e8
+# A coreset should hold this many right and wrong answers to each item, or all that there are.
+_RARE = 30
+
+
+def is_raked(size: int, n_parameters: int, marginal: bool) -> bool:
+    """Tell whether to calibrate by weights. A joint fit can use a cheaper offset instead."""
+    return marginal or 2 * n_parameters <= size and n_parameters <= _MOST_RAKED_IF_JOINT
+
+
+def automatic_size(
+    summary: Summary, n_parameters: int, per_item: int, *, marginal: bool, sampling: bool
+) -> int | None:
+    """Return a size, or None where the full data is as cheap."""
+    n, m = summary.person_given.size, summary.item_given.size
+    size = _ROWS_A_PARAMETER[per_item] * n_parameters
+    if not is_raked(size, n_parameters, marginal):
+        size = _ROWS_FOR_OFFSET[per_item]
+    size = max(size, _FEWEST_ROWS, round(_ANSWERS_AN_ITEM * n * m / summary.n_answers))
+    if marginal:
+        size = min(size, max(int(MOST_SCORES / max(n_parameters, 1)), 4 * n_parameters))
+        if size * n_parameters > MOST_SCORES:
+            return None
+    if sampling:
+        # Thousands of evaluations repay any calibration.
+        return size if 2 * size <= n else None
+    # In nanoseconds of one core, as measured; only the ratio of the two sides matters.
+    answers = summary.n_answers / n
+    simple = per_item == 2 and summary.n_answers == n * m
+    row = 200 + answers * (0.6 if simple else 15)
+    raking = size * n_parameters * (100 + min(n_parameters, 1500) / 10)
+    on_coreset = 30 * size * row + raking * is_raked(size, n_parameters, marginal)
+    return size if 5 * size <= n and on_coreset < (25 if marginal else 8) * n * row else None
+
+
+def rare_answers(summary: Summary, size: int) -> np.ndarray | None:
+    """Return the chance of inclusion that each (item, answer) needs, unless no answer is rare."""
+    counts = np.column_stack([summary.item_given - summary.item_right, summary.item_right])
+    wanted = min(_RARE, size / 20)
+    chances = np.where(counts > 0, np.minimum(wanted / np.maximum(counts, 1), 1.0), 0.0)
+    return chances if chances.max() > size / np.count_nonzero(summary.person_given) else None

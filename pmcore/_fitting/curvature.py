@@ -1,0 +1,145 @@
+"""Information matrices and their inverses, with no items x items matrix unless it is small."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+# Eigenvalues of a matrix with unit diagonal that fall below this mean "not identified".
+_FLOOR = 1e-9
+_MOST_SHARED = 200
+MOST_DENSE = 2500
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """``W (I + V diag(1 / stretch - 1) V') W'``, where ``V`` has orthonormal columns.
+
+    It is the inverse of an information matrix if ``definite``, and otherwise of a repaired one.
+    """
+
+    whitener: Any
+    directions: np.ndarray
+    stretch: np.ndarray
+    definite: bool
+
+    def solve(self, gradient: np.ndarray) -> np.ndarray:
+        """Return the Newton step."""
+        white = self.whitener.T @ gradient
+        return self.whitener @ self._scaled(white, 1 / self.stretch)
+
+    def root(self, normal: np.ndarray) -> np.ndarray:
+        """Turn standard normal columns into draws with this covariance."""
+        return self.whitener @ self._scaled(normal, self.stretch**-0.5)
+
+    def whiten(self, gradients: np.ndarray) -> np.ndarray:
+        """Return gradients in units where their length is their Newton step's."""
+        return self._scaled(self.whitener.T @ gradients, self.stretch**-0.5)
+
+    def _scaled(self, white: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        return white + (self.directions * (factors - 1)) @ (self.directions.T @ white)
+
+    def standard_errors(self, jacobian: Any = None) -> np.ndarray:
+        """Return those of the parameters, or of functions with the given derivatives."""
+        rows = self.whitener if jacobian is None else jacobian @ self.whitener
+        extra = (rows @ self.directions) ** 2 @ (1 / self.stretch - 1)
+        return np.sqrt(np.maximum((rows * rows).sum(axis=1) + extra, 0.0))
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """The parameters' standard errors."""
+        return self.standard_errors()
+
+
+@dataclass(frozen=True, eq=False)
+class Information:
+    """Minus the Hessian of a log-posterior: ``matrix + U C U'`` for a few columns ``U``.
+
+    Each row of ``blocks`` lists the parameters that belong to one item alone, padded with -1.
+    """
+
+    matrix: Any
+    columns: np.ndarray
+    core: np.ndarray
+    blocks: np.ndarray
+    _inverses: dict[bytes, Covariance] = field(default_factory=dict)
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        """Multiply a vector."""
+        return self.matrix @ vector + self.columns @ (self.core @ (self.columns.T @ vector))
+
+    def inverse(self, held: np.ndarray | None = None) -> Covariance:
+        """Return the covariance, with the ``held`` parameters cut off from the others."""
+        free = np.ones(len(self.columns)) if held is None else 1.0 - held
+        key = np.packbits(free > 0).tobytes()
+        if key not in self._inverses:
+            if len(self._inverses) > 3:
+                self._inverses.popitem()
+            shared = np.ones(free.size, bool)
+            shared[self.blocks[self.blocks >= 0]] = False
+            dense = isinstance(self.matrix, np.ndarray) or (
+                shared.sum() > _MOST_SHARED and free.size <= MOST_DENSE
+            )
+            self._inverses[key] = (
+                self._dense(free) if dense else self._by_blocks(free, np.flatnonzero(shared))
+            )
+        return self._inverses[key]
+
+    def _dense(self, free: np.ndarray) -> Covariance:
+        matrix = self.matrix + self.columns @ self.core @ self.columns.T
+        cut = matrix * np.outer(free, free)
+        np.fill_diagonal(cut, np.where(free > 0, matrix.diagonal(), np.abs(matrix.diagonal())))
+        nothing = (np.zeros((free.size, 0)), np.zeros(0))
+        try:
+            factor = linalg.cholesky(cut, check_finite=False)
+            if (factor.diagonal() ** 2 > _FLOOR * cut.diagonal()).all():
+                return Covariance(linalg.lapack.dtrtri(factor)[0], *nothing, True)
+        except linalg.LinAlgError:
+            pass
+        return Covariance(_whiten(cut[None])[0][0], *nothing, False)
+
+    def _by_blocks(self, free: np.ndarray, shared: np.ndarray) -> Covariance:
+        size, diagonal = free.size, self.matrix.diagonal()
+        singles = np.full((shared.size, self.blocks.shape[1]), -1)
+        singles[:, 0] = shared
+        slots = np.concatenate([self.blocks, singles])
+        rows, columns = np.broadcast_arrays(slots[:, :, None], slots[:, None, :])
+        real = (rows >= 0) & (columns >= 0)
+        rows, columns = rows[real], columns[real]
+        blocks = np.tile(np.eye(slots.shape[1]), (len(slots), 1, 1))
+        if size:
+            entries = self.matrix[rows, columns] * free[rows] * free[columns]
+            blocks[real] = np.where(
+                (rows == columns) & (free[rows] == 0), np.abs(diagonal[rows]), entries
+            )
+        roots, definite = _whiten(blocks)
+        whitener = sparse.csr_array((roots[real], (rows, columns)), shape=(size, size))
+
+        low_rank, core = self.columns, self.core
+        if 0 < shared.size <= _MOST_SHARED:
+            # The rows and columns of parameters that many items share are a low-rank border.
+            border, marks = self.matrix[:, shared].toarray(), np.zeros((size, shared.size))
+            marks[shared, np.arange(shared.size)] = 1
+            border[shared, np.arange(shared.size)] = 0
+            border[shared] /= 2
+            lengths = np.sqrt(np.abs(diagonal[shared])) + 1e-300
+            low_rank = np.hstack([low_rank, marks * lengths, border / lengths])
+            core = linalg.block_diag(core, np.kron([[0, 1], [1, 0]], np.eye(shared.size)))
+        basis, triangle = np.linalg.qr(whitener.T @ (low_rank * free[:, None]))
+        change, rotation = np.linalg.eigh(triangle @ core @ triangle.T)
+        definite = definite and bool((1 + change > _FLOOR).all())
+        stretch = np.maximum(np.abs(1 + change), _FLOOR)
+        return Covariance(whitener, basis @ rotation, stretch, definite)
+
+
+def _whiten(blocks: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return ``W`` with ``W W'`` each block's inverse, and whether all were positive definite.
+
+    Negative curvature counts by its size, so that a Newton step still goes uphill.
+    """
+    scale = np.maximum(np.abs(np.einsum("kii->ki", blocks)), 1e-12) ** -0.5
+    values, vectors = np.linalg.eigh(blocks * scale[:, :, None] * scale[:, None, :])
+    halves = vectors * np.maximum(np.abs(values), _FLOOR)[:, None, :] ** -0.5
+    return scale[:, :, None] * (halves @ vectors.transpose(0, 2, 1)), bool((values > _FLOOR).all())

@@ -1,0 +1,98 @@
+"""Sparse Jacobians and Hessians of a compiled model, by finite differences.
+
+In most models each output depends on one entry of a variable. All of that variable's entries can
+then move at once, so the cost is one evaluation a variable, however many items there are.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import sparse
+
+Function = Callable[[np.ndarray], np.ndarray]
+Box = tuple[np.ndarray, np.ndarray]
+_NONE, _MANY = -1, -2
+
+
+def _steps(x: np.ndarray, box: Box, size: float) -> np.ndarray:
+    """Return steps away from the nearer bound, and short beside it, where a prior may be steep."""
+    below, above, scale = x - box[0], box[1] - x, np.maximum(np.abs(x), 1.0)
+    room = np.maximum(1e3 * size * np.minimum(below, above), 1e-3 * size * scale)
+    return (x + np.where(below < above, 1, -1) * np.minimum(size * scale, room)) - x
+
+
+def generic_point(x: np.ndarray, box: Box) -> np.ndarray:
+    """Return a nearby point at which no derivative vanishes by accident."""
+    return x + _steps(x, box, 1e-4) * np.random.default_rng(0).uniform(1, 5, x.size)
+
+
+def sources(function: Function, x: np.ndarray, box: Box, variable: slice) -> np.ndarray:
+    """Return the entry of ``variable`` on which each output depends, or _NONE or _MANY.
+
+    Moving the entries with one bit of their number set, then those without, spells that number.
+    """
+    base, numbers = function(x), np.arange(variable.stop - variable.start)
+    steps = (generic_point(x, box) - x)[variable]
+    found, any_moved, many = np.zeros(base.size, int), np.zeros(base.size, bool), False
+    for bit in range(max(int(numbers[-1]).bit_length(), 1) if numbers.size else 0):
+        moved = []
+        for side in (0, 1):
+            probe = x.copy()
+            probe[variable] += steps * ((numbers >> bit) & 1 == side)
+            moved.append(function(probe) != base)
+        found |= moved[1].astype(int) << bit
+        any_moved |= moved[0] | moved[1]
+        many = many | (moved[0] & moved[1])
+    return np.where(many, _MANY, np.where(any_moved, variable.start + found, _NONE))
+
+
+def jacobian_plan(
+    function: Function, x: np.ndarray, box: Box, variables: Sequence[slice]
+) -> list[tuple[slice, np.ndarray | None]]:
+    """Pair each variable with its `sources`, or with None if its entries must move one by one."""
+    found = [(variable, sources(function, x, box, variable)) for variable in variables]
+    return [(v, None if (s == _MANY).any() else s) for v, s in found if (s != _NONE).any()]
+
+
+def hessian_plan(
+    gradient: Function, x: np.ndarray, box: Box, variables: Sequence[slice]
+) -> list[tuple[slice, np.ndarray | None]]:
+    """Like `jacobian_plan`, but an entry that symmetry supplies need not be measured."""
+    found = [sources(gradient, x, box, variable) for variable in variables]
+    plan: list[tuple[slice, np.ndarray | None]] = []
+    for variable, own in zip(variables, found, strict=True):
+        tangled = any(
+            (own[other] == _MANY).any()
+            and (theirs[variable] == _MANY).any()
+            and variable.stop - variable.start <= other.stop - other.start
+            for other, theirs in zip(variables, found, strict=True)
+        )
+        plan.append((variable, None if tangled else own))
+    return plan
+
+
+def jacobian(
+    function: Function, x: np.ndarray, box: Box, plan: list[tuple[slice, np.ndarray | None]]
+) -> sparse.csr_array:
+    """Return the derivatives that ``plan`` covers."""
+    base, steps = function(x), _steps(x, box, 1e-6)
+    rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+    for variable, found in plan:
+        singles = (slice(k, k + 1) for k in range(variable.start, variable.stop))
+        for moving in singles if found is None else [variable]:
+            probe = x.copy()
+            probe[moving] += steps[moving]
+            change = function(probe) - base
+            rows.append(np.flatnonzero(change if found is None else (change != 0) & (found >= 0)))
+            columns.append(
+                np.full(rows[-1].size, moving.start) if found is None else found[rows[-1]]
+            )
+            values.append(change[rows[-1]] / steps[columns[-1]])
+    where = (np.concatenate(rows), np.concatenate(columns))
+    return sparse.csr_array((np.concatenate(values), where), shape=(base.size, x.size))
+
+
+def symmetrised(half: sparse.csr_array) -> sparse.csr_array:
+    """Complete a Hessian: average what was measured twice, and mirror what was measured once."""
+    both = half + half.T
+    return both - 0.5 * both * ((half != 0) * (half.T != 0))

@@ -1,0 +1,180 @@
+"""The public entry to MAP fits, and the set-up that sampling shares with it."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+from pmcore._compat import Result
+from pmcore._coresets.sampling import check_size
+from pmcore._coresets.scores import Method, check_method
+from pmcore._coresets.sizing import automatic_size
+from pmcore._fitting import assemble, notices
+from pmcore._fitting.optimise import Fit, Plan
+from pmcore._fitting.problem import Passes, Problem
+from pmcore._fitting.start import first_point
+from pmcore._models.compiled import compile_model
+from pmcore._models.structure import Structure, read_model
+from pmcore._passes.summary import summarise
+from pmcore._passes.threads import serial_blas
+from pmcore._results.format import pack
+
+Size = int | Literal["auto"] | None
+TOLERANCE, MAX_PASSES = 0.01, 1000
+
+
+def find_map(
+    model: pm.Model | None = None,
+    *,
+    coreset_size: Size = "auto",
+    item_coreset_size: int | None = None,
+    method: Method = "leverage",
+    calibrate: bool = True,
+    tolerance: float = TOLERANCE,
+    max_passes: int = MAX_PASSES,
+    start: Any = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> Result:
+    """Find a model's posterior mode on a coreset of the persons.
+
+    The coreset is fitted, checked against all persons in one pass, reweighted to reproduce their
+    gradient, and fitted again, until the answer is the full data's. A coreset that makes too
+    little progress is enlarged. Ctrl-C returns the answer so far.
+
+    Parameters
+    ----------
+    model : pymc.Model, optional
+        A model with one observed `IRT` or `MarginalIRT`; by default the one in context. It is
+        left unchanged.
+    coreset_size : int, "auto" or None, default "auto"
+        The persons to start with. None, or at least as many as there are, is the full data.
+        "auto" uses a coreset only where it saves time.
+    item_coreset_size : int, optional
+        Estimate a joint model's abilities from this many weighted items. The result's
+        ``coreset`` group lists them.
+    method : str, array or callable, default "leverage"
+        How rows are drawn; see `build_coreset`.
+    calibrate : bool, default True
+        False gives the published algorithm, whose answer is many standard errors from the full
+        data's.
+    tolerance : float, default 0.01
+        Stop within this many standard errors (root mean square) of the optimum.
+    max_passes : int, default 1000
+        Give up, with a warning, after this many reads of the full data.
+    start : result or dict, optional
+        An earlier result of this model to resume from, or values for some free variables.
+    random_seed : int or numpy.random.Generator, optional
+        Makes the coreset repeatable.
+    progressbar : bool, default True
+        Whether to show progress.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        ArviZ's container. ``posterior`` holds the mode as one draw, with ``difficulty`` and
+        ``theta``; ``standard_errors`` holds theirs, which in a joint fit are conditional on the
+        abilities. ``coreset`` has ``index`` and ``weight``. ``optimizer_result`` has
+        ``converged``, ``n_passes``, ``coreset_size``, the full-data ``log_likelihood``, the trace,
+        and ``distance``: how many standard errors the answer is from the full-data optimum.
+
+    Notes
+    -----
+    As in ``pm.find_MAP``, the transforms' Jacobians are left out. A joint model's abilities are
+    standardised after each ability step unless fixed items set the scale, since the plain joint
+    mode has no useful scale.
+    """
+    began = time.perf_counter()
+    with serial_blas():
+        fit = optimise(
+            read_model(model),
+            coreset_size=coreset_size,
+            item_coreset_size=item_coreset_size,
+            method=method,
+            calibrate=calibrate,
+            tolerance=tolerance,
+            max_passes=max_passes,
+            start=start,
+            rng=np.random.default_rng(random_seed),
+            progressbar=progressbar,
+        )
+        groups = assemble.map_groups(fit)
+    notices.warn_of_stop(fit)
+    record = assemble.record(fit, "map", time.perf_counter() - began)
+    return pack({**groups, "optimizer_result": record})
+
+
+def optimise(
+    structure: Structure,
+    *,
+    coreset_size: Size,
+    method: Method,
+    calibrate: bool,
+    rng: np.random.Generator,
+    progressbar: bool,
+    item_coreset_size: int | None = None,
+    tolerance: float = TOLERANCE,
+    max_passes: int = MAX_PASSES,
+    start: Any = None,
+    sampling: bool = False,
+) -> Fit:
+    """Check the options, then fit. For ``sampling``, the mode is that of the sampler's density."""
+    n, m = structure.store.shape
+    automatic = isinstance(coreset_size, str) and coreset_size == "auto"
+    if not automatic and coreset_size is not None:
+        check_size(coreset_size)
+    _check_options(structure, item_coreset_size, tolerance, max_passes)
+    check_method(method, n)
+    summary = summarise(structure.store)
+    if not summary.n_answers or not np.any(structure.weights * (summary.person_given > 0)):
+        raise ValueError(
+            "Every response is missing or has weight zero. Check the missing-value codes and weights."
+        )
+    compiled = compile_model(structure, jacobian=sampling)
+    problem = Problem(structure, compiled, summary, Passes(limit=max_passes))
+    size: Any = coreset_size
+    if automatic:
+        counts = (summary, compiled.size, problem.n_item_parameters)
+        size = automatic_size(*counts, marginal=structure.marginal, sampling=sampling)
+    if size is not None and size >= np.count_nonzero(np.broadcast_to(problem.weights, n)):
+        size = None
+    item_size = item_coreset_size if item_coreset_size and item_coreset_size < m else None
+    plan = Plan(size, item_size, method, calibrate, tolerance)
+    with _progress(progressbar) as show:
+        return Fit(problem, plan, rng, first_point(problem, start), show).run()
+
+
+def _check_options(structure: Structure, item_size: Any, tolerance: Any, max_passes: Any) -> None:
+    if item_size is not None:
+        check_size(item_size, "item_coreset_size")
+        if structure.marginal:
+            raise ValueError(
+                "item_coreset_size speeds up a joint model's ability step, and this model is "
+                'marginal. Leave it out, or use abilities="joint".'
+            )
+    if not (isinstance(tolerance, Real) and 0 < tolerance < np.inf):
+        raise ValueError(f"tolerance is {tolerance!r}. Give a positive number of standard errors.")
+    if not (isinstance(max_passes, Real) and max_passes >= 2):
+        raise ValueError(f"max_passes is {max_passes!r}. Allow at least 2: the first only counts.")
+
+
+@contextmanager
+def _progress(visible: bool) -> Iterator[Callable[[int, int, float], None]]:
+    if not visible:
+        yield lambda *_: None
+        return
+    columns = (SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn())
+    with Progress(*columns) as progress:
+        task = progress.add_task("MAP", total=None)
+
+        def show(passes: int, rows: int, distance: float) -> None:
+            text = f"MAP: pass {passes}, on {rows:,} rows, {distance:.2g} standard errors to go"
+            progress.update(task, description=text)
+
+        yield show
+        progress.update(task, total=1, completed=1)

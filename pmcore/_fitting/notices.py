@@ -1,0 +1,186 @@
+"""What a user must hear about a fit: awkward data, bias, and failure to converge."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmcore._data.stores import MemoryStore, densify
+from pmcore._fitting.objective import Objective
+from pmcore._fitting.optimise import Fit
+from pmcore._fitting.problem import Problem
+from pmcore._passes.likelihood import ability_pass
+from pmcore._passes.summary import item_groups
+from pmcore._passes.tables import Tables
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_ITEM_PROBLEMS = {
+    "unanswered": "have no answers, so they keep their priors",
+    "constant": "are all right or all wrong, so priors and bounds set their estimates",
+    "reversed": "get no easier with ability: check their keys",
+    "at_bound": "have a or b on a bound: widen it with bounds= if that is not meant",
+}
+# Joint slopes are too large by about this number over the test's length, or by the share of the
+# abilities' variance that is error, whichever is more.
+_BIAS_TIMES_LENGTH, _MOST_BIAS = 3.0, 0.1
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def _named(labels: pd.Index, chosen: np.ndarray, noun: str) -> str:
+    found = labels[chosen]
+    more = f" and {len(found) - 5:,} more" if len(found) > 5 else ""
+    return f"{len(found):,} {noun}(s) ({', '.join(map(repr, found[:5].tolist()))}{more})"
+
+
+def item_flags(
+    problem: Problem, x: np.ndarray, fit: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Return, for each kind of trouble, which items have it."""
+    summary, (lower, upper) = problem.summary, problem.box
+    answered, free = summary.item_given > 0, problem.is_free.any(axis=1)
+    constant = answered & ((summary.item_right == 0) | (summary.item_right == summary.item_given))
+    varied = answered & ~constant
+    slopes = problem.item_values(x)[:: problem.n_item_parameters]
+    # A shared slope cannot turn, but the answers' trend with ability still shows.
+    trend = fit["correlation"] * np.sqrt(
+        np.minimum(summary.item_given, fit["bin_weight"].sum(axis=1))
+    )
+    reverse = varied & ((slopes < 0.02 * np.median(np.abs(slopes))) | (trend < -3))
+    moved = problem.item_jacobian(x) @ (np.minimum(x - lower, upper - x) < 1e-3).astype(float)
+    bound = (moved.reshape(len(slopes), -1)[:, :2] != 0).any(axis=1)
+    return {
+        "unanswered": ~answered & free,
+        "constant": constant & free,
+        "reversed": reverse,
+        "at_bound": bound & varied & ~reverse,
+    }
+
+
+def warn_of_data(
+    problem: Problem,
+    flags: dict[str, np.ndarray],
+    sample: Objective,
+    tables: Tables,
+    population: Any,
+) -> None:
+    """Say in one warning all that is awkward about the data."""
+    items = problem.structure.labels["item"]
+    lines = [
+        f"{_named(items, chosen, 'item')} {_ITEM_PROBLEMS[kind]}"
+        for kind, chosen in flags.items()
+        if chosen.any()
+    ]
+    lines += [
+        *_of_persons(problem),
+        *_of_design(problem, sample),
+        *_of_spike(sample, tables, population),
+    ]
+    if lines:
+        listed = "".join(f"\n- {line}." for line in lines)
+        warn(f"All persons and items were kept, but mind these:{listed}")
+
+
+def _of_persons(problem: Problem) -> Iterator[str]:
+    summary, structure = problem.summary, problem.structure
+    persons, empty = structure.labels["person"], summary.person_given == 0
+    if empty.any():
+        yield f"{_named(persons, empty, 'person')} have no answers, so they keep the prior"
+    if not structure.prior.normal and structure.prior.log_density is None:
+        right = summary.person_right
+        extreme = ~empty & ((right == 0) | (right == summary.person_given))
+        if extreme.any():
+            yield (
+                f"{_named(persons, extreme, 'person')} have perfect or zero scores, which a flat "
+                "prior puts on the bounds of ability"
+            )
+
+
+def _of_design(problem: Problem, sample: Objective) -> Iterator[str]:
+    summary, items = problem.summary, problem.structure.labels["item"]
+    answered = summary.item_given > 0
+    if answered.sum() < 3 and problem.is_free.any():
+        yield (
+            f"the {_named(items, answered, 'item')} are too few to identify slopes, so the "
+            "priors set them"
+        )
+    if summary.person_given.max() == answered.sum():
+        return
+    groups = item_groups(sample.store)
+    if np.ptp(groups[answered]) and sample.index is not None:
+        problem.passes.done += 1
+        groups = item_groups(problem.structure.store)
+    if np.ptp(groups[answered]):
+        apart = answered & (groups != np.bincount(groups[answered]).argmax())
+        yield (
+            f"{_named(items, apart, 'item')} share no person with the rest: the forms are on one "
+            "scale only if their persons come from the same population"
+        )
+
+
+def _of_spike(sample: Objective, tables: Tables, population: tuple[float, float]) -> Iterator[str]:
+    n, m = sample.store.shape
+    rows = np.arange(0, n, max(n // min(2000, max(2_000_000 // m, 1)), 1))
+    block = np.ascontiguousarray(densify(sample.store.take(rows)))
+    _, first, kinds, counts = np.unique(
+        block.view(f"V{m}").ravel(), return_index=True, return_inverse=True, return_counts=True
+    )
+    top = int(counts.argmax())
+    share = counts[top] / rows.size
+    if counts[top] < 20 or share < 0.05 or np.ndim(sample.problem.structure.weights):
+        return
+    pattern = MemoryStore(block[first[top]][None])
+    expected = np.exp(ability_pass(pattern, tables, True, *population).rows["loglik"][0])
+    if share > 2 * expected + 0.03:
+        persons = sample.problem.structure.labels["person"]
+        same = (rows if sample.index is None else sample.index[rows])[kinds == top]
+        yield (
+            f"about {share:.0%} of the persons, such as {persons[same[:3]].tolist()}, have "
+            f"identical rows where the model expects {expected:.1%}: check for blank or copied forms"
+        )
+
+
+def warn_of_bias(fit: Fit, population_sd: float) -> None:
+    """Warn if a joint fit's test is so short that its slopes are biased."""
+    problem, full = fit.problem, fit.full
+    if full is None or problem.structure.marginal or not problem.is_free.any():
+        return
+    length = problem.summary.n_answers / np.count_nonzero(problem.summary.person_given)
+    error = np.median(full.variance[:: max(full.variance.size // 10_000, 1)])
+    bias = max(_BIAS_TIMES_LENGTH / length, error * (full.scale / population_sd) ** 2)
+    if bias > _MOST_BIAS * 1.001:
+        warn(
+            f"With {length:.0f} answers a person, a joint fit overstates slopes by more than about "
+            '10%, however many persons there are. Use the marginal model: abilities="marginal", '
+            "or pmcore.MarginalIRT."
+        )
+
+
+def warn_of_stop(fit: Fit) -> None:
+    """Warn unless the fit converged to a mode with usable standard errors."""
+    reasons = {
+        "interrupted": "was interrupted",
+        "max_passes": f"used its {fit.problem.passes.done} passes (max_passes)",
+        "stalled": "stalled; stronger priors or a larger coreset may help",
+    }
+    if fit.stop != "converged":
+        far = f" It is about {fit.distance:.3g} standard errors off." if fit.distance >= 0 else ""
+        warn(
+            f"The fit did not converge: it {reasons[fit.stop]}.{far} "
+            "Pass the result as start= to go on from here."
+        )
+    elif fit.covariance is not None and not fit.covariance.definite:
+        warn(
+            "The model is not identified at this fit: some parameters can change without changing "
+            "the posterior, so their standard errors mean nothing. Fix them or give them priors."
+        )

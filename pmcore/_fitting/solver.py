@@ -1,0 +1,177 @@
+"""The one fitting loop: preconditioned steps inside the bounds, with Anderson acceleration.
+
+One evaluation estimates the abilities given the items; one step moves the items given those
+abilities. That is the paper's alternation for a joint model, and EM for a marginal one.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pmcore._fitting.curvature import Covariance, Information
+from pmcore._fitting.differences import Box
+from pmcore._fitting.information import information, is_dense
+from pmcore._fitting.objective import Objective, State
+
+_MEMORY = 12
+_SHORTER_STEPS = (1.0, 0.3, 0.1, 0.02, 0.003, 1e-4)
+# A marginal fit that takes more steps than this pays for the exact curvature, and renews it so often.
+_PATIENCE, _EXACT_LIFE = 20, 4
+# Curvature goes stale when a parameter has moved this far.
+_STALE = 0.1
+
+
+def distance(step: np.ndarray, covariance: Covariance) -> float:
+    """Return a step's root mean square in standard errors; no parameter is over ten times that."""
+    if not step.size:
+        return 0.0
+    sizes = np.abs(step) / np.maximum(covariance.scale, 1e-300)
+    return float(max(np.sqrt(np.mean(sizes**2)), sizes.max() / 10))
+
+
+def reachable(x: np.ndarray, box: Box) -> Box:
+    """Return the range of one step. It stops short of a bound, where a prior may be infinite."""
+    longest = 1.0 + 0.5 * np.abs(x)
+    below, above = (
+        np.minimum(0.9 * room * (room > 1e-9 * longest), longest)
+        for room in (x - box[0], box[1] - x)
+    )
+    return -below, above
+
+
+def newton_step(
+    curvature: Information, gradient: np.ndarray, limits: Box, base: np.ndarray | float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``base`` plus the Newton step, within ``limits``, and who is held at a limit."""
+    held, step = np.zeros(gradient.size, bool), np.zeros(gradient.size)
+    for _ in range(6):
+        pinned = np.where(held, step - base, 0.0)
+        rest = np.where(held, 0.0, gradient - curvature.times(pinned))
+        wanted = base + pinned + curvature.inverse(held).solve(rest) * ~held
+        step = np.clip(wanted, *limits)
+        crossing = (step != wanted) & ~held
+        if not crossing.any():
+            break
+        # One that only its neighbours drag across may come back once they are held.
+        pushed = crossing & (gradient * (wanted - step) > 0)
+        held |= pushed if pushed.any() else crossing
+    return step, held
+
+
+@dataclass(eq=False)
+class Solver:
+    """Keeps its curvature and recent steps from one call to the next, as objectives change little.
+
+    ``report`` hears of every accepted state and its distance from the solution.
+    """
+
+    report: Callable[[State, float], None]
+    curvature: Information | None = None
+    exact: bool = False
+    _measured_at: np.ndarray | None = None
+    _age: int = 0
+    _history: deque[tuple[np.ndarray, np.ndarray]] = field(
+        default_factory=lambda: deque(maxlen=_MEMORY)
+    )
+
+    def measure(self, objective: Objective, state: State, *, exact: bool) -> Information:
+        """Renew the curvature."""
+        self.curvature = information(objective, state, exact=exact)
+        self.exact, self._measured_at, self._age = exact, state.x, 0
+        return self.curvature
+
+    def forget(self) -> None:
+        """Drop what was learned about other rows."""
+        self.curvature = None
+        self._history.clear()
+
+    def solve(
+        self, objective: Objective, state: State, tolerance: float, max_steps: int, share: float = 0
+    ) -> tuple[State, float]:
+        """Return the last state and its distance from the solution, in standard errors.
+
+        It stops within ``tolerance``, or within a ``share`` of the distance at which it began.
+        """
+        can_be_exact = objective.problem.structure.marginal and is_dense(objective)
+        for count in range(max_steps + 1):
+            slow = can_be_exact and count >= _PATIENCE
+            if self._is_stale(state, slow):
+                self.measure(objective, state, exact=slow or (self.exact and can_be_exact))
+            plain, mixed, remaining = self._steps(state, objective.problem.box)
+            self.report(state, remaining)
+            tolerance = max(tolerance, share * remaining * (count == 0))
+            if remaining <= tolerance or count == max_steps:
+                break
+            trial = self._search(objective, state, plain, mixed)
+            if trial is None:
+                if self._age == 0 and not self.exact:
+                    break
+                # Fisher's information always points uphill.
+                self.measure(objective, state, exact=False)
+                plain, _, _ = self._steps(state, objective.problem.box)
+                if (trial := self._search(objective, state, plain, None)) is None:
+                    break
+            self._history.append((trial.x - state.x, state.gradient - trial.gradient))
+            self._age += 1
+            state = trial
+        return state, remaining
+
+    def _is_stale(self, state: State, slow: bool) -> bool:
+        if self.curvature is None or self._measured_at is None:
+            return True
+        if slow:
+            return not self.exact or self._age >= _EXACT_LIFE
+        moved = np.abs(state.x - self._measured_at) / np.maximum(np.abs(state.x), 1.0)
+        # Near a bound, curvature changes with the ratio of distances, which ``moved`` misses.
+        return bool(moved.max(initial=0.0) > _STALE) or (not self.exact and self._age >= 5)
+
+    def _steps(self, state: State, box: Box) -> tuple[np.ndarray, np.ndarray | None, float]:
+        """Return the plain step, the accelerated one if there is one, and the distance to go."""
+        assert self.curvature is not None
+        limits = reachable(state.x, box)
+        plain, held = newton_step(self.curvature, state.gradient, limits)
+        covariance = self.curvature.inverse(held)
+        remaining = distance(plain, covariance)
+        if not self._history:
+            return plain, None, remaining
+        # Combine recent steps so that the gradient left over is least, then step from there.
+        moves, falls = (np.array(part).T for part in zip(*self._history, strict=True))
+        white = covariance.whiten(np.column_stack([falls, state.gradient]) * ~held[:, None])
+        lengths = np.linalg.norm(white[:, :-1], axis=0) + 1e-300
+        shares = np.linalg.lstsq(white[:, :-1] / lengths, white[:, -1], rcond=1e-6)[0] / lengths
+        mixed, _ = newton_step(
+            self.curvature, state.gradient - falls @ shares, limits, moves @ shares
+        )
+        if mixed @ state.gradient <= 0:
+            self._history.clear()
+            return plain, None, remaining
+        return plain, mixed, max(remaining, distance(mixed, covariance))
+
+    def _search(
+        self, objective: Objective, state: State, plain: np.ndarray, mixed: np.ndarray | None
+    ) -> State | None:
+        """Return the first trial that goes uphill."""
+        if mixed is not None:
+            trial = objective.evaluate(state.x + mixed)
+            if trial is not None and gain(state, trial) > 0:
+                return trial
+            self._history.clear()
+        for share in _SHORTER_STEPS:
+            trial = objective.evaluate(state.x + share * plain)
+            if trial is not None and gain(state, trial) > 0:
+                return trial
+        return None
+
+
+def gain(before: State, after: State) -> float:
+    """Return the rise in log-posterior.
+
+    The gradients' trapezoid stands in where there is no value, or where the rise is so small that
+    the quadrature's error would swamp it.
+    """
+    trapezoid = (before.gradient + after.gradient) @ (after.x - before.x) / 2
+    rise = after.value - before.value
+    noise = 1e-8 * abs(before.loglik)
+    return trapezoid if np.isnan(rise) or abs(rise) < noise else rise

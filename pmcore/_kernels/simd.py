@@ -1,0 +1,170 @@
+"""Eight doubles as one value, and an ``exp`` and ``log`` that vectorise.
+
+Numba calls scalar libm for ``exp`` and ``log``, and its loop vectoriser does not pay on windows
+of 8 to 30 grid nodes. These intrinsics emit portable LLVM vector code instead.
+
+Numba's disk cache watches only a kernel's own file: after editing this one or ``cell.py``, delete
+``__pycache__``.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 8
+
+# NaN and infinity keep their meaning: only the order of sums and fused multiplies are free.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+kernel = numba.njit(cache=True, nogil=True, **_OPTIONS)
+helper = numba.njit(forceinline=True, **_OPTIONS)
+
+_DOUBLE, _INT = ir.DoubleType(), ir.IntType(64)
+_VECTOR = ir.VectorType(_DOUBLE, WIDTH)
+# Numba lets LLVM reorder any instruction without flags of its own, which would undo rounding tricks.
+_FUSE = ("contract",)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="PmcoreLanes")
+
+
+_LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    return builder.bitcast(builder.gep(array.data, [args[1]]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any) -> Any:
+    """Read eight doubles at a flat offset of a C-ordered array, unchecked."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), align=8)
+
+    return _LANES(array, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """Write eight doubles at a flat offset of a C-ordered array, unchecked."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, _LANES), emit
+
+
+def _shuffle(builder: Any, vector: Any, order: Sequence[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
+    return builder.shuffle_vector(vector, vector, mask)
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """Repeat one number in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.insert_element(ir.Constant(_VECTOR, None), args[0], _INT(0))
+        return _shuffle(builder, first, [0] * WIDTH)
+
+    return _LANES(types.float64), emit
+
+
+@intrinsic
+def total(_: Any, lanes: Any) -> Any:
+    """Add the lanes up."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, half = args[0], WIDTH // 2
+        while half:
+            low = _shuffle(builder, vector, range(half))
+            vector = builder.fadd(low, _shuffle(builder, vector, range(half, 2 * half)))
+            half //= 2
+        return builder.extract_element(vector, _INT(0))
+
+    return types.float64(_LANES), emit
+
+
+def _define_operator(function: Callable, instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(*args, flags=_FUSE)
+
+        return _LANES(_LANES, _LANES), emit
+
+    # Numba compares the two signatures, annotations included, and a lambda can carry none.
+    overload(function)(lambda x, y: (lambda x, y: apply(x, y)) if x == y == _LANES else None)
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+
+
+def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
+    """Evaluate by Estrin's scheme, whose chains of dependent steps are short."""
+    terms = [x.type(c) for c in coefficients]
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        merged = [builder.fadd(p, builder.fmul(q, x, flags=_FUSE), flags=_FUSE) for p, q in pairs]
+        terms = merged + terms[2 * len(merged) :]
+        x = builder.fmul(x, x)
+    return terms[0]
+
+
+@intrinsic
+def exp(_: Any, value: Any) -> Any:
+    """Exponentiate a double or lanes below 700. Arguments under -700 count as -700."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        real = args[0].type
+        whole = ir.VectorType(_INT, WIDTH) if real == _VECTOR else _INT
+        floor = real(-700.0)
+        x = builder.select(builder.fcmp_ordered("<", args[0], floor), floor, args[0])
+        # Adding 1.5 * 2**52 rounds to an integer and leaves it in the low bits.
+        shifter = real(1.5 * 2.0**52)
+        shifted = builder.fadd(builder.fmul(x, real(1 / math.log(2))), shifter, flags=_FUSE)
+        power = builder.fsub(shifted, shifter, flags=_FUSE)
+        rest = builder.fsub(x, builder.fmul(power, real(math.log(2)), flags=_FUSE), flags=_FUSE)
+        series = _polynomial(builder, rest, [1 / math.factorial(k) for k in range(13)])
+        exponent = builder.add(builder.bitcast(shifted, whole), whole(1023))
+        return builder.fmul(series, builder.bitcast(builder.shl(exponent, whole(52)), real))
+
+    kind = _LANES if value == _LANES else types.float64
+    return kind(kind), emit
+
+
+@intrinsic
+def log(_: Any, value: Any) -> Any:
+    """Take the logarithm of a positive, normal double."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        # Split into 2**power * mantissa, with the mantissa between sqrt(1/2) and sqrt(2).
+        root_half, one, two_52 = 0x3FE6A09E667F3BCD, 0x3FF0000000000000, 0x4330000000000000
+        bits = builder.add(builder.bitcast(args[0], _INT), _INT(one - root_half))
+        biased = builder.bitcast(builder.or_(builder.lshr(bits, _INT(52)), _INT(two_52)), _DOUBLE)
+        power = builder.fsub(biased, _DOUBLE(2.0**52 + 1023), flags=_FUSE)
+        fraction = builder.add(builder.and_(bits, _INT(2**52 - 1)), _INT(root_half))
+        mantissa = builder.bitcast(fraction, _DOUBLE)
+        s = builder.fdiv(builder.fsub(mantissa, _DOUBLE(1)), builder.fadd(mantissa, _DOUBLE(1)))
+        series = _polynomial(builder, builder.fmul(s, s), [2 / (2 * k + 1) for k in range(9)])
+        return builder.fadd(builder.fmul(power, _DOUBLE(math.log(2))), builder.fmul(s, series))
+
+    return types.float64(types.float64), emit

@@ -1,0 +1,246 @@
+"""Reading a user's PyMC model: where the IRT likelihood sits and what feeds it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.continuous import FlatRV, TruncatedNormalRV
+from pymc.logprob.transforms import IntervalTransform
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import NormalRV, UniformRV
+
+from pmcore._data.stores import Store
+from pmcore._data.weights import check_weights
+from pmcore._models.distributions import ResponsesRV
+from pmcore._models.labels import labels_of
+from pmcore._ops.graphs import depends_on, freeze, interpret, value_of
+from pmcore._ops.loglik import has_guessing, is_fixed
+from pmcore._ops.observed import store_of
+
+# A normal cut this many SDs out has lost under 1e-6 of its mass.
+_HARMLESS_CUT = 5.0
+_USE_MARGINAL = 'pmcore.MarginalIRT(mu=, sigma=), or a builder with abilities="marginal"'
+
+
+@dataclass(frozen=True, eq=False)
+class AbilityPrior:
+    """The prior of a joint model's abilities, beyond the normal part in mu and sigma.
+
+    A prior that is not ``normal`` is flat, or has the ``log_density`` given.
+    """
+
+    lower: float = -np.inf
+    upper: float = np.inf
+    normal: bool = True
+    log_density: Callable[[np.ndarray], np.ndarray] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """The parts of a model that pmcore works on. ``theta`` is a joint model's free abilities."""
+
+    model: pm.Model
+    rv: TensorVariable
+    store: Store
+    items: tuple[TensorVariable, TensorVariable, TensorVariable]
+    mu: TensorVariable
+    sigma: TensorVariable
+    weights: Any
+    marginal: bool
+    theta: TensorVariable | None = None
+    prior: AbilityPrior = AbilityPrior()  # noqa: RUF009  (it is frozen)
+
+    @property
+    def guessing(self) -> bool:
+        """Whether the items have a ``c``."""
+        return has_guessing(self.items[2])
+
+    @property
+    def parameters(self) -> list[TensorVariable]:
+        """The free variables but for the abilities."""
+        return [rv for rv in self.model.free_RVs if rv is not self.theta]
+
+    @property
+    def other_observed(self) -> list[TensorVariable]:
+        """The likelihood terms beside ours."""
+        return [rv for rv in self.model.observed_RVs if rv is not self.rv]
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """The model's names for the person and item dimensions."""
+        return tuple(self.model.named_vars_to_dims[self.rv.name])
+
+    @cached_property
+    def labels(self) -> dict[str, pd.Index]:
+        """The labels of the persons and of the items."""
+        names = zip(("person", "item"), self.dims, strict=True)
+        return {name: labels_of(self.model, dim) for name, dim in names}
+
+    @cached_property
+    def deterministics(self) -> list[TensorVariable]:
+        """The deterministics that need neither responses nor abilities that are integrated out."""
+        unknown = [self.rv, *([self.theta] if self.marginal and self.theta is not None else [])]
+        return [v for v in self.model.deterministics if not depends_on([v], unknown)]
+
+    def is_per_person(self, variable: TensorVariable) -> bool:
+        """Tell whether a named variable has the person dimension or uses the abilities."""
+        if self.dims[0] in self.model.named_vars_to_dims.get(variable.name, ()):
+            return True
+        if variable.ndim and variable in (self.mu, self.sigma):
+            return True
+        return self.theta is not None and bool(depends_on([variable], [self.theta]))
+
+
+def read_model(model: pm.Model | None, *, integrate: bool = False) -> Structure:
+    """Take a model apart, refusing by name what pmcore cannot fit.
+
+    With ``integrate``, a joint model's abilities are integrated out.
+    """
+    model = pm.modelcontext(model)
+    if not isinstance(model, pm.Model):
+        raise TypeError(
+            f"model is a {type(model).__name__}. Build one first, as in pmcore.two_pl(responses)."
+        )
+    found = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, ResponsesRV)]
+    if len(found) != 1:
+        raise ValueError(
+            f"The model has {len(found)} observed IRT or MarginalIRT variables {found}, and pmcore "
+            "needs exactly one. Put all responses in one matrix, with NaN where an item was not "
+            "given and with groups in mu and sigma."
+        )
+    (rv,) = found
+    mu, sigma, a, b, c, weights = rv.owner.op.dist_params(rv.owner)
+    if not is_fixed(weights):
+        raise ValueError(f"The weights of {rv.name!r} are random. Give fixed numbers.")
+    store, values = store_of(model.rvs_to_values[rv]), value_of(weights)
+    n = store.shape[0]
+    values = check_weights(values, n) if values.size > 1 else check_weights(values.ravel(), 1)[0]
+    structure = Structure(model, rv, store, (a, b, c), mu, sigma, values, rv.owner.op.marginal)
+    if not structure.marginal:
+        structure = _with_abilities(structure)
+        structure = _integrated(structure) if integrate else _checked_joint(structure)
+    _check_parameters(structure)
+    return structure
+
+
+def _with_abilities(structure: Structure) -> Structure:
+    model, theta = structure.model, structure.mu
+    if theta not in model.free_RVs or theta.ndim != 1 or theta.owner.op.ndim_supp:
+        raise ValueError(
+            f"The abilities of {structure.rv.name!r} ({theta}) must be one free variable with an "
+            "independent prior for each person, such as pm.Normal('theta', dims='person'). For "
+            f"regressions and groups use {_USE_MARGINAL}; for fixed abilities, pm.find_MAP."
+        )
+    transform, op = model.rvs_to_transforms.get(theta), theta.owner.op
+    given = list(op.dist_params(theta.owner))
+    prior = AbilityPrior()
+    if transform is not None:
+        limits = transform.args_fn(*theta.owner.inputs) if _is_interval(transform) else None
+        if limits is None or not all(limit is None or _is_number(limit) for limit in limits):
+            raise ValueError(
+                f"The abilities {theta.name!r} have the transform {transform.name!r}, which pmcore "
+                "cannot follow. Use a prior on the real line, or between fixed bounds."
+            )
+        prior = AbilityPrior(
+            *(
+                end if limit is None else value_of(pt.as_tensor(limit)).item()
+                for limit, end in zip(limits, (-np.inf, np.inf), strict=True)
+            )
+        )
+    truncated = isinstance(op, TruncatedNormalRV) and transform is not None
+    if isinstance(op, NormalRV) or (truncated and all(map(is_fixed, given))):
+        mu, sigma = (v[0] if v.ndim and v.type.broadcastable[0] else v for v in given[:2])
+        return replace(structure, theta=theta, mu=mu, sigma=sigma, prior=prior)
+    if not all(map(_is_number, given)):
+        raise ValueError(
+            f"The prior of {theta.name!r} is a {op.name} that is learned or differs by person. "
+            "pmcore can do that for pm.Normal alone: use it, or give this prior fixed numbers."
+        )
+    density = None if isinstance(op, FlatRV | UniformRV) else _log_density(theta)
+    centre, spread = (0.0, 1.0) if density is None else _centre_and_spread(density, prior)
+    if not prior.lower < centre - spread < centre + spread < prior.upper:
+        raise ValueError(
+            f"The prior of {theta.name!r} leaves no room for abilities of mean {centre:.3g} and SD "
+            f"{spread:.3g}, to which they are standardised. Widen its bounds."
+        )
+    prior = replace(prior, normal=False, log_density=density)
+    mu, sigma = pt.constant(np.float64(centre)), pt.constant(np.float64(spread))
+    return replace(structure, theta=theta, mu=mu, sigma=sigma, prior=prior)
+
+
+def _is_interval(transform: Any) -> bool:
+    return isinstance(transform, IntervalTransform)
+
+
+def _is_number(value: Any) -> bool:
+    value = pt.as_tensor(value)
+    return is_fixed(value) and value_of(value).size == 1
+
+
+def _log_density(theta: TensorVariable) -> Callable[[np.ndarray], np.ndarray]:
+    nodes = pt.dvector()
+    function = interpret([nodes], freeze([pm.logp(theta, nodes, warn_rvs=False)]))
+    return lambda values: function(values)[0]
+
+
+def _centre_and_spread(density: Callable, prior: AbilityPrior) -> tuple[float, float]:
+    """Return the mean and SD of the normal with the same quartiles; moments may not exist."""
+    nodes = np.sinh(np.linspace(-8, 8, 16_001))
+    nodes = nodes[(nodes > prior.lower) & (nodes < prior.upper)]
+    mass = np.exp(density(nodes)) * np.gradient(nodes)
+    low, median, high = np.interp([0.25, 0.5, 0.75], (mass.cumsum() - mass / 2) / mass.sum(), nodes)
+    return median, (high - low) / 1.349
+
+
+def _checked_joint(structure: Structure) -> Structure:
+    if learned := depends_on([structure.sigma], structure.model.free_RVs):
+        raise ValueError(
+            f"The SD of {structure.theta} depends on {learned[0].name!r}. A joint mode would "
+            f"shrink it to zero: fix it, or use {_USE_MARGINAL}."
+        )
+    return structure
+
+
+def _integrated(structure: Structure) -> Structure:
+    prior, mu, sigma = structure.prior, structure.mu, structure.sigma
+    mean, sd = (value_of(v) if is_fixed(v) else d for v, d in ((mu, 0.0), (sigma, 1.0)))
+    room = np.minimum(mean - prior.lower, prior.upper - mean) / sd
+    if not prior.normal or np.min(room) < _HARMLESS_CUT:
+        raise ValueError(
+            f"Item draws at fixed abilities are no posterior, and pmcore can integrate "
+            f"{structure.theta} out only if its prior is normal. Use {_USE_MARGINAL}."
+        )
+    return replace(structure, marginal=True, prior=AbilityPrior())
+
+
+def _check_parameters(structure: Structure) -> None:
+    model, rv = structure.model, structure.rv
+    hidden = [rv] if structure.theta is None else [rv, structure.theta]
+    users = [
+        *((v.name, v.owner.inputs) for v in (*structure.parameters, *structure.other_observed)),
+        *((potential.name, [potential]) for potential in model.potentials),
+        *((name, [v]) for name, v in zip("abc", structure.items, strict=True)),
+    ]
+    for name, graphs in users:
+        if used := depends_on(graphs, hidden):
+            raise ValueError(
+                f"{name!r} depends on {used[0].name!r}, which pmcore handles person by person "
+                "apart from the rest of the model. Remove that link, or use pm.sample."
+            )
+    for parameter in structure.parameters:
+        if parameter.dtype != "float64":
+            raise ValueError(
+                f"The free variable {parameter.name!r} is {parameter.dtype}, and pmcore needs "
+                "continuous ones in float64. Marginalise or observe it, or use pm.sample."
+            )
+    for parameter in depends_on([structure.mu, structure.sigma], structure.parameters):
+        if structure.is_per_person(parameter):
+            raise ValueError(
+                f"The free variable {parameter.name!r} has a value for each person, which a "
+                "coreset of persons cannot estimate. Let sigma carry that spread."
+            )

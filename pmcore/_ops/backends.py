@@ -1,0 +1,65 @@
+"""Rewrites and dispatch that fit the Ops into PyTensor's backends."""
+
+from typing import Any
+
+import numba
+import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.traversal import ancestors
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor.rewriting.basic import register_specialize
+
+from pmcore._ops.rows import RowLoglik, RowLoglikGrad
+
+_VECTOR = numba.float64[::1]
+
+
+@register_specialize
+@node_rewriter([RowLoglik])
+def share_kernel_call(fgraph: Any, node: Any) -> list[Any] | None:
+    """Take the value from the call that computes its gradient."""
+    if isinstance(node.op, RowLoglikGrad):
+        return None
+    for other, _ in fgraph.clients[node.inputs[1]]:
+        if (
+            isinstance(other.op, RowLoglikGrad)
+            and other.op.settings == node.op.settings
+            and other.inputs[:-1] == node.inputs
+            and node.outputs[0] not in ancestors(other.inputs[-1:])
+        ):
+            return [other.outputs[0]]
+    return None
+
+
+@node_rewriter([RowLoglik])
+def expand_for_jax(fgraph: Any, node: Any) -> list[Any] | None:
+    """Hand JAX the plain formula, which it can differentiate and move to any device."""
+    if node.op.source is not None:
+        return None
+    return [pt.as_tensor(output) for output in node.op.expand(*node.inputs)]
+
+
+optdb.register("pmcore_expand_for_jax", in2out(expand_for_jax), "jax", position=0.5)
+
+
+@register_funcify_and_cache_key(RowLoglik)
+def _for_numba(op: RowLoglik, **_: Any) -> tuple[Any, str | None]:
+    """Call back into Python, where the thread pool lives; the kernels release the GIL again.
+
+    No kernel is compiled into the graph, so a cached graph cannot hold a stale one.
+    """
+    evaluate = op.evaluate
+
+    def value(y, a, b, c, mu, sigma):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        with numba.objmode(rows=_VECTOR):
+            rows = evaluate(y, a, b, c, mu, sigma)[0]
+        return rows
+
+    def both(y, a, b, c, mu, sigma, weights):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        with numba.objmode(r=_VECTOR, s=_VECTOR, t=_VECTOR, u=_VECTOR, v=_VECTOR, w=_VECTOR):
+            r, s, t, u, v, w = evaluate(y, a, b, c, mu, sigma, weights)
+        return r, s, t, u, v, w
+
+    key = None if op.source else f"pmcore_1_{op.n_outputs}_{op.marginal:d}_{op.guessing:d}"
+    return numba_njit(both if isinstance(op, RowLoglikGrad) else value), key

@@ -1,0 +1,98 @@
+"""Responses as a tensor, and back."""
+
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import Op
+from pytensor.graph.traversal import explicit_graph_inputs
+from pytensor.tensor import TensorVariable
+
+from pmcore._data.convert import as_responses
+from pmcore._data.responses import Responses
+from pmcore._data.stores import MISSING, MemoryStore, Store, densify
+from pmcore._guards import require_memory
+from pmcore._ops.graphs import value_of
+
+
+class StoredResponses(Op):
+    """Responses that are sparse or on disk. The likelihood reads ``source`` and never runs this."""
+
+    __props__ = ("source",)
+
+    def __init__(self, source: Store) -> None:
+        self.source = source
+        super().__init__()
+
+    def make_node(self) -> Apply:
+        """Apply the Op."""
+        return Apply(self, [], [pt.tensor(dtype="uint8", shape=self.source.shape)])
+
+    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+        """Keep the matrix where it is."""
+        return False
+
+    def infer_shape(self, *args: Any) -> list[tuple[Any, ...]]:
+        """Return the matrix's shape."""
+        return [tuple(pt.constant(size, dtype="int64") for size in self.source.shape)]
+
+    def perform(self, node: Apply, inputs: Any, storage: Any) -> None:
+        """Load the matrix, as PyMC does to copy it into a result."""
+        n, m = self.source.shape
+        require_memory(
+            n * m, f"A copy of the {n:,} x {m:,} responses", "Use pmcore.sample, which makes none."
+        )
+        storage[0][0] = densify(self.source.read(0, n))
+
+
+def dense_array(responses: Responses) -> np.ndarray | None:
+    """Return the responses' array if they are dense and in memory."""
+    store = responses._store
+    dense = isinstance(store, MemoryStore) and isinstance(store.block, np.ndarray)
+    return store.block if dense else None  # type: ignore[attr-defined]
+
+
+def to_tensor(responses: Responses, name: str) -> TensorVariable:
+    """Wrap responses without a copy. A constant this large would defeat the compile cache."""
+    array = dense_array(responses)
+    if array is None:
+        return StoredResponses(responses._store)()
+    return pytensor.shared(array, name=name, borrow=True)
+
+
+def source_of(y: TensorVariable) -> Store | None:
+    """Return the store that a tensor stands for, if it stands for one."""
+    return y.owner.op.source if y.owner and isinstance(y.owner.op, StoredResponses) else None
+
+
+def has_value(variable: Variable) -> bool:
+    """Tell whether a graph needs no input."""
+    return not list(explicit_graph_inputs([variable]))
+
+
+def store_of(y: TensorVariable) -> Store:
+    """Return the validated responses that a tensor holds now."""
+    return source_of(y) or as_responses(value_of(y))._store
+
+
+def encode(observed: Any, name: str) -> tuple[TensorVariable, Responses | None]:
+    """Validate any form of responses, and return them as uint8 with their labels if they have any.
+
+    PyMC would cast 0.7 to 0 in silence, and turn NaN into latent variables.
+    """
+    if not isinstance(observed, Variable) or isinstance(observed, Constant):
+        responses = as_responses(observed.data if isinstance(observed, Constant) else observed)
+        return to_tensor(responses, name), responses
+    if observed.ndim != 2:
+        raise ValueError(
+            f"The responses have {observed.ndim} dimensions. Give a persons x items matrix."
+        )
+    if has_value(observed):
+        store_of(observed)
+    if observed.dtype == "uint8":
+        return observed, None
+    # A code that the cast would wrap into a valid one becomes 2, which the Op refuses.
+    codes = pt.switch(pt.eq(observed, 0) | pt.eq(observed, 1), observed, 2)
+    return pt.switch(pt.isnan(observed), MISSING, codes).astype("uint8"), None

@@ -1,0 +1,119 @@
+"""The pass: apply one function to every block of rows, on threads or on a Dask cluster."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pmcore._data.dask_store import DaskStore
+from pmcore._data.stores import MemoryStore, Store
+from pmcore._passes.threads import ordered_map
+
+_MIN_ROWS, _MAX_ROWS, _CELLS = 1024, 16384, 1 << 20
+_DASK_FAN_IN = 8
+
+
+class Sums(NamedTuple):
+    """What a block or a whole pass yields: totals are added up, rows are joined in order."""
+
+    totals: dict[str, Any]
+    rows: dict[str, np.ndarray]
+
+
+Work = Callable[..., Sums]
+
+
+def run_pass(store: Store, work: Work, *per_person: Any) -> Sums:
+    """Call ``work(block, *per_person)`` on all rows.
+
+    Each of ``per_person`` is cut to the block's rows, unless it is a scalar. The blocks depend on
+    the data's shape alone and are added in order, so the thread count changes no digit.
+    """
+    if isinstance(store, DaskStore):
+        return _run_on_dask(store, work, per_person)
+    return _run_here(store, work, per_person, ordered_map)
+
+
+def cut(values: Any, rows: slice | np.ndarray) -> Any:
+    """Return some persons' values, where a scalar stands for everybody's."""
+    return values[rows] if np.ndim(values) else values
+
+
+def _block_rows(store: Store) -> int:
+    n, width = store.shape
+    if isinstance(store, MemoryStore) and not isinstance(store.block, np.ndarray):
+        width = max(store.block.nnz // n, 1)
+    rows = min(max(min(_CELLS // width, n // 2), _MIN_ROWS), _MAX_ROWS)
+    n_blocks = -(-n // rows)
+    return -(-n // (n_blocks + n_blocks % 2 if n_blocks > 1 else 1))
+
+
+def _run_here(store: Store, work: Work, per_person: tuple, mapper: Callable) -> Sums:
+    n, step = store.shape[0], _block_rows(store)
+
+    def one_block(start: int) -> Sums:
+        rows = slice(start, min(start + step, n))
+        return work(store.read(rows.start, rows.stop), *(cut(v, rows) for v in per_person))
+
+    return _join(mapper(one_block, range(0, n, step)), n)
+
+
+def _join(parts: Iterable[Sums], n: int) -> Sums:
+    joined, start = Sums({}, {}), 0
+    for part in parts:
+        for name, value in part.totals.items():
+            if name in joined.totals:
+                joined.totals[name] += value
+            else:
+                joined.totals[name] = value
+        size = 0
+        for name, values in part.rows.items():
+            size = len(values)
+            if name not in joined.rows:
+                joined.rows[name] = np.empty((n, *values.shape[1:]), values.dtype)
+            joined.rows[name][start : start + size] = values
+        start += size
+    return joined
+
+
+def _one_chunk(work: Work, chunk: np.ndarray, *per_person: Any) -> Sums:
+    # The cluster supplies the parallelism.
+    return _run_here(MemoryStore(chunk), work, per_person, map)
+
+
+def _join_chunks(n: int, *parts: Sums) -> Sums:
+    # Dask may hand a task's inputs to it again, so they must not be added to in place.
+    fresh = [
+        Sums({k: v.copy() if _is_array(v) else v for k, v in p.totals.items()}, p.rows)
+        for p in parts
+    ]
+    return _join(fresh, n)
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) or sparse.issparse(value)
+
+
+def _run_on_dask(store: DaskStore, work: Work, per_person: tuple) -> Sums:
+    from dask import delayed
+
+    edges = np.cumsum((0, *store.array.chunks[0]))
+    task = delayed(partial(_one_chunk, work), traverse=False)
+    parts = [
+        (stop - start, task(chunk, *(cut(v, slice(start, stop)) for v in per_person)))
+        for chunk, (start, stop) in zip(
+            store.array.to_delayed().ravel(), pairwise(edges), strict=True
+        )
+        if stop > start
+    ]
+    # A tree of sums keeps the totals on the workers: one set comes back.
+    while len(parts) > 1:
+        groups = [parts[k : k + _DASK_FAN_IN] for k in range(0, len(parts), _DASK_FAN_IN)]
+        parts = []
+        for group in groups:
+            size = sum(rows for rows, _ in group)
+            parts.append((size, delayed(_join_chunks)(size, *(part for _, part in group))))
+    return parts[0][1].compute()

@@ -1,0 +1,142 @@
+"""The stored format: which groups a result has, and its version."""
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmcore._compat import Result, groups_of, make_result, read_result
+
+FORMAT_VERSION = 1
+_VERSION_KEY = "pmcore_format_version"
+_REQUIRED = ("posterior", "coreset", "optimizer_result", "item_statistics", "abilities")
+
+
+def pack(groups: dict[str, xr.Dataset]) -> Result:
+    """Return the groups as a result. Each carries the version, since some tools drop the root's."""
+    stamp = {_VERSION_KEY: FORMAT_VERSION}
+    return make_result({name: group.assign_attrs(stamp) for name, group in groups.items()}, stamp)
+
+
+def storable(labels: pd.Index) -> Any:
+    """Return labels that netCDF keeps: numbers as they are, and anything else as text."""
+    if isinstance(labels, pd.RangeIndex):
+        return labels.rename(None)
+    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iuf":
+        return labels.to_numpy()
+    return np.array([str(label) for label in labels], object)
+
+
+def load(path: str | PathLike[str]) -> Result:
+    """Read a result that was saved with its ``to_netcdf`` method, by either version of ArviZ.
+
+    Parameters
+    ----------
+    path : str or path
+        A netCDF file.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The whole result, in memory.
+
+    Raises
+    ------
+    ValueError
+        If the file is no pmcore result, or has a newer format than this release reads.
+    """
+    try:
+        result = read_result(path)
+    except FileNotFoundError:
+        raise
+    except OSError as error:
+        raise ValueError(
+            f"{path} is not a whole netCDF file ({error}). Save results with fit.to_netcdf(path)."
+        ) from error
+    Stored.of(result, str(path))
+    return result
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A checked view of a result, fresh or reloaded."""
+
+    groups: dict[str, xr.Dataset]
+
+    @classmethod
+    def of(cls, result: Result, name: str = "fit") -> "Stored":
+        """Check that ``result``, known to the user as ``name``, is one that this release reads."""
+        groups = groups_of(result)
+        holders = [result, *groups.values()] if groups else []
+        version = max((int(h.attrs.get(_VERSION_KEY, 0)) for h in holders), default=0)
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"{name} has format version {version}, and this pmcore reads versions up to "
+                f"{FORMAT_VERSION}. Upgrade pmcore."
+            )
+        absent = [group for group in _REQUIRED if group not in groups]
+        if not version or absent:
+            why = f"lacks the group {absent[0]!r}" if version else f"is a {type(result).__name__}"
+            raise ValueError(
+                f"{name} {why}, and no whole pmcore result. Give what pmcore.find_map, "
+                "pmcore.sample or pmcore.load returned."
+            )
+        return cls(groups)
+
+    @property
+    def record(self) -> xr.Dataset:
+        """How the fit went; its attributes say what was fitted."""
+        return self.groups["optimizer_result"]
+
+    @property
+    def statistics(self) -> xr.Dataset:
+        """The items as the likelihood saw them, whatever the model calls them."""
+        return self.groups["item_statistics"]
+
+    @property
+    def abilities(self) -> xr.Dataset:
+        """The persons' abilities and their population."""
+        return self.groups["abilities"]
+
+    @property
+    def is_posterior(self) -> bool:
+        """Whether the result holds draws and not a mode."""
+        return self.record.attrs["estimator"] != "map"
+
+    @property
+    def marginal(self) -> bool:
+        """Whether abilities were integrated out."""
+        return self.record.attrs["abilities"] == "marginal"
+
+    @property
+    def guessing(self) -> bool:
+        """Whether the items have a ``c``."""
+        return bool(self.record.attrs["guessing"])
+
+    @property
+    def item_labels(self) -> pd.Index:
+        """The items' labels."""
+        return self.statistics.indexes["item"]
+
+    def item_draws(self) -> np.ndarray:
+        """Return draws x (a, b, c) x items; a mode is one draw."""
+        draws = [
+            self.statistics[name].to_numpy().reshape(-1, len(self.item_labels)) for name in "abc"
+        ]
+        return np.stack(draws, axis=1)
+
+    def population_draws(self) -> np.ndarray:
+        """Return draws x (mean, SD) of the population's ability."""
+        names = ("population_mean", "population_sd")
+        return np.column_stack([self.abilities[name].to_numpy().ravel() for name in names])
+
+    def require_same_data(self, fingerprint: str, names: str) -> None:
+        """Refuse a result that was fitted to other responses."""
+        if self.record.attrs["fingerprint"] != fingerprint:
+            raise ValueError(
+                f"{names} are of different data: the responses or their order differ. "
+                "Fit both to the same responses."
+            )
