@@ -11,3 +11,8 @@ from pmcore._models.distributions import IRT, MarginalIRT
 from pmcore._ops.loglik import weighted_loglik
 from pmcore._passes.threads import set_threads
 from pmcore._results.format import load
+from pmcore._posterior.check import check_posterior
+from pmcore._posterior.compose import compute_log_likelihood, coreset_model, sample_predictive
+from pmcore._posterior.sample import sample
+from pmcore._results.score import score
+from pmcore._results.tables import fit_summary, item_table

@@ -104,13 +104,18 @@ def item_statistics(
     return xr.Dataset(variables, {**coords, "item": storable(structure.labels["item"])})
 
 
-def abilities(
-    structure: Structure, theta: np.ndarray, se: np.ndarray, population: np.ndarray
-) -> xr.Dataset:
+def abilities(fit: Fit, theta: np.ndarray, se: np.ndarray, population: np.ndarray) -> xr.Dataset:
     """Return the persons' group; ``population`` is chains x draws x (mean, SD)."""
+    everybody, structure = fit.everybody, fit.problem.structure
+    mean, square, error = (
+        everybody.total(v) / everybody.total_weight for v in (theta, theta**2, se**2)
+    )
+    # Posterior means vary less than abilities do; standardised joint estimates include their error.
+    spread = square - mean**2 + (error if structure.marginal else 0.0)
     variables = {
         "theta": ("person", theta),
         "se": ("person", se),
+        "reliability": 1 - error / max(spread, error),
         "population_mean": (SAMPLE_DIMS, population[..., 0]),
         "population_sd": (SAMPLE_DIMS, population[..., 1]),
     }
@@ -193,7 +198,7 @@ def map_groups(fit: Fit) -> dict[str, xr.Dataset]:
             structure, completed(structure, own, errors | {"theta": se}), ()
         ).assign_attrs(item_errors=note),
         "item_statistics": item_statistics(problem, x, items[None, None], errors, check),
-        "abilities": abilities(structure, theta, se, np.reshape(population, (1, 1, 2))),
+        "abilities": abilities(fit, theta, se, np.reshape(population, (1, 1, 2))),
         "coreset": coreset(fit),
     }
     notices.warn_of_bias(fit, population[1])

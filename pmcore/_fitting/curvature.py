@@ -70,6 +70,11 @@ class Information:
         """Multiply a vector."""
         return self.matrix @ vector + self.columns @ (self.core @ (self.columns.T @ vector))
 
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """The diagonal, but for the low-rank term."""
+        return self.matrix.diagonal()
+
     def inverse(self, held: np.ndarray | None = None) -> Covariance:
         """Return the covariance, with the ``held`` parameters cut off from the others."""
         free = np.ones(len(self.columns)) if held is None else 1.0 - held
@@ -101,7 +106,7 @@ class Information:
         return Covariance(_whiten(cut[None])[0][0], *nothing, False)
 
     def _by_blocks(self, free: np.ndarray, shared: np.ndarray) -> Covariance:
-        size, diagonal = free.size, self.matrix.diagonal()
+        size, diagonal = free.size, self.diagonal
         singles = np.full((shared.size, self.blocks.shape[1]), -1)
         singles[:, 0] = shared
         slots = np.concatenate([self.blocks, singles])

@@ -207,7 +207,7 @@ class Fit:
         if not self.plan.calibrate and self.objective.item_coreset is not None:
             full = self.everybody.evaluate(full.x) or full
         limits = reachable(full.x, self.problem.box)
-        step, _ = newton_step(self._solver.curvature, full.gradient, limits)
+        step = newton_step(self._solver.curvature, full.gradient, limits).full
         self.distance = max(distance(s, self.covariance) for s in (step, self.state.x - full.x))
         if self.plan.calibrate and self.distance > self.plan.tolerance:
             self.x = full.x + step

@@ -7,6 +7,7 @@ abilities. That is the paper's alternation for a joint model, and EM for a margi
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from pmcore._fitting.information import information, is_dense
 from pmcore._fitting.objective import Objective, State
 
 _MEMORY = 12
+_ACTIVE_SET_ROUNDS = 8
 _SHORTER_STEPS = (1.0, 0.3, 0.1, 0.02, 0.003, 1e-4)
 # A marginal fit that takes more steps than this pays for the exact curvature, and renews it so often.
 _PATIENCE, _EXACT_LIFE = 20, 4
@@ -41,23 +43,41 @@ def reachable(x: np.ndarray, box: Box) -> Box:
     return -below, above
 
 
-def newton_step(
-    curvature: Information, gradient: np.ndarray, limits: Box, base: np.ndarray | float = 0.0
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return ``base`` plus the Newton step, within ``limits``, and who is held at a limit."""
-    held, step = np.zeros(gradient.size, bool), np.zeros(gradient.size)
-    for _ in range(6):
-        pinned = np.where(held, step - base, 0.0)
-        rest = np.where(held, 0.0, gradient - curvature.times(pinned))
-        wanted = base + pinned + curvature.inverse(held).solve(rest) * ~held
+class Step(NamedTuple):
+    """A safe step, who is held at a limit in it, and the full step, which may be less safe."""
+
+    step: np.ndarray
+    held: np.ndarray
+    full: np.ndarray
+
+
+def newton_step(curvature: Information, gradient: np.ndarray, limits: Box) -> Step:
+    """Return the step within ``limits`` that the quadratic model likes best.
+
+    This is a primal-dual active-set method. It can cycle, so the best step seen is kept, starting
+    with one along the scaled gradient, which always goes uphill.
+    """
+    alone = gradient / np.maximum(np.abs(curvature.diagonal), 1e-12)
+    step = np.clip(alone, *limits)
+    held = step != alone
+    slope, bend = step @ gradient, step @ curvature.times(step)
+    best = step * (min(slope / bend, 1.0) if bend > 0 else 1.0), held
+    best_rise = best[0] @ (gradient - curvature.times(best[0]) / 2)
+    for _ in range(_ACTIVE_SET_ROUNDS):
+        pinned = step * held
+        rest = (gradient - curvature.times(pinned)) * ~held
+        wanted = pinned + curvature.inverse(held).solve(rest) * ~held
         step = np.clip(wanted, *limits)
-        crossing = (step != wanted) & ~held
-        if not crossing.any():
+        crossing = step != wanted
+        pull = gradient - curvature.times(wanted)
+        released = held & np.where(step >= limits[1], pull < 0, pull > 0)
+        rise = step @ (gradient - curvature.times(step) / 2)
+        if rise >= best_rise * (1 - 1e-9) and step @ gradient > 0:
+            best, best_rise = (step, held), rise
+        if not (crossing.any() or released.any()):
             break
-        # One that only its neighbours drag across may come back once they are held.
-        pushed = crossing & (gradient * (wanted - step) > 0)
-        held |= pushed if pushed.any() else crossing
-    return step, held
+        held = (held | crossing) & ~released
+    return Step(*best, step)
 
 
 @dataclass(eq=False)
@@ -131,9 +151,9 @@ class Solver:
         """Return the plain step, the accelerated one if there is one, and the distance to go."""
         assert self.curvature is not None
         limits = reachable(state.x, box)
-        plain, held = newton_step(self.curvature, state.gradient, limits)
+        plain, held, full = newton_step(self.curvature, state.gradient, limits)
         covariance = self.curvature.inverse(held)
-        remaining = distance(plain, covariance)
+        remaining = distance(full, covariance)
         if not self._history:
             return plain, None, remaining
         # Combine recent steps so that the gradient left over is least, then step from there.
@@ -141,9 +161,8 @@ class Solver:
         white = covariance.whiten(np.column_stack([falls, state.gradient]) * ~held[:, None])
         lengths = np.linalg.norm(white[:, :-1], axis=0) + 1e-300
         shares = np.linalg.lstsq(white[:, :-1] / lengths, white[:, -1], rcond=1e-6)[0] / lengths
-        mixed, _ = newton_step(
-            self.curvature, state.gradient - falls @ shares, limits, moves @ shares
-        )
+        corrected = state.gradient - falls @ shares + self.curvature.times(moves @ shares)
+        mixed = newton_step(self.curvature, corrected, limits).step
         if mixed @ state.gradient <= 0:
             self._history.clear()
             return plain, None, remaining

@@ -31,7 +31,7 @@ def first_point(problem: Problem, start: Any) -> np.ndarray:
     x = _near_classical(problem)
     for name, value in (start or {}).items():
         where = compiled.slices.get(name, slice(0, 0))
-        shape = np.shape(compiled.values(x).get(name, ()))
+        shape = compiled.shapes.get(name, ())
         try:
             x[where] = np.broadcast_to(value, shape).ravel()
             usable = name in compiled.slices and np.allclose(compiled.values(x)[name], value)
@@ -61,7 +61,7 @@ def _near_classical(problem: Problem) -> np.ndarray:
             np.maximum(0.8 * (compiled.lower - x), -5),
             np.minimum(0.8 * (compiled.upper - x), 5),
         )
-        step, _ = newton_step(curvature, jacobian.T @ (target.ravel() - now), limits)
+        step = newton_step(curvature, jacobian.T @ (target.ravel() - now), limits).step
         reached = problem.item_values(x + step)
         if np.allclose(reached, now + jacobian @ step, atol=0.05):
             return x + step

@@ -34,7 +34,8 @@ _SHARED_DOC = """
         prior, "flat", or a number or array that fixes the parameter.
     bounds : dict, optional
         ``(lower, upper)`` for the default or flat priors of ``a``, ``b``, ``c`` and ``theta``;
-        None is unbounded. The defaults are (0, 5), (-6, 6), (0, 0.5) and (-6, 6).
+        None is unbounded. The defaults are (0, 5), (-6, 6), (0, 0.5) and (-6, 6), but (-30, 30)
+        for a flat ``b`` in a marginal model.
     weights : array_like, optional
         How many persons each row counts for, in estimates and in standard errors.
     anchors : DataFrame or dict, optional
@@ -117,7 +118,8 @@ def _build(
     marginal, responses = abilities == "marginal", as_responses(data)
     item_names = ["a", "b", "c"] if kind == 3 else ["a", "b"]
     names = [*item_names, "mu", "sigma" if marginal else "theta"]
-    priors = Priors.read(given_priors, bounds, names if covariates is None else [*names, "beta"])
+    names += [] if covariates is None else ["beta"]
+    priors = Priors.read(given_priors, bounds, names, marginal)
     fixed = read_anchors(anchors, responses.items, kind == 3)
     fixed = {name: _with_fixed_prior(fixed[name], priors, name) for name in item_names}
     design = None if covariates is None else read_covariates(covariates, responses.persons)

@@ -74,6 +74,7 @@ class CompiledModel:
         self._x, self._u = pt.dvector("x"), pt.dvector("u")
         self._theta = pt.dvector("theta")
         self.slices: dict[str, slice] = {}
+        self.shapes: dict[str, tuple[int, ...]] = {}
         self.memo: dict[str, Any] = {}
         natural, log_jacobian = self._lay_out(structure)
 
@@ -120,7 +121,7 @@ class CompiledModel:
         log_jacobian, x_of_u, u_of_x, size = [], [pt.zeros(0)], [pt.zeros(0)], 0
         for rv, start in zip(parameters, starts, strict=True):
             where = self.slices[rv.name] = slice(size, size + start.size)
-            size = where.stop
+            size, self.shapes[rv.name] = where.stop, start.shape
             x, u = (v[where].reshape(start.shape) for v in (self._x, self._u))
             transform, inputs = transforms[rv], substitute(rv.owner.inputs, natural)
             value, to_x, to_u = x, u, x

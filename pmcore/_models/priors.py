@@ -15,6 +15,8 @@ from pmcore._ops.graphs import value_of
 
 # The paper's bounds.
 BOUNDS = {"a": (0.0, 5.0), "b": (-6.0, 6.0), "c": (0.0, 0.5), "theta": (-6.0, 6.0)}
+# Published marginal likelihood fits have intercepts past 6. These allow any difficulty in range.
+_WIDE_INTERCEPTS = (-30.0, 30.0)
 # Mean and SD of each default normal prior, before it is cut to the bounds.
 _NORMALS = {
     "a": (1.5, 1.5),
@@ -35,7 +37,7 @@ class Priors:
     bounds: Mapping[str, tuple[float, float]]
 
     @classmethod
-    def read(cls, priors: Any, bounds: Any, names: list[str]) -> "Priors":
+    def read(cls, priors: Any, bounds: Any, names: list[str], marginal: bool) -> "Priors":
         """Check the two arguments for a model with the parameters ``names``."""
         given = dict.fromkeys(names, "flat") if _is_flat(priors) else priors
         given, bounds = {} if given is None else given, {} if bounds is None else bounds
@@ -51,6 +53,8 @@ class Priors:
                     f"{argument} names {unknown[0]!r}, which this model lacks. Use {allowed}."
                 )
         limits = {**BOUNDS, "sigma": (0.0, np.inf)}
+        if marginal and _is_flat(given.get("b")):
+            limits["b"] = _WIDE_INTERCEPTS
         for name, pair in bounds.items():
             if name in given and not _is_flat(given[name]):
                 raise ValueError(

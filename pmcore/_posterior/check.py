@@ -1,0 +1,183 @@
+"""Whether an approximate posterior can be trusted, judged without a full fit.
+
+At some draws, the full data's gradient is compared with that of the density that was sampled.
+Times the covariance, the gap's mean is how far the full posterior's centre lies away, and its
+slope along a parameter is how much the variance differs. Both hold to first order.
+"""
+
+from dataclasses import dataclass
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmcore._compat import Result
+from pmcore._fitting.optimise import Fit
+from pmcore._posterior.nuts import Laplace
+from pmcore._results.format import Stored
+
+MOST_SHIFT, SD_RATIOS, MOST_R_HAT = 0.15, (0.85, 1.15), 1.01
+
+
+@dataclass(frozen=True, eq=False)
+class Visit:
+    """What the full data showed at some draws: gaps by parameter, and the persons' abilities."""
+
+    shift: np.ndarray
+    sd_ratio: np.ndarray
+    rms_shift: float
+    theta: np.ndarray
+    se: np.ndarray
+
+
+def visit(fit: Fit, laplace: Laplace, u: np.ndarray, n_draws: int, sampled: bool) -> Visit:
+    """Make one pass at each of ``n_draws`` of the rows ``u``, which are NUTS's if ``sampled``."""
+    chosen = u[np.arange(n_draws) * len(u) // n_draws]
+    steps, theta, square = np.empty(chosen.shape), 0.0, 0.0
+    for k, point in enumerate(chosen):
+        x = fit.problem.compiled.constrain(point)
+        full = fit.everybody.evaluate(x)
+        own = full if fit.objective is fit.everybody or not sampled else fit.objective.evaluate(x)
+        if full is None or own is None:
+            raise ValueError(
+                "A draw is impossible under the model. Sample it without laplace=True."
+            )
+        slopes = fit.problem.compiled.unconstrain(x)[1]
+        if sampled:
+            steps[k] = laplace.solve((full.gradient - own.gradient) / slopes)
+        else:
+            steps[k] = laplace.solve(full.gradient / slopes) + point - laplace.mode
+        theta += full.theta / n_draws
+        square += (full.theta**2 + full.variance) / n_draws
+    sd = np.maximum(u.std(axis=0), 1e-300)
+    steps, offsets = steps / sd, (chosen - chosen.mean(axis=0)) / sd
+    shift = -steps.mean(axis=0)
+    slope = (steps * offsets).sum(axis=0) / np.maximum((offsets**2).sum(axis=0), 1e-300)
+    # The few draws' own noise would count as a shift.
+    rms = np.sqrt(max(np.mean(shift**2 - steps.var(axis=0, ddof=1) / n_draws), 0.0))
+    se = np.sqrt(np.maximum(square - np.square(theta), 0.0))
+    return Visit(shift, np.sqrt(np.maximum(1 - slope, 0.0)), rms, np.asarray(theta), se)
+
+
+def sampler_health(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return R-hat and bulk ESS for chains x draws x parameters; NaN where they are undefined."""
+    data = xr.Dataset({"u": (("chain", "draw", "parameter"), draws)})
+    unknown = np.full(draws.shape[2], np.nan)
+    if draws.shape[1] < 4:
+        return unknown, unknown
+    with np.errstate(all="ignore"):
+        r_hat = az.rhat(data)["u"].to_numpy() if draws.shape[0] > 1 else unknown
+        return r_hat, az.ess(data)["u"].to_numpy()
+
+
+def check_group(
+    fit: Fit, seen: Visit | None, u: np.ndarray, statistics: dict[str, xr.Dataset]
+) -> xr.Dataset:
+    """Return the check's figures and its verdict. Laplace draws have no ``statistics``."""
+    compiled, size = fit.problem.compiled, fit.objective.store.shape[0]
+    unknown = np.full(compiled.size, np.nan)
+    r_hat, ess = sampler_health(u) if statistics else (unknown, unknown)
+    divergences = int(statistics["sample_stats"]["diverging"].sum()) if statistics else 0
+    findings = []
+    if fit.stop != "converged":
+        findings.append("The search for the mode did not converge: tighten the priors.")
+    if seen is not None:
+        low, high = seen.sd_ratio.min(), seen.sd_ratio.max()
+        if seen.rms_shift > MOST_SHIFT or low < SD_RATIOS[0] or high > SD_RATIOS[1]:
+            remedy = f"Use coreset_size={4 * size:_}, or None."
+            if fit.calibration == "none":
+                remedy = "Use calibrate=True."
+            elif not statistics:
+                remedy = "The posterior is not normal enough: use laplace=False."
+            findings.append(
+                f"Against the full data, means are off by {seen.rms_shift:.2f} SD (rms) and SDs by "
+                f"a factor of {low:.2f} to {high:.2f}. {remedy}"
+            )
+    if (r_hat > MOST_R_HAT).any():
+        findings.append(f"R-hat reaches {np.nanmax(r_hat):.3f}: take more draws.")
+    if divergences:
+        findings.append(f"{divergences} transitions diverged: raise target_accept.")
+    names = [
+        name if not shape else f"{name}[{','.join(map(str, at))}]"
+        for name, shape in compiled.shapes.items()
+        for at in np.ndindex(shape)
+    ]
+    columns = {
+        "shift": unknown if seen is None else seen.shift,
+        "sd_ratio": unknown if seen is None else seen.sd_ratio,
+        "r_hat": r_hat,
+        "ess": ess,
+    }
+    variables = {
+        **{name: ("parameter", values) for name, values in columns.items()},
+        "rms_shift": np.nan if seen is None else seen.rms_shift,
+        "divergences": divergences,
+        "trusted": seen is not None and not findings,
+    }
+    coords = {"parameter": np.array(names, object)}
+    return xr.Dataset(variables, coords, {"findings": " ".join(findings)})
+
+
+@dataclass(frozen=True, repr=False)
+class PosteriorCheck:
+    """The report of `check_posterior`.
+
+    Attributes
+    ----------
+    trusted : bool
+        Whether the draws can stand in for the full-data posterior.
+    verdict : str
+        The same in words, with what to change.
+    rms_shift : float
+        The estimated error of the means, in posterior SDs.
+    """
+
+    trusted: bool
+    verdict: str
+    rms_shift: float
+    _table: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame:
+        """Return each free parameter's ``shift``, ``sd_ratio``, ``r_hat`` and ``ess``."""
+        return self._table.copy()
+
+    def __repr__(self) -> str:
+        ratios = self._table["sd_ratio"]
+        return (
+            f"{self.verdict}\nEstimated shift of means: {self.rms_shift:.3f} SD (rms). "
+            f"SD ratios: {ratios.min():.2f} to {ratios.max():.2f}."
+        )
+
+
+def check_posterior(fit: Result) -> PosteriorCheck:
+    """Report whether a posterior from `sample` matches the full data's, with no full fit.
+
+    `sample` evaluates the full-data likelihood at ``check_draws`` of its draws and stores what it
+    finds. A posterior is trusted if its means are within 0.15 SD (rms), its SDs within 15%, its
+    R-hats at most 1.01, and nothing diverged.
+
+    Parameters
+    ----------
+    fit : InferenceData or DataTree
+        What `sample` returned, fresh or reloaded.
+
+    Returns
+    -------
+    report
+        With ``trusted``, ``verdict``, ``rms_shift`` and ``summary()``.
+    """
+    stored = Stored.of(fit)
+    if not stored.is_posterior:
+        raise ValueError(
+            'fit is a mode. Its evidence is fit["optimizer_result"]["distance"]; this check is '
+            "for the results of pmcore.sample."
+        )
+    group = stored.groups["posterior_check"]
+    findings = group.attrs.get("findings") or "It was sampled with check_draws=0."
+    trusted = bool(group["trusted"])
+    verdict = (
+        "This posterior can be trusted." if trusted else f"Do not trust this posterior. {findings}"
+    )
+    table = group[["shift", "sd_ratio", "r_hat", "ess"]].to_dataframe()
+    return PosteriorCheck(trusted, verdict, float(group["rms_shift"]), table)

@@ -1,0 +1,121 @@
+"""A result as tables to read or publish."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmcore._compat import Result
+from pmcore._data.convert import as_responses
+from pmcore._passes.item_fit import item_fit
+from pmcore._passes.summary import summarise
+from pmcore._passes.tables import Tables
+from pmcore._results.format import Stored
+from pmcore._results.score import match_items
+
+_FLAGS = ("unanswered", "constant", "reversed", "at_bound")
+_FIT = ("infit", "outfit", "rmsd", "correlation")
+_MOST_INFIT_GAP, _MOST_RMSD = 0.3, 0.12
+
+
+def item_table(fit: Result, responses: Any = None) -> pd.DataFrame:
+    """Return the items' estimates, standard errors, fit and flags.
+
+    Parameters
+    ----------
+    fit : InferenceData or DataTree
+        What `find_map` or `sample` returned. A posterior is summarised by means and SDs.
+    responses : array_like, DataFrame, DataArray or Responses, optional
+        Measure counts and item fit on these persons, matched by item name. By default they are
+        the fitted data's; for large data, item fit is then that of an even sample of at least
+        10,000 persons.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row an item: ``a``, ``b``, any ``c`` and ``difficulty``, each with ``*_se``;
+        ``n_answers`` and the unweighted ``proportion_correct``; ``infit``, ``outfit``, ``rmsd``
+        and the ``correlation`` with ability; and ``flags``, among "unanswered", "constant",
+        "reversed", "at_bound" and "misfit" (infit outside 0.7 to 1.3, or RMSD over 0.12 and over
+        what chance gives).
+
+    Notes
+    -----
+    Residuals are averaged over each person's posterior, so infit and outfit are near 1 under the
+    model on short tests too. RMSD compares observed and expected proportions in 16 bins.
+    """
+    stored = Stored.of(fit)
+    statistics, draws = stored.statistics, stored.item_draws()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        estimates = dict(zip("abc", draws.mean(axis=0), strict=True))
+        estimates["difficulty"] = (draws[:, 1] / draws[:, 0]).mean(axis=0)
+    table = pd.DataFrame(index=stored.item_labels)
+    for name in (name for name in estimates if f"{name}_se" in statistics):
+        table[name], table[f"{name}_se"] = estimates[name], statistics[f"{name}_se"].to_numpy()
+    names = [name for name in ("n_answers", "n_right", *_FIT, *_FLAGS) if name in statistics]
+    measured = (
+        statistics[names].to_dataframe().reindex(columns=["n_answers", "n_right", *_FIT, *_FLAGS])
+    )
+    if responses is not None:
+        measured = measured[list(_FLAGS)].join(_measure(stored, responses))
+    table["n_answers"] = measured["n_answers"].fillna(0).astype(int)
+    table["proportion_correct"] = measured["n_right"] / measured["n_answers"]
+    table[list(_FIT)] = measured[list(_FIT)]
+    flags = measured[list(_FLAGS)].eq(True)
+    # With few answers, 16 bins differ from the model by chance alone.
+    chance = 3 / np.sqrt(table["n_answers"].clip(lower=1))
+    infit = (table["infit"] - 1).abs() > np.maximum(_MOST_INFIT_GAP, chance)
+    flags["misfit"] = (infit | (table["rmsd"] > np.maximum(_MOST_RMSD, chance))) & ~flags[
+        "constant"
+    ]
+    table["flags"] = [", ".join(flags.columns[row]) for row in flags.to_numpy()]
+    return table
+
+
+def _measure(stored: Stored, responses: Any) -> pd.DataFrame:
+    data = as_responses(responses)
+    positions = match_items(stored, data.items)
+    items = np.ascontiguousarray(stored.item_draws().mean(axis=0)[:, positions])
+    mu, sigma = stored.population_draws().mean(axis=0)
+    tables = Tables.for_population(items, stored.guessing, mu, sigma)
+    found, summary = (
+        item_fit(data._store, tables, mu, sigma, 1.0, (mu, sigma)),
+        summarise(data._store),
+    )
+    columns = {"n_answers": summary.item_given, "n_right": summary.item_right}
+    return pd.DataFrame(
+        columns | {name: found[name] for name in _FIT}, stored.item_labels[positions]
+    )
+
+
+def fit_summary(fit: Result) -> pd.Series:
+    """Return the figures of a fit as a whole.
+
+    Parameters
+    ----------
+    fit : InferenceData or DataTree
+        What `find_map` or `sample` returned.
+
+    Returns
+    -------
+    pandas.Series
+        Sizes, convergence, the abilities' empirical ``reliability``, and the full-data
+        ``log_likelihood`` at the mode with ``aic`` and ``bic``. The last two count free parameters
+        and total weight, are exact with flat priors, and are NaN for joint fits, where they do not
+        apply.
+    """
+    stored = Stored.of(fit)
+    record = stored.record
+    deviance = -2 * float(record["log_likelihood"]) if stored.marginal else np.nan
+    size = int(record["n_parameters"])
+    names = ("coreset_size", "converged", "distance", "n_passes", "seconds", "log_likelihood")
+    figures = {
+        "n_persons": stored.abilities.sizes["person"],
+        "n_items": len(stored.item_labels),
+        "n_parameters": size,
+        **{name: record[name].item() for name in names},
+        "aic": deviance + 2 * size,
+        "bic": deviance + np.log(float(record["total_weight"])) * size,
+        "reliability": float(stored.abilities["reliability"]),
+    }
+    return pd.Series(figures, dtype=object)
