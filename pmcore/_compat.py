@@ -1,11 +1,16 @@
 """Every difference between PyMC 5 (ArviZ 0.x) and PyMC 6 (ArviZ 1.x)."""
 
+import warnings
 from os import PathLike, fspath
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import arviz as az
+import numpy as np
 import pymc as pm
 import xarray as xr
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
@@ -32,7 +37,7 @@ def groups_of(result: Result) -> dict[str, xr.Dataset]:
 def read_result(path: str | PathLike[str]) -> Result:
     """Read a netCDF file whole, and close it."""
     with xr.open_datatree(fspath(path), engine="h5netcdf") as tree:
-        return make_result(groups_of(tree.load()), dict(tree.attrs))
+        return make_result(groups_of(tree.load()), {str(k): v for k, v in tree.attrs.items()})
 
 
 def draw(distribution: Any, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
@@ -40,3 +45,71 @@ def draw(distribution: Any, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
     if PYMC_6:
         return distribution(*args, return_next_rng=True, **kwargs)
     return tuple(distribution(*args, **kwargs).owner.outputs)
+
+
+def density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a grid, and ArviZ's kernel density estimate on it."""
+    # ArviZ 1.x also returns the bandwidth.
+    grid, values, *_ = az.kde(draws.ravel())
+    return grid, values
+
+
+def forest(
+    fits: list[np.ndarray], labels: list[str], mass: float, size: tuple[float, float]
+) -> "Axes":
+    """Draw ArviZ's forest of each fit's draws x parameters, in the colours C0, C1 and so on.
+
+    Returns the figure's one axes, with a tick for each parameter, no title and no legend.
+    """
+    import matplotlib.pyplot as plt
+
+    colours, dims = [f"C{k}" for k in range(len(fits))], ("chain", "draw", "parameter")
+    posteriors = [
+        xr.Dataset(
+            {"x": (dims, draws[None])},
+            dict(zip(dims, map(np.arange, (1, *draws.shape)), strict=True)),
+        )
+        for draws in fits
+    ]
+    if PYMC_6:
+        with warnings.catch_warnings():
+            # ArviZ 1.3 calls a method that xarray has renamed.
+            warnings.filterwarnings("ignore", "Dataset.to_array", FutureWarning)
+            plots = az.plot_forest(
+                {
+                    colour: make_result({"posterior": posterior}, {})
+                    for colour, posterior in zip(colours, posteriors, strict=True)
+                },
+                combined=True,
+                point_estimate="median",
+                ci_kind="hdi",
+                ci_probs=(0.5, mass),
+                backend="matplotlib",
+                color=colours,
+                figure_kwargs={"figsize": size, "layout": "constrained"},
+            )
+        # It keeps a second axes for labels, whose fixed width would cut long ones.
+        spare, axes = plots.viz["plot"].to_numpy().ravel()
+        spare.remove()
+        axes.set_subplotspec(axes.figure.add_gridspec(1, 1)[0])
+        rows = plots.aes["y"]["x"].transpose("parameter", ...).to_numpy()
+    else:
+        axes = plt.subplots(figsize=size, layout="constrained")[1]
+        az.plot_forest(
+            posteriors,
+            combined=True,
+            hdi_prob=mass,
+            colors=colours,
+            legend=False,
+            textsize=plt.rcParams["font.size"],
+            linewidth=1.5,
+            markersize=4,
+            ax=axes,
+            backend="matplotlib",
+            show=False,
+        )
+        axes.set_title("")
+        rows = np.sort(axes.get_yticks())[::-1]
+    axes.set_yticks(rows.reshape(len(labels), -1).mean(axis=1), labels)
+    axes.tick_params(axis="y", labelleft=True)
+    return axes

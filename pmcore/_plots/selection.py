@@ -1,0 +1,51 @@
+"""What a plot shows of a large result."""
+
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmcore._results.format import Stored
+
+
+def listed(names: Any) -> list[str]:
+    """Return one label or several as text, since a stored label may have become text."""
+    several = isinstance(names, Iterable) and not isinstance(names, str)
+    return [str(name) for name in (np.asarray(list(names), object) if several else [names])]
+
+
+def worst(badness: np.ndarray, limit: int, option: str) -> np.ndarray:
+    """Return the positions of the ``limit`` largest values, largest first; all in order if few."""
+    if not isinstance(limit, Integral) or limit < 1:
+        raise ValueError(f"{option} is {limit!r}. Give a whole number from 1 up.")
+    if badness.size <= limit:
+        return np.arange(badness.size)
+    return np.argsort(-badness, kind="stable")[:limit]
+
+
+def item_positions(fit: Stored, items: Any) -> np.ndarray:
+    """Return the positions of the items with these labels; None is every item."""
+    labels = fit.item_labels
+    if items is None:
+        return np.arange(len(labels))
+    names = listed(items)
+    positions = pd.Index(map(str, labels)).get_indexer(pd.Index(names))
+    if not names or (positions < 0).any():
+        problem = (
+            f"The fit has no item {names[positions.argmin()]!r}" if names else "items is empty"
+        )
+        raise ValueError(f"{problem}. Give item labels, such as {labels.tolist()[0]!r}.")
+    return positions
+
+
+def abilities_of(fit: Stored, name: str = "fit") -> np.ndarray:
+    """Return the persons' abilities, or refuse a fit that never reached them."""
+    theta = fit.abilities["theta"].to_numpy()
+    if np.isnan(theta).any():
+        raise ValueError(
+            f"{name} stopped before its first full pass, so it has no abilities. "
+            "Resume it with start=."
+        )
+    return theta
