@@ -16,3 +16,4 @@ from pmcore._posterior.compose import compute_log_likelihood, coreset_model, sam
 from pmcore._posterior.sample import sample
 from pmcore._results.score import score
 from pmcore._results.tables import fit_summary, item_table
+from pmcore._diagnostics.compare import compare

@@ -86,6 +86,7 @@ def forest(
                 ci_probs=(0.5, mass),
                 backend="matplotlib",
                 color=colours,
+                shade_label="parameter",
                 figure_kwargs={"figsize": size, "layout": "constrained"},
             )
         # It keeps a second axes for labels, whose fixed width would cut long ones.

@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.continuous import FlatRV, TruncatedNormalRV
+from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import IntervalTransform
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV, UniformRV
@@ -184,7 +185,8 @@ def _is_number(value: Any) -> bool:
 
 def _log_density(theta: TensorVariable) -> Callable[[np.ndarray], np.ndarray]:
     nodes = pt.dvector()
-    function = interpret([nodes], freeze([pm.logp(theta, nodes, warn_rvs=False)]))
+    resized = change_dist_size(theta, nodes.shape)
+    function = interpret([nodes], freeze([pm.logp(resized, nodes, warn_rvs=False)]))
     return lambda values: function(values)[0]
 
 

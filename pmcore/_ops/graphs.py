@@ -10,6 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
@@ -116,7 +117,7 @@ def take_rows(
 
     if isinstance(op, Elemwise) and len(graph.owner.outputs) == 1:
         return op(*map(lifted, inputs))
-    if isinstance(op, SpecifyShape):
+    if isinstance(op, SpecifyShape | ViewOp):
         return lifted(inputs[0])
     if isinstance(op, DimShuffle) and op.new_order[0] == 0:
         return lifted(inputs[0]).dimshuffle(op.new_order)

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pmcore._data.stores import Block
 from pmcore._kernels import curves, items
@@ -13,7 +14,7 @@ from pmcore._kernels.rows import Rows, complete_rows, frozen, unpack
 from pmcore._kernels.simd import WIDTH
 
 # Ability ranges reach this many prior SDs, beyond which a normal holds 1e-15.
-REACH = 8.0
+REACH, _TAIL_SDS = 8.0, 6.0
 # Windows end where the posterior has fallen by this much in logs: to 1.5e-8 of its top.
 INTEGRAL_DEPTH = 18.0
 # A flat prior still has to say where a person with no answers is.
@@ -44,9 +45,18 @@ class Tables:
     def for_population(
         cls, parameters: np.ndarray, guessing: bool, mu: Any, sigma: Any
     ) -> "Tables":
-        """Tabulate wherever the persons' normal priors have weight."""
-        lower, upper = np.min(mu - REACH * sigma), np.max(mu + REACH * sigma)
-        return cls(parameters, guessing, Grid.between(lower, upper, parameters[0], exact=False))
+        """Tabulate wherever a person with one of these normal priors can end up."""
+        a, b, _ = parameters
+        ends = []
+        for side in (-1.0, 1.0):
+            for reach in (REACH, 1.5 * REACH, 2.25 * REACH):
+                end = side * np.max(side * mu + reach * sigma)
+                # On a long test, a perfect or zero score can outweigh the prior even out here.
+                pull = np.abs(a) @ special.expit(side * np.sign(a) * (b - a * end))
+                if pull * np.max(sigma) < reach - _TAIL_SDS:
+                    break
+            ends.append(end)
+        return cls(parameters, guessing, Grid.between(*ends, a, exact=False))
 
     def __getstate__(self) -> dict[str, Any]:
         # Rebuilding the tables on a worker is cheaper than sending them.

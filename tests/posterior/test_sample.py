@@ -1,0 +1,140 @@
+import arviz as az
+import numpy as np
+import plain
+import pymc as pm
+import pytest
+
+import pmcore
+from pmcore._fitting import information
+
+Y, A, B, _ = plain.gentle(0, 20_000, 8)
+MODEL = pmcore.two_pl(Y, abilities="marginal")
+QUIET = {"progressbar": False, "random_seed": 0}
+# Short chains cannot bring every R-hat under 1.01, and these tests bound their own error.
+SHORT_CHAINS = pytest.mark.filterwarnings(r"ignore:Do not trust this posterior\. R-hat[^A-Z]*$")
+
+
+def flat(result, names="ab"):
+    draws = [result["posterior"][name].to_numpy() for name in names]
+    return np.concatenate([d.reshape(d.shape[0] * d.shape[1], -1) for d in draws], axis=1)
+
+
+@pytest.fixture(scope="module")
+def exact():
+    """The full posterior's means and SDs, by importance sampling in plain NumPy."""
+    patterns, counts = np.unique(Y, axis=0, return_counts=True)
+    draws = flat(pmcore.sample(MODEL, coreset_size=None, laplace=True, **QUIET))
+    rng, nodes = np.random.default_rng(0), np.linspace(-7, 7, 57)
+    normal = rng.normal(size=(8000, 16))
+    proposals = draws.mean(axis=0) + 1.1 * normal @ np.linalg.cholesky(np.cov(draws.T)).T
+    logs = 0.5 * (normal**2).sum(axis=1)
+    for k, (a, b) in enumerate(proposals.reshape(-1, 2, 8)):
+        wrong, right = plain.log_probabilities(nodes, a, b)
+        likelihood = np.exp((1 - patterns) @ wrong.T + patterns @ right.T - nodes**2 / 2).sum(axis=1)
+        logs[k] += counts @ np.log(likelihood) - ((a - 1.5) ** 2).sum() / 4.5 - (b**2).sum() / 18
+    weights = np.exp(logs - logs.max())
+    mean = np.average(proposals, axis=0, weights=weights)
+    return mean, np.average((proposals - mean) ** 2, axis=0, weights=weights) ** 0.5
+
+
+def assert_matches(result, exact):
+    draws, (mean, sd) = flat(result), exact
+    assert np.sqrt(np.mean(((draws.mean(axis=0) - mean) / sd) ** 2)) < 0.15
+    assert 0.85 < (draws.std(axis=0) / sd).min() <= (draws.std(axis=0) / sd).max() < 1.15
+
+
+@SHORT_CHAINS
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
+def test_nuts_on_a_coreset_is_the_full_posterior(sampler, exact):
+    result = pmcore.sample(MODEL, coreset_size=500, nuts_sampler=sampler, chains=2, tune=300, **QUIET)
+    assert_matches(result, exact)
+    assert result["coreset"].sizes["coreset_row"] == 500
+    assert not result["sample_stats"]["diverging"].any()
+    assert pmcore.check_posterior(result).summary()["r_hat"].max() < 1.03
+    assert set(az.summary(result, var_names=["a"]).index) == {f"a[{i}]" for i in range(8)}
+
+
+@SHORT_CHAINS
+def test_nuts_with_the_metric_for_thousands_of_items(monkeypatch, exact):
+    monkeypatch.setattr(information, "_ALWAYS_DENSE", 0)
+    monkeypatch.setattr(information, "_MOST_WORK", 0)
+    assert_matches(pmcore.sample(MODEL, coreset_size=500, nuts_sampler="pymc", chains=2, tune=300, **QUIET), exact)
+
+
+@pytest.mark.parametrize("abilities", ["joint", "marginal"])
+def test_laplace_integrates_abilities_out(abilities, exact):
+    result = pmcore.sample(pmcore.two_pl(Y, abilities=abilities), laplace=True, **QUIET)
+    assert_matches(result, exact)
+    assert pmcore.check_posterior(result).trusted
+    assert "theta" not in result["posterior"]
+    mean, sd = plain.posterior_moments(Y[:200], exact[0][:8], exact[0][8:])
+    np.testing.assert_allclose(result["abilities"]["theta"][:200], mean, atol=0.01)
+    np.testing.assert_allclose(result["abilities"]["se"][:200], sd, atol=0.01)
+
+
+@pytest.mark.parametrize("laplace", [True, False])
+def test_the_check_measures_an_uncalibrated_coresets_error(laplace, exact):
+    options = {"laplace": True} if laplace else {"nuts_sampler": "pymc", "draws": 200, "tune": 200}
+    with pytest.warns(UserWarning, match="uncalibrated"):
+        result = pmcore.sample(MODEL, coreset_size=4000, calibrate=False, chains=2, **options, **QUIET)
+    check, actual = pmcore.check_posterior(result), (flat(result).mean(axis=0) - exact[0]) / exact[1]
+    assert not check.trusted
+    assert "calibrate=True" in check.verdict
+    np.testing.assert_allclose(check.summary()["shift"], actual, rtol=0.25, atol=0.3)
+
+
+def test_the_check_flags_a_laplace_approximation_of_a_skewed_posterior():
+    model = pmcore.three_pl(plain.gentle(1, 400, 8, guessing=True)[0], abilities="marginal")
+    with pytest.warns(UserWarning, match="laplace=False"):
+        assert not pmcore.check_posterior(pmcore.sample(model, laplace=True, **QUIET)).trusted
+
+
+def test_intervals_cover_the_truth():
+    covered = []
+    for seed in range(20):
+        data = pmcore.simulate(50_000, 50, random_seed=seed)
+        model = pmcore.two_pl(data["responses"], abilities="marginal")
+        options = {"coreset_size": 2000, "laplace": True, "chains": 1, "check_draws": 0}
+        result = pmcore.sample(model, progressbar=False, random_seed=seed, **options)
+        low, high = np.quantile(flat(result), [0.05, 0.95], axis=0)
+        truth = np.concatenate([data["a"], data["b"]])
+        covered.append((low < truth) & (truth < high))
+    assert 0.87 <= np.mean(covered) <= 0.93
+
+
+@SHORT_CHAINS
+def test_composed_model_with_a_learned_spread():
+    rng = np.random.default_rng(2)
+    x = rng.normal(size=10_000)
+    y = plain.responses(rng, 10_000, np.ones(8), B, theta=0.6 * x + 1.4 * rng.normal(size=10_000))
+    with pm.Model():
+        theta = pm.Normal("theta", pm.Normal("beta") * x, pm.HalfNormal("sd", 2), shape=10_000)
+        b = pm.Normal("b", 0, pm.HalfNormal("b_sd", 2), shape=8)
+        pmcore.IRT("y", theta=theta, a=1, b=b, observed=y)
+        result = pmcore.sample(coreset_size=800, nuts_sampler="pymc", chains=2, draws=400, tune=200, **QUIET)
+    draws = flat(result, ["beta", "sd"])
+    assert (np.abs(draws.mean(axis=0) - [0.6, 1.4]) < 4 * draws.std(axis=0)).all()
+    assert draws.std(axis=0).max() < 0.03
+
+
+def test_seeds_repeat():
+    one, other = (pmcore.sample(MODEL, laplace=True, draws=20, check_draws=0, **QUIET) for _ in "12")
+    np.testing.assert_array_equal(flat(one), flat(other))
+    assert "check_draws=0" in pmcore.check_posterior(one).verdict
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        (pmcore.two_pl(Y, priors="flat"), {}, 'abilities="marginal"'),
+        (pmcore.two_pl(Y, bounds={"theta": (-2, 2)}), {}, 'abilities="marginal"'),
+        (MODEL, {"initvals": {}}, "coreset_model"),
+        (MODEL, {"laplace": True, "target_accept": 0.9}, "laplace=True"),
+        (MODEL, {"draws": 0}, "draws is 0"),
+        (MODEL, {"check_draws": 3}, "check_draws"),
+        (MODEL, {"draws": 10**6, "log_likelihood": True}, r"GB.*persons=20_000"),
+    ],
+)
+def test_refusals(model, options, message):
+    with pytest.raises((ValueError, TypeError, MemoryError), match=message):
+        pmcore.sample(model, **options, **QUIET)

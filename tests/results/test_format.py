@@ -1,0 +1,84 @@
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import plain
+import pytest
+import xarray as xr
+
+import pmcore
+from pmcore._compat import groups_of
+
+STORED = Path(__file__).parent / "stored"
+Y = plain.gentle(0, 2000, 40)[0]
+LABELS = {
+    "text": pd.Index([f"é{i}" for i in range(40)]),
+    "numbers": pd.Index(np.arange(40) * 3),
+    "mixed": pd.Index([0, *map(str, range(1, 40))]),
+    "dates": pd.date_range("2020", periods=40),
+    "categories": pd.CategoricalIndex([f"c{i}" for i in range(40)]),
+}
+
+
+def assert_whole(result, path):
+    result.to_netcdf(path)
+    for loaded in (pmcore.load(path), az.from_netcdf(path)):
+        groups = groups_of(loaded)
+        assert groups.keys() == groups_of(result).keys()
+        for name, group in groups_of(result).items():
+            xr.testing.assert_equal(groups[name], group)
+            assert groups[name].attrs.keys() == group.attrs.keys()
+        pd.testing.assert_frame_equal(pmcore.item_table(loaded), pmcore.item_table(result))
+
+
+@pytest.mark.parametrize("labels", LABELS)
+def test_a_mode_survives_with_any_labels(labels, tmp_path):
+    frame = pd.DataFrame(Y, columns=LABELS[labels])
+    result = plain.fit(pmcore.two_pl(frame), coreset_size=600, item_coreset_size=30, calibrate=False)
+    assert_whole(result, tmp_path / "fit.nc")
+    reordered = pmcore.score(pmcore.load(tmp_path / "fit.nc"), frame.iloc[:, ::-1])
+    xr.testing.assert_allclose(reordered, pmcore.score(result, frame))
+
+
+@pytest.mark.filterwarnings("ignore:Do not trust")
+@pytest.mark.parametrize("options", [{"laplace": True}, {"nuts_sampler": "pymc"}, {"nuts_sampler": "nutpie"}], ids=str)
+def test_a_posterior_survives(options, tmp_path):
+    model = pmcore.two_pl(Y[:300, :8], abilities="marginal")
+    result = pmcore.sample(model, draws=20, tune=20, chains=2, log_likelihood=True, progressbar=False, **options)
+    assert_whole(result, tmp_path / "fit.nc")
+    assert repr(pmcore.check_posterior(pmcore.load(tmp_path / "fit.nc"))) == repr(pmcore.check_posterior(result))
+
+
+@pytest.mark.parametrize("name", ["v1_mode_pymc5.nc", "v1_posterior_pymc6.nc"])
+def test_version_1_files_open(name):
+    # Both are fits of the LSAT 6 pattern counts, whose published slopes and scores these are.
+    result = pmcore.load(STORED / name)
+    table = pmcore.item_table(result)
+    np.testing.assert_allclose(table["a"], [0.825, 0.723, 0.890, 0.689, 0.657], atol=0.15)
+    assert list(table.index) == [f"item{i}" for i in range(1, 6)]
+    scores = pmcore.score(result, np.array([[0] * 5, [1] * 5]))["theta"]
+    np.testing.assert_allclose(scores, result["abilities"]["theta"][[0, -1]], atol=0.05)
+    assert pmcore.fit_summary(result)["log_likelihood"] == pytest.approx(-2466.65, abs=0.5)
+    assert pmcore.compare(result, result).mad_items == 0
+
+
+def test_newer_and_foreign_files_are_refused(tmp_path):
+    result = pmcore.load(STORED / "v1_mode_pymc5.nc")
+    result.attrs["pmcore_format_version"] = 2
+    result.to_netcdf(tmp_path / "newer.nc")
+    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+        pmcore.load(tmp_path / "newer.nc")
+    with pytest.raises(ValueError, match="format version 2"):
+        pmcore.item_table(result)
+    xr.Dataset({"x": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    with pytest.raises(ValueError, match="no whole pmcore result"):
+        pmcore.load(tmp_path / "other.nc")
+    (tmp_path / "cut.nc").write_bytes((tmp_path / "newer.nc").read_bytes()[:2000])
+    with pytest.raises(ValueError, match="not a whole netCDF"):
+        pmcore.load(tmp_path / "cut.nc")
+
+
+def test_results_hold_no_copy_of_the_responses():
+    result = plain.fit(pmcore.two_pl(Y))
+    assert max(v.size for g in groups_of(result).values() for v in g.values()) <= len(Y)
