@@ -1,19 +1,36 @@
 """Item response theory for very large data in PyMC, through calibrated coresets."""
 
+from importlib.metadata import version as _version
+
 from pmcore._coresets.sampling import build_coreset
 from pmcore._data.convert import as_responses
 from pmcore._data.read import read_responses
 from pmcore._data.responses import Responses
 from pmcore._data.simulate import simulate
+from pmcore._diagnostics.compare import compare
+from pmcore._diagnostics.theory import coreset_epsilon, mu_complexity
 from pmcore._fitting.find_map import find_map
 from pmcore._models.builders import one_pl, three_pl, two_pl
 from pmcore._models.distributions import IRT, MarginalIRT
 from pmcore._ops.loglik import weighted_loglik
 from pmcore._passes.threads import set_threads
-from pmcore._results.format import load
+from pmcore._plots.agreement import plot_ability_agreement, plot_error_by_size, plot_item_bias
+from pmcore._plots.fitting import plot_convergence, plot_weights
+from pmcore._plots.items import plot_information, plot_item_curves
+from pmcore._plots.parameters import plot_density, plot_forest
 from pmcore._posterior.check import check_posterior
 from pmcore._posterior.compose import compute_log_likelihood, coreset_model, sample_predictive
 from pmcore._posterior.sample import sample
+from pmcore._results.format import load
 from pmcore._results.score import score
 from pmcore._results.tables import fit_summary, item_table
-from pmcore._diagnostics.compare import compare
+
+__version__ = _version("pmcore")
+
+__all__ = [
+    "IRT", "MarginalIRT", "Responses", "as_responses", "build_coreset", "check_posterior", "compare",
+    "compute_log_likelihood", "coreset_epsilon", "coreset_model", "find_map", "fit_summary", "item_table", "load",
+    "mu_complexity", "one_pl", "plot_ability_agreement", "plot_convergence", "plot_density", "plot_error_by_size",
+    "plot_forest", "plot_information", "plot_item_bias", "plot_item_curves", "plot_weights", "read_responses",
+    "sample", "sample_predictive", "score", "set_threads", "simulate", "three_pl", "two_pl", "weighted_loglik",
+]

@@ -1,6 +1,5 @@
 """Turning a fit into the groups of a result."""
 
-import hashlib
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from pmcore._models.structure import Structure
 from pmcore._passes.item_fit import item_fit
 from pmcore._passes.run import cut
 from pmcore._passes.tables import Tables
-from pmcore._results.format import storable
+from pmcore._results.format import storable, weights_fingerprint
 
 SAMPLE_DIMS = ("chain", "draw")
 # Item fit is measured on evenly spaced persons: at least this many, with this many answers.
@@ -168,14 +167,9 @@ def record(fit: Fit, estimator: str, seconds: float) -> xr.Dataset:
         "stop": fit.stop,
         "layout": layout(problem),
         "fingerprint": problem.summary.fingerprint,
-        "weights_fingerprint": _digest(structure.weights),
+        "weights_fingerprint": weights_fingerprint(structure.weights),
     }
     return xr.Dataset(variables, attrs=attrs)
-
-
-def _digest(weights: Any) -> str:
-    values = np.atleast_1d(weights)
-    return hashlib.sha256((values if np.ptp(values) else values[:1]).tobytes()).hexdigest()[:32]
 
 
 def map_groups(fit: Fit) -> dict[str, xr.Dataset]:

@@ -24,9 +24,8 @@ _ITEM_PROBLEMS = {
     "reversed": "get no easier with ability: check their keys",
     "at_bound": "have a or b on a bound: widen it with bounds= if that is not meant",
 }
-# Joint slopes are too large by about this number over the test's length, or by the share of the
-# abilities' variance that is error, whichever is more.
-_BIAS_TIMES_LENGTH, _MOST_BIAS = 3.0, 0.1
+# In simulations, joint slopes are too large by 0.75 of the median person's error variance.
+_BIAS_BY_ERROR, _MOST_BIAS = 0.75, 0.1
 
 
 def warn(message: str) -> None:
@@ -155,10 +154,10 @@ def warn_of_bias(fit: Fit, population_sd: float) -> None:
     problem, full = fit.problem, fit.full
     if full is None or problem.structure.marginal or not problem.is_free.any():
         return
-    length = problem.summary.n_answers / np.count_nonzero(problem.summary.person_given)
-    error = np.median(full.variance[:: max(full.variance.size // 10_000, 1)])
-    bias = max(_BIAS_TIMES_LENGTH / length, error * (full.scale / population_sd) ** 2)
-    if bias > _MOST_BIAS * 1.001:
+    answered = np.flatnonzero(problem.summary.person_given)
+    length = problem.summary.n_answers / answered.size
+    error = np.median(full.variance[answered[:: max(answered.size // 10_000, 1)]])
+    if _BIAS_BY_ERROR * error * (full.scale / population_sd) ** 2 > _MOST_BIAS:
         warn(
             f"With {length:.0f} answers a person, a joint fit overstates slopes by more than about "
             '10%, however many persons there are. Use the marginal model: abilities="marginal", '

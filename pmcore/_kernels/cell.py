@@ -3,27 +3,34 @@
 import numpy as np
 
 from pmcore._data.stores import MISSING
-from pmcore._kernels.simd import exp, helper, kernel, log
+from pmcore._kernels.simd import exp, helper, kernel, log, split
 
 # Beyond this logit the log-likelihood is linear to machine precision, and 1 / p is still finite.
 LINEAR_BEYOND = 300.0
+# A product of this many mantissas cannot overflow.
+_FACTORS = 1024
+
+
+@helper
+def _chance(logit: float, c: float, right: bool) -> tuple[float, float, float, float]:
+    """Return `cell`, with the log-probability as ``log(first) - second``."""
+    size = min(abs(logit), LINEAR_BEYOND)
+    odds, positive = exp(-size), logit >= 0.0
+    # All chances are multiples of 1 / whole, so that one division serves.
+    knows, fails, whole = 1.0 if positive else odds, odds if positive else 1.0, 1.0 + odds
+    chance = c * fails + knows if right else (1.0 - c) * fails
+    inverse = 1.0 / (chance * whole)
+    unit, by_c = chance * inverse, (fails if right else -fails) * whole * inverse
+    in_tail = (right & (c == 0.0) & (logit < 0.0)) | ((not right) & positive)
+    excess = abs(logit) - size if in_tail else 0.0
+    return chance * unit, excess, (1.0 - c) * knows * unit * by_c, by_c
 
 
 @helper
 def cell(logit: float, c: float, right: bool) -> tuple[float, float, float]:
     """Return one answer's log-probability and its derivatives by the logit and by ``c``."""
-    size = min(abs(logit), LINEAR_BEYOND)
-    odds = exp(-size)
-    large = 1.0 / (1.0 + odds)
-    small = odds * large
-    positive = logit >= 0.0
-    knows = large if positive else small
-    fails = small if positive else large
-    probability = c + (1.0 - c) * knows if right else (1.0 - c) * fails
-    in_tail = (right & (c == 0.0) & (logit < 0.0)) | ((not right) & positive)
-    excess = abs(logit) - size if in_tail else 0.0
-    by_c = (fails if right else -fails) / probability
-    return log(probability) - excess, (1.0 - c) * knows * by_c, by_c
+    probability, excess, by_logit, by_c = _chance(logit, c, right)
+    return log(probability) - excess, by_logit, by_c
 
 
 @helper
@@ -31,15 +38,23 @@ def _person(
     answers: np.ndarray, theta: float, items: np.ndarray, weight: float, gradient: np.ndarray
 ) -> tuple[float, float]:
     value = slope = 0.0
-    for i in range(answers.size):
-        logp, by_logit, by_c = cell(items[0, i] * theta - items[1, i], items[2, i], answers[i] == 1)
-        answered = answers[i] != MISSING
-        value += logp if answered else 0.0
-        pull = weight * by_logit if answered else 0.0
-        slope += pull * items[0, i]
-        gradient[0, i] += pull * theta if answered else 0.0
-        gradient[1, i] -= pull
-        gradient[2, i] += weight * by_c if answered else 0.0
+    for start in range(0, answers.size, _FACTORS):
+        product = 1.0
+        for i in range(np.uint64(start), np.uint64(min(start + _FACTORS, answers.size))):
+            # A missing cell is computed at a logit of 0 and masked: a branch would not vectorise.
+            seen = answers[i] != MISSING
+            a, b, ability = items[0, i], items[1, i], theta if seen else 0.0
+            a, b, mask = a if seen else 0.0, b if seen else 0.0, np.float64(seen)
+            found = _chance(a * ability - b, items[2, i], answers[i] == 1)
+            mantissa, log_rest = split(mask * found[0] + np.float64(not seen))
+            product *= mantissa
+            value += log_rest - found[1]
+            pull = mask * weight * found[2]
+            slope += pull * a
+            gradient[0, i] += pull * ability
+            gradient[1, i] -= pull
+            gradient[2, i] += mask * weight * found[3]
+        value += np.log(product)
     return value, slope
 
 

@@ -151,20 +151,34 @@ def exp(_: Any, value: Any) -> Any:
     return kind(kind), emit
 
 
+def _split(builder: Any, value: Any) -> tuple[Any, Any]:
+    root_half, one, two_52 = 0x3FE6A09E667F3BCD, 0x3FF0000000000000, 0x4330000000000000
+    bits = builder.add(builder.bitcast(value, _INT), _INT(one - root_half))
+    biased = builder.bitcast(builder.or_(builder.lshr(bits, _INT(52)), _INT(two_52)), _DOUBLE)
+    power = builder.fsub(biased, _DOUBLE(2.0**52 + 1023), flags=_FUSE)
+    fraction = builder.add(builder.and_(bits, _INT(2**52 - 1)), _INT(root_half))
+    log_rest = builder.fmul(power, _DOUBLE(math.log(2)), flags=_FUSE)
+    return builder.bitcast(fraction, _DOUBLE), log_rest
+
+
+@intrinsic
+def split(_: Any, value: Any) -> Any:
+    """Factor a positive, normal double into a mantissa near 1 and the log of a power of two."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.make_tuple(builder, signature.return_type, _split(builder, args[0]))
+
+    return types.UniTuple(types.float64, 2)(types.float64), emit
+
+
 @intrinsic
 def log(_: Any, value: Any) -> Any:
     """Take the logarithm of a positive, normal double."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        # Split into 2**power * mantissa, with the mantissa between sqrt(1/2) and sqrt(2).
-        root_half, one, two_52 = 0x3FE6A09E667F3BCD, 0x3FF0000000000000, 0x4330000000000000
-        bits = builder.add(builder.bitcast(args[0], _INT), _INT(one - root_half))
-        biased = builder.bitcast(builder.or_(builder.lshr(bits, _INT(52)), _INT(two_52)), _DOUBLE)
-        power = builder.fsub(biased, _DOUBLE(2.0**52 + 1023), flags=_FUSE)
-        fraction = builder.add(builder.and_(bits, _INT(2**52 - 1)), _INT(root_half))
-        mantissa = builder.bitcast(fraction, _DOUBLE)
+        mantissa, log_rest = _split(builder, args[0])
         s = builder.fdiv(builder.fsub(mantissa, _DOUBLE(1)), builder.fadd(mantissa, _DOUBLE(1)))
         series = _polynomial(builder, builder.fmul(s, s), [2 / (2 * k + 1) for k in range(9)])
-        return builder.fadd(builder.fmul(power, _DOUBLE(math.log(2))), builder.fmul(s, series))
+        return builder.fadd(log_rest, builder.fmul(s, series))
 
     return types.float64(types.float64), emit

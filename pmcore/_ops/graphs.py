@@ -47,6 +47,10 @@ def value_of(variable: Variable) -> np.ndarray:
         return variable.data
     if isinstance(variable, SharedVariable):
         return variable.get_value(borrow=True)
+    if isinstance(op := getattr(variable.owner, "op", None), DimShuffle):
+        # PyMC wraps most constants so, and building a function takes 10 ms.
+        values = value_of(variable.owner.inputs[0]).transpose([*op.shuffle, *op.drop])
+        return np.expand_dims(values.reshape(values.shape[: len(op.shuffle)]), tuple(op.augment))
     return interpret([], [variable])()[0]
 
 

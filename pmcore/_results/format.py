@@ -1,5 +1,6 @@
 """The stored format: which groups a result has, and its version."""
 
+import hashlib
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
@@ -28,6 +29,12 @@ def storable(labels: pd.Index) -> Any:
     if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iuf":
         return labels.to_numpy()
     return np.array([str(label) for label in labels], object)
+
+
+def weights_fingerprint(weights: Any) -> str:
+    """Return a digest of the persons' weights, the same for one number as for its repeats."""
+    values = np.atleast_1d(weights)
+    return hashlib.sha256((values if np.ptp(values) else values[:1]).tobytes()).hexdigest()[:32]
 
 
 def load(path: str | PathLike[str]) -> Result:
@@ -119,7 +126,9 @@ class Stored:
     @property
     def item_labels(self) -> pd.Index:
         """The items' labels."""
-        return self.statistics.indexes["item"]
+        labels = self.statistics.indexes["item"]
+        # Text is of one type in a fresh result and of another in a reloaded one.
+        return labels if labels.dtype.kind in "iuf" else pd.Index(labels.tolist(), name="item")
 
     def item_draws(self) -> np.ndarray:
         """Return draws x (a, b, c) x items; a mode is one draw."""
@@ -132,6 +141,13 @@ class Stored:
         """Return draws x (mean, SD) of the population's ability."""
         names = ("population_mean", "population_sd")
         return np.column_stack([self.abilities[name].to_numpy().ravel() for name in names])
+
+    def require_abilities(self) -> None:
+        """Refuse a result that never saw all its persons."""
+        if np.isnan(self.population_draws()).any():
+            raise ValueError(
+                "fit stopped before its first full pass. Resume it with start=fit."
+            )
 
     def require_same_data(self, fingerprint: str, names: str) -> None:
         """Refuse a result that was fitted to other responses."""

@@ -79,10 +79,7 @@ def score(
     )
     given = {name: value for name, value in (("mu", mu), ("sigma", sigma)) if value is not None}
     given = {k: value_of(v).squeeze()[()] for k, v in checked_parameters((n, m), **given).items()}
-    if np.isnan(population).any():
-        raise ValueError(
-            "fit was interrupted before its first full pass. Resume it with start=fit."
-        )
+    stored.require_abilities()
 
     def at(parameters: np.ndarray, group: np.ndarray) -> tuple[Tables, Any, Any]:
         prior = (given.get("mu", group[0]), given.get("sigma", group[1]))

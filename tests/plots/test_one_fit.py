@@ -5,7 +5,6 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import pmcore
-from pmcore import _plots as plots
 from pmcore._plots.canvas import as_text
 
 
@@ -19,7 +18,7 @@ def curves(fit, theta):
 @pytest.mark.parametrize("kind", ["core", "posterior"])
 def test_item_curves_are_the_worst_fitting_items(fits, kind):
     fit = getattr(fits, kind)
-    items, figure = fit["item_statistics"], plots.plot_item_curves(fit, max_items=5)
+    items, figure = fit["item_statistics"], pmcore.plot_item_curves(fit, max_items=5)
     assert "5 worst-fitting of 7" in figure.get_suptitle()
     for axes, i in zip(figure.axes, np.argsort(-items["rmsd"].values)[:5], strict=True):
         theta, p = axes.lines[0].get_data()
@@ -33,7 +32,7 @@ def test_item_curves_are_the_worst_fitting_items(fits, kind):
 
 @pytest.mark.parametrize(("items", "rows"), [(None, range(7)), (["q4", "q1"], [4, 1]), ("q2", [2])])
 def test_information_is_birnbaums(fits, items, rows):
-    left, right = plots.plot_information(fits.core, items=items).axes
+    left, right = pmcore.plot_information(fits.core, items=items).axes
     theta, drawn = left.lines[0].get_data()
     information = curves(fits.core, theta)[1][rows]
     shares = fits.core["item_statistics"]["n_answers"].values[rows] / 8_000
@@ -43,7 +42,7 @@ def test_information_is_birnbaums(fits, items, rows):
 
 
 def test_convergence_separates_full_from_coreset_distances(fits):
-    record, figure = fits.core["optimizer_result"], plots.plot_convergence(fits.core)
+    record, figure = fits.core["optimizer_result"], pmcore.plot_convergence(fits.core)
     distance, is_full = record["trace_distance"].values, record["trace_is_full"].values
     own, full, final = figure.axes[0].lines[:3]
     assert_allclose(own.get_ydata(), np.where(is_full, np.nan, distance))
@@ -54,7 +53,7 @@ def test_convergence_separates_full_from_coreset_distances(fits):
 
 def test_weights_stand_at_their_persons_abilities(fits):
     index, weight = (fits.plain["coreset"][name].values for name in ("index", "weight"))
-    figure = plots.plot_weights(fits.plain)
+    figure = pmcore.plot_weights(fits.plain)
     points = np.column_stack([fits.plain["abilities"]["theta"].values[index], weight])
     assert_allclose(figure.axes[0].collections[0].get_offsets(), points)
     assert figure.axes[1].patches[0].get_data().values.sum() == index.size
@@ -64,7 +63,7 @@ def test_weights_stand_at_their_persons_abilities(fits):
 @pytest.mark.parametrize("name", ["convergence", "weights", "item_curves", "information"])
 def test_a_reloaded_fit_renders_with_labelled_axes(fits, name, tmp_path):
     fits.plain.to_netcdf(tmp_path / "fit.nc")
-    figure = getattr(plots, f"plot_{name}")(pmcore.load(tmp_path / "fit.nc"))
+    figure = getattr(pmcore, f"plot_{name}")(pmcore.load(tmp_path / "fit.nc"))
     figure.canvas.draw()
     assert isinstance(figure, Figure)
     assert figure.axes[-1].get_xlabel()
@@ -73,11 +72,11 @@ def test_a_reloaded_fit_renders_with_labelled_axes(fits, name, tmp_path):
 
 def test_what_cannot_be_drawn_is_named(fits):
     with pytest.raises(ValueError, match="no coreset weights"):
-        plots.plot_weights(fits.full)
+        pmcore.plot_weights(fits.full)
     with pytest.raises(ValueError, match=r"no item 'q9'.*'q0'"):
-        plots.plot_item_curves(fits.core, items=["q1", "q9"])
+        pmcore.plot_item_curves(fits.core, items=["q1", "q9"])
     with pytest.raises(ValueError, match="items is empty"):
-        plots.plot_information(fits.core, items=[])
+        pmcore.plot_information(fits.core, items=[])
 
 
 def test_labels_keep_their_ends_and_their_dollars():

@@ -4,7 +4,6 @@ from matplotlib.collections import LineCollection
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from pmcore import _plots as plots
 from pmcore._diagnostics.compare import compare
 
 
@@ -23,7 +22,7 @@ def widest_intervals(axes):
 def test_forest_shows_the_largest_shifts_beside_their_labels(fits):
     table = compare(fits.full, fits.plain).summary()
     worst = table.sort_values("shift", key=abs, ascending=False).head(5)
-    figure = plots.plot_forest(fits.full, fits.plain, max_parameters=5)
+    figure = pmcore.plot_forest(fits.full, fits.plain, max_parameters=5)
     (axes,) = figure.axes
     assert "5 worst-agreeing of 21" in figure.get_suptitle()
     assert [label.get_text() for label in axes.get_yticklabels()] == list(worst.index)
@@ -37,14 +36,14 @@ def test_forest_shows_the_largest_shifts_beside_their_labels(fits):
 
 
 def test_forest_of_one_parameter(fits):
-    (axes,) = plots.plot_forest(fits.posterior, fits.posterior, var_names="b[q2]").axes
+    (axes,) = pmcore.plot_forest(fits.posterior, fits.posterior, var_names="b[q2]").axes
     assert [label.get_text() for label in axes.get_yticklabels()] == ["b[q2]"]
     assert "posterior SDs" in axes.get_xlabel()
 
 
 def test_a_modes_density_is_normal(fits):
     table = compare(fits.full, fits.plain).summary()
-    figure = plots.plot_density(fits.full, fits.plain, var_names=["a", "c[q1]"])
+    figure = pmcore.plot_density(fits.full, fits.plain, var_names=["a", "c[q1]"])
     assert [axes.get_xlabel() for axes in figure.axes] == [*table.index[:7], "c[q1]"]
     for axes in figure.axes:
         row, (x, y) = table.loc[axes.get_xlabel()], axes.lines[1].get_data()
@@ -52,13 +51,13 @@ def test_a_modes_density_is_normal(fits):
 
 
 def test_a_posteriors_density_is_of_its_draws(fits):
-    (axes,) = plots.plot_density(fits.posterior, fits.posterior, var_names="b[q3]").axes
+    (axes,) = pmcore.plot_density(fits.posterior, fits.posterior, var_names="b[q3]").axes
     draws, (x, y) = fits.posterior["posterior"]["b"].values[..., 3], axes.lines[0].get_data()
     assert np.average(x, weights=y) == pytest.approx(draws.mean(), abs=draws.std() / 20)
 
 
 def test_item_bias_is_coreset_minus_full(fits):
-    figure = plots.plot_item_bias(fits.full, fits.plain)
+    figure = pmcore.plot_item_bias(fits.full, fits.plain)
     for axes, name in zip(figure.axes, "abc", strict=True):
         full, plain = (fit["posterior"][name].values.ravel() for fit in (fits.full, fits.plain))
         bars, points = axes.collections
@@ -70,7 +69,7 @@ def test_item_bias_is_coreset_minus_full(fits):
 
 def test_ability_agreement_counts_every_person(fits):
     full, plain = (fit["abilities"]["theta"].values for fit in (fits.full, fits.plain))
-    left, right, _ = plots.plot_ability_agreement(fits.full, fits.plain).axes
+    left, right, _ = pmcore.plot_ability_agreement(fits.full, fits.plain).axes
     for axes, values in ((left, plain), (right, plain - full)):
         (mesh,) = axes.collections
         edges, counts = mesh.get_coordinates().data, mesh.get_array().filled(0)
@@ -81,7 +80,7 @@ def test_ability_agreement_counts_every_person(fits):
 
 def test_error_by_size_draws_the_reports_figures(fits):
     others = [fits.plain, fits.small, fits.core]
-    (axes,) = plots.plot_error_by_size(fits.full, others, measure="mad_items").axes
+    (axes,) = pmcore.plot_error_by_size(fits.full, others, measure="mad_items").axes
     plain, small, core = (
         (report.coreset_rows, report.mad_items)
         for report in (compare(fits.full, fit) for fit in others)
@@ -92,14 +91,14 @@ def test_error_by_size_draws_the_reports_figures(fits):
 
 
 def test_error_by_size_names_lines_and_keeps_a_zero(fits):
-    (axes,) = plots.plot_error_by_size(fits.full, {"all": [fits.full], "some": fits.plain}).axes
+    (axes,) = pmcore.plot_error_by_size(fits.full, {"all": [fits.full], "some": fits.plain}).axes
     assert [line.get_label() for line in axes.lines[:2]] == ["all", "some"]
     assert axes.get_ylim()[0] <= 0
 
 
 @pytest.mark.parametrize("name", ["forest", "density", "item_bias", "ability_agreement"])
 def test_equal_fits_render_and_unlike_fits_are_refused(fits, name):
-    plot = getattr(plots, f"plot_{name}")
+    plot = getattr(pmcore, f"plot_{name}")
     plot(fits.full, fits.full).canvas.draw()
     with pytest.raises(ValueError, match="is a posterior"):
         plot(fits.full, fits.posterior)
@@ -107,12 +106,12 @@ def test_equal_fits_render_and_unlike_fits_are_refused(fits, name):
 
 def test_bad_options_are_named(fits):
     with pytest.raises(ValueError, match=r"'theta'.*a, b, c"):
-        plots.plot_forest(fits.full, fits.core, var_names="theta")
+        pmcore.plot_forest(fits.full, fits.core, var_names="theta")
     with pytest.raises(ValueError, match="max_parameters is 0"):
-        plots.plot_density(fits.full, fits.core, max_parameters=0)
+        pmcore.plot_density(fits.full, fits.core, max_parameters=0)
     with pytest.raises(ValueError, match="measure is 'mad'"):
-        plots.plot_error_by_size(fits.full, [fits.core], measure="mad")
+        pmcore.plot_error_by_size(fits.full, [fits.core], measure="mad")
     with pytest.raises(ValueError, match="fits is empty"):
-        plots.plot_error_by_size(fits.full, [])
+        pmcore.plot_error_by_size(fits.full, [])
     with pytest.raises(ValueError, match=r"fits\[1\] is a posterior"):
-        plots.plot_error_by_size(fits.full, [fits.core, fits.posterior])
+        pmcore.plot_error_by_size(fits.full, [fits.core, fits.posterior])
