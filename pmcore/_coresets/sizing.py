@@ -10,7 +10,7 @@ _FEWEST_ROWS = 2_000
 _ANSWERS_AN_ITEM = 500
 # Calibrating by an offset needs only the items' own curvature, whatever their number.
 _ROWS_FOR_OFFSET = {2: 5_000, 3: 10_000}
-_MOST_RAKED_IF_JOINT = 600
+_MOST_RAKED_IF_JOINT, _FEWEST_JOINT_PERSONS = 600, 100_000
 # The score matrix of the largest coreset that is raked: 1.2 GB.
 MOST_SCORES = 1.5e8
 # A coreset should hold this many right and wrong answers to each item, or all that there are.
@@ -19,7 +19,7 @@ _RARE = 30
 
 def is_raked(size: int, n_parameters: int, marginal: bool) -> bool:
     """Tell whether to calibrate by weights. A joint fit can use a cheaper offset instead."""
-    return marginal or 2 * n_parameters <= size and n_parameters <= _MOST_RAKED_IF_JOINT
+    return marginal or (2 * n_parameters <= size and n_parameters <= _MOST_RAKED_IF_JOINT)
 
 
 def automatic_size(
@@ -43,8 +43,14 @@ def automatic_size(
     simple = per_item == 2 and summary.n_answers == n * m
     row = 200 + answers * (0.6 if simple else 15)
     raking = size * n_parameters * (100 + min(n_parameters, 1500) / 10)
-    on_coreset = 30 * size * row + raking * is_raked(size, n_parameters, marginal)
-    return size if 5 * size <= n and on_coreset < (25 if marginal else 8) * n * row else None
+    raking *= is_raked(size, n_parameters, marginal)
+    if marginal:
+        # Standard errors from all the rows cost as much as twenty passes.
+        pays = 5 * size <= n and 30 * size * row + raking < 25 * n * row
+    else:
+        # A full joint fit takes only about three passes more than a calibrated one.
+        pays = n >= max(10 * size, _FEWEST_JOINT_PERSONS) and raking < 3 * n * row
+    return size if pays else None
 
 
 def rare_answers(summary: Summary, size: int) -> np.ndarray | None:

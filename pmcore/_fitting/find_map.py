@@ -133,7 +133,7 @@ def optimise(
     summary = summarise(structure.store)
     if not summary.n_answers or not np.any(structure.weights * (summary.person_given > 0)):
         raise ValueError(
-            "Every response is missing or has weight zero. Check the missing-value codes and weights."
+            "Every response is missing or has weight zero. Check the missing codes and weights."
         )
     compiled = compile_model(structure, jacobian=sampling)
     problem = Problem(structure, compiled, summary, Passes(limit=max_passes))

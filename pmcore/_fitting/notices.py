@@ -145,7 +145,7 @@ def _of_spike(sample: Objective, tables: Tables, population: tuple[float, float]
         same = (rows if sample.index is None else sample.index[rows])[kinds == top]
         yield (
             f"about {share:.0%} of the persons, such as {persons[same[:3]].tolist()}, have "
-            f"identical rows where the model expects {expected:.1%}: check for blank or copied forms"
+            f"identical rows where the model expects {expected:.1%}: look for copied forms"
         )
 
 

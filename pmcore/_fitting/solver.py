@@ -19,7 +19,7 @@ from pmcore._fitting.objective import Objective, State
 _MEMORY = 12
 _ACTIVE_SET_ROUNDS = 8
 _SHORTER_STEPS = (1.0, 0.3, 0.1, 0.02, 0.003, 1e-4)
-# A marginal fit that takes more steps than this pays for the exact curvature, and renews it so often.
+# A marginal fit with more steps than this pays for the exact curvature, and renews it so often.
 _PATIENCE, _EXACT_LIFE = 20, 4
 # Curvature goes stale when a parameter has moved this far.
 _STALE = 0.1

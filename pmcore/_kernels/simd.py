@@ -26,7 +26,7 @@ helper = numba.njit(forceinline=True, **_OPTIONS)
 
 _DOUBLE, _INT = ir.DoubleType(), ir.IntType(64)
 _VECTOR = ir.VectorType(_DOUBLE, WIDTH)
-# Numba lets LLVM reorder any instruction without flags of its own, which would undo rounding tricks.
+# Numba lets LLVM reorder any instruction without flags of its own, which would undo rounding.
 _FUSE = ("contract",)
 
 

@@ -54,7 +54,7 @@ class Structure:
     weights: Any
     marginal: bool
     theta: TensorVariable | None = None
-    prior: AbilityPrior = AbilityPrior()  # noqa: RUF009  (it is frozen)
+    prior: AbilityPrior = AbilityPrior()
 
     @property
     def guessing(self) -> bool:

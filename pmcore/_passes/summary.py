@@ -64,6 +64,6 @@ def _links(block: Block) -> Sums:
 
 
 def item_groups(store: Store) -> np.ndarray:
-    """Number the groups of items that no person links to one another."""
+    """Return each item's group, where no person links one group to another."""
     links = run_pass(store, _links).totals["links"]
     return sparse.csgraph.connected_components(links, directed=False)[1]

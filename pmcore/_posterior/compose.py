@@ -58,7 +58,7 @@ def coreset_model(model: pm.Model, fit: Result) -> pm.Model:
 def compute_log_likelihood(
     fit: Result, model: pm.Model | None = None, *, persons: Any = None, draws: int | None = None
 ) -> Result:
-    """Add each person's unweighted log-likelihood to a posterior, for ``az.loo`` and ``az.compare``.
+    """Add each person's unweighted log-likelihood to a posterior, for ArviZ's loo and compare.
 
     Abilities are integrated out, so what is left out is a whole person. PyMC's own function would
     multiply by the weights, and on a coreset model it sees only the coreset.
@@ -167,6 +167,8 @@ def sample_predictive(
     with warnings.catch_warnings():
         # The responses do not depend on any potential, given the parameters.
         warnings.filterwarnings("ignore" if stored else "default", "The effect of Potentials")
+        # Drawing a few truncated priors in Python costs nothing.
+        warnings.filterwarnings("ignore", "Numba will use object mode")
         if stored is None:
             drawn = pm.sample_prior_predictive(draws, model=small, random_seed=rng)
         else:

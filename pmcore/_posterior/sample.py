@@ -143,8 +143,9 @@ def _check_options(
             "The model has no free parameter to sample. For abilities, use pmcore.score."
         )
     if refused := [name for name in kwargs if laplace or name in _UNSUPPORTED]:
+        where = "with laplace=True" if laplace else "to pmcore.sample"
         raise TypeError(
-            f"{refused[0]}= does not apply {'with laplace=True' if laplace else 'to pmcore.sample'}. "
+            f"{refused[0]}= does not apply {where}. "
             "Leave it out, or call pm.sample on pmcore.coreset_model(model, fit)."
         )
     if kwargs.get("nuts_sampler") in ("nutpie", "numpyro"):

@@ -145,9 +145,7 @@ class Stored:
     def require_abilities(self) -> None:
         """Refuse a result that never saw all its persons."""
         if np.isnan(self.population_draws()).any():
-            raise ValueError(
-                "fit stopped before its first full pass. Resume it with start=fit."
-            )
+            raise ValueError("fit stopped before its first full pass. Resume it with start=fit.")
 
     def require_same_data(self, fingerprint: str, names: str) -> None:
         """Refuse a result that was fitted to other responses."""

@@ -62,8 +62,9 @@ def test_degenerate_items_are_flagged_in_sparse_data(exact):
 def test_epsilon_equals_a_direct_search(case):
     y, weights, fit = case
     table = pmcore.coreset_epsilon(fit, y, weights=weights)
-    theta, (index, weight) = plain.mode(fit, "theta"), (
-        fit["coreset"][name].to_numpy() for name in ("index", "weight")
+    theta, (index, weight) = (
+        plain.mode(fit, "theta"),
+        (fit["coreset"][name].to_numpy() for name in ("index", "weight")),
     )
     guesses = np.linspace(0, 0.5, 6) if "c" in table else [0.0]
     a, b, c = map(np.ravel, np.meshgrid(np.linspace(0, 5, 21), np.linspace(-6, 6, 49), guesses))

@@ -26,7 +26,10 @@ CASES = {
     "one item": (Y[["q0"]], "too few"),
     "two items": (Y[["q0", "q1"]], "too few"),
     "spike": (changed(slice(0, 1500), ALL, np.arange(40.0) % 2), "25% of the persons, such as"),
-    "apart": (Y.where((np.arange(6000)[:, None] % 2 == 0) == (np.arange(40) < 25)), "'q25'.*share no person"),
+    "apart": (
+        Y.where((np.arange(6000)[:, None] % 2 == 0) == (np.arange(40) < 25)),
+        "'q25'.*share no person",
+    ),
 }
 
 
@@ -49,7 +52,9 @@ def test_finite_results_and_one_warning(case, builder, abilities, size):
 def test_empty_rows_keep_the_prior_and_change_nothing(abilities):
     padded = np.vstack([Y, np.full((3000, 40), np.nan)])
     result = fit(pmcore.two_pl(padded, abilities=abilities), expect=[AWKWARD])
-    np.testing.assert_allclose(mode(result, "a"), mode(fit(pmcore.two_pl(Y, abilities=abilities)), "a"), atol=1e-4)
+    np.testing.assert_allclose(
+        mode(result, "a"), mode(fit(pmcore.two_pl(Y, abilities=abilities)), "a"), atol=1e-4
+    )
     assert (mode(result, "theta")[-1], se(result, "theta")[-1]) == (0, 1)
 
 
@@ -89,7 +94,9 @@ FILES = {
 @pytest.mark.parametrize("abilities", ["joint", "marginal"])
 @pytest.mark.parametrize("name", FILES)
 def test_every_real_file_is_read_and_fitted(real_data, name, abilities):
-    y = pmcore.read_responses(real_data / (name if "." in name else f"{name}.csv.gz"), **dict(FILES[name]))
+    y = pmcore.read_responses(
+        real_data / (name if "." in name else f"{name}.csv.gz"), **dict(FILES[name])
+    )
     result = fit(pmcore.two_pl(y, abilities=abilities), expect=[AWKWARD, SHORT])
     table = pmcore.item_table(result)
     assert record(result, "converged")

@@ -13,7 +13,9 @@ Y = plain.gentle(0, 12_000, 40)[0]
 
 
 @BOTH
-@pytest.mark.parametrize(("kind", "mad", "passes"), [("1pl", 1e-3, 6), ("2pl", 1e-3, 6), ("3pl", 1e-2, 12)])
+@pytest.mark.parametrize(
+    ("kind", "mad", "passes"), [("1pl", 1e-3, 6), ("2pl", 1e-3, 6), ("3pl", 1e-2, 12)]
+)
 def test_default_settings_give_the_full_answer(abilities, kind, mad, passes):
     y = pmcore.simulate(100_000, 100, kind=kind, random_seed=1)["responses"]
     model = BUILDERS[kind](y, abilities=abilities)
@@ -36,14 +38,15 @@ def test_default_settings_give_the_full_answer(abilities, kind, mad, passes):
     ],
 )
 def test_real_exams(real_data, name, kind, size):
-    model = BUILDERS[kind](pmcore.read_responses(real_data / f"{name}.csv.gz"), abilities="marginal")
+    model = BUILDERS[kind](
+        pmcore.read_responses(real_data / f"{name}.csv.gz"), abilities="marginal"
+    )
     core = fit(model, coreset_size=size, expect=[AWKWARD])
     assert core["optimizer_result"].attrs["calibration"] == "weights"
     assert plain.rms_shift(fit(model, coreset_size=None, expect=[AWKWARD]), core) < 0.1
 
 
-@BOTH
-@pytest.mark.parametrize("size", [2, 100])
+@pytest.mark.parametrize(("abilities", "size"), [("joint", 2), ("marginal", 2), ("marginal", 100)])
 def test_a_hopeless_size_is_enlarged(abilities, size):
     model = pmcore.two_pl(Y, abilities=abilities)
     core = fit(model, coreset_size=size)
@@ -81,12 +84,22 @@ def test_small_data_and_large_sizes_use_every_row(size):
 
 @pytest.mark.parametrize(
     "method",
-    ["uniform", "l1_leverage", "lewis", "distance", np.linspace(1, 3, len(Y)), lambda x: 1 + x[:, 0] ** 2],
+    [
+        "uniform",
+        "l1_leverage",
+        "lewis",
+        "distance",
+        np.linspace(1, 3, len(Y)),
+        lambda x: 1 + x[:, 0] ** 2,
+    ],
     ids=lambda method: method if isinstance(method, str) else type(method).__name__,
 )
 def test_every_sampler_calibrates_to_the_same_answer(method):
     model = pmcore.two_pl(Y, abilities="marginal")
-    assert plain.rms_shift(fit(model, coreset_size=None), fit(model, coreset_size=1500, method=method)) < 0.03
+    assert (
+        plain.rms_shift(fit(model, coreset_size=None), fit(model, coreset_size=1500, method=method))
+        < 0.03
+    )
 
 
 def test_seeds_repeat():
@@ -110,7 +123,9 @@ def test_integer_weights_equal_repeated_rows(abilities, size):
 def test_permuting_the_data_permutes_a_full_fit(abilities):
     rng = np.random.default_rng(0)
     rows, columns = rng.permutation(3000), rng.permutation(40)
-    one, other = (fit(pmcore.two_pl(y, abilities=abilities)) for y in (Y[:3000], Y[rows][:, columns]))
+    one, other = (
+        fit(pmcore.two_pl(y, abilities=abilities)) for y in (Y[:3000], Y[rows][:, columns])
+    )
     np.testing.assert_allclose(mode(other, "a"), mode(one, "a")[columns], atol=1e-5)
     np.testing.assert_allclose(mode(other, "theta"), mode(one, "theta")[rows], atol=1e-5)
 

@@ -10,7 +10,7 @@ import pmcore
 Y, A, B, _ = plain.gentle(0, 3000, 50, missing=0.05)
 
 
-def items_given(y, theta, names, weights=None):
+def items_given(y, theta, names, weights=None, start=None):
     """Return plain PyMC's mode of the items at fixed abilities, under the default priors."""
     m = y.shape[1]
     with pm.Model() as model:
@@ -20,7 +20,8 @@ def items_given(y, theta, names, weights=None):
         p = c + (1 - c) * pm.math.sigmoid(theta[:, None] * a - b)
         cells = pm.logp(pm.Bernoulli.dist(p), np.nan_to_num(y)) * ~np.isnan(y)
         pm.Potential("y", cells.sum(axis=1) * (1 if weights is None else weights))
-    return plain.pymc_map(model)
+    # From PyMC's own start, a step can land on c = 0, where the transform hides the gradient.
+    return plain.pymc_map(model, start=start)
 
 
 @pytest.mark.parametrize(("builder", "names"), [(pmcore.two_pl, "ab"), (pmcore.three_pl, "abc")])
@@ -28,12 +29,15 @@ def test_result_is_the_fixed_point_of_the_alternation(builder, names):
     y = plain.gentle(1, 1500, 40, guessing="c" in names, missing=0.05)[0]
     result = fit(builder(y), expect=[plain.SHORT])
     theta, items = mode(result, "theta"), [mode(result, name) for name in names]
-    found = items_given(y, theta, names)
+    start = {name: 0.9 * value + 0.01 for name, value in zip(names, items, strict=True)}
+    found = items_given(y, theta, names, start=start)
     for name in names:
         assert np.abs((found[name] - mode(result, name)) / se(result, name)).max() < 0.01
     modes = plain.NODES[plain.curves(y, *items).argmax(axis=1)]
     np.testing.assert_allclose(theta, stats.zscore(modes), atol=0.005)
-    assert record(result, "log_likelihood") == pytest.approx(plain.joint_rows(y, theta, *items).sum())
+    assert record(result, "log_likelihood") == pytest.approx(
+        plain.joint_rows(y, theta, *items).sum()
+    )
     np.testing.assert_allclose(mode(result, "difficulty"), items[1] / items[0])
 
 
@@ -58,7 +62,9 @@ def test_standard_errors_are_those_of_logistic_regression():
     covariance = np.linalg.inv(design.T * (p * (1 - p)) @ design)
     by_items = np.array([-b / a**2, 1 / a])
     expected = np.sqrt([*covariance.diagonal(), by_items @ covariance @ by_items])
-    np.testing.assert_allclose([se(result, k)[0] for k in ("a", "b", "difficulty")], expected, rtol=1e-3)
+    np.testing.assert_allclose(
+        [se(result, k)[0] for k in ("a", "b", "difficulty")], expected, rtol=1e-3
+    )
 
 
 @pytest.mark.parametrize(
@@ -72,7 +78,10 @@ def test_standard_errors_are_those_of_logistic_regression():
 def test_the_ability_prior_is_the_models(prior, log_density, centre, spread):
     result = fit(pmcore.two_pl(Y, priors={"theta": prior}))
     curves = plain.curves(Y[:300], mode(result, "a"), mode(result, "b"), sigma=1e6)
-    modes, theta = plain.NODES[(curves + log_density(plain.NODES)).argmax(axis=1)], mode(result, "theta")
+    modes, theta = (
+        plain.NODES[(curves + log_density(plain.NODES)).argmax(axis=1)],
+        mode(result, "theta"),
+    )
     np.testing.assert_allclose(stats.zscore(theta[:300]), stats.zscore(modes), atol=0.01)
     assert (theta.mean(), theta.std()) == pytest.approx((centre, spread), abs=1e-3)
 
@@ -106,7 +115,9 @@ def test_as_accurate_as_the_papers_best_run(kind, n, m, size, published):
     model = builder(pmcore.simulate(n, m, kind=kind, random_seed=0)["responses"])
     full = fit(model, coreset_size=None, expect=[AWKWARD])
     options = {"coreset_size": size, "calibrate": False, "expect": [AWKWARD]}
-    errors = [pmcore.compare(full, fit(model, random_seed=s, **options)).mad_items for s in range(5)]
+    errors = [
+        pmcore.compare(full, fit(model, random_seed=s, **options)).mad_items for s in range(5)
+    ]
     assert np.median(errors) <= published
 
 

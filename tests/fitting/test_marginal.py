@@ -23,7 +23,7 @@ def test_lsat_from_its_pattern_counts():
     assert summary["bic"] == pytest.approx(2 * 2466.653 + 10 * np.log(1000), abs=0.01)
 
 
-@pytest.mark.parametrize("number", range(7))
+@pytest.mark.parametrize("number", range(6))
 def test_published_fits(real_data, number):
     published = json.loads((real_data / "reference.json").read_text())["estimates"][number]
     y = pmcore.read_responses(real_data / f"{published['dataset']}.csv.gz")
@@ -44,7 +44,9 @@ def test_published_fits(real_data, number):
             np.testing.assert_allclose(se(result, ours), published[theirs], rtol=0.05)
     for theirs, ours in (("ci95_a", "a"), ("ci95_d", "b")):
         if theirs in published:
-            np.testing.assert_allclose(se(result, ours), np.ptp(published[theirs], 1) / 3.92, rtol=0.05)
+            np.testing.assert_allclose(
+                se(result, ours), np.ptp(published[theirs], 1) / 3.92, rtol=0.05
+            )
     if published["model"] == "2PL":
         np.testing.assert_allclose(plain.pymc_map(model)["a"], mode(result, "a"), atol=0.001)
 

@@ -36,10 +36,20 @@ def assert_same(found, expected, atol):
 def test_files_give_the_result_in_memory(kind, tmp_path):
     stored = on_disk(kind, tmp_path)
     for abilities in ("joint", "marginal"):
-        found, expected = (fit(pmcore.two_pl(y, abilities=abilities), coreset_size=1500) for y in (stored, Y))
+        found, expected = (
+            fit(pmcore.two_pl(y, abilities=abilities), coreset_size=1500) for y in (stored, Y)
+        )
         assert_same(found, expected, 0)
-    np.testing.assert_array_equal(pmcore.score(found, stored)["theta"], pmcore.score(found, Y)["theta"])
-    options = {"laplace": True, "draws": 50, "random_seed": 0, "progressbar": False, "check_draws": 0}
+    np.testing.assert_array_equal(
+        pmcore.score(found, stored)["theta"], pmcore.score(found, Y)["theta"]
+    )
+    options = {
+        "laplace": True,
+        "draws": 50,
+        "random_seed": 0,
+        "progressbar": False,
+        "check_draws": 0,
+    }
     one, other = (pmcore.sample(pmcore.two_pl(y), **options)["posterior"]["a"] for y in (stored, Y))
     np.testing.assert_array_equal(one, other)
 
@@ -57,7 +67,9 @@ def test_sparse_equals_dense(abilities, size):
     np.testing.assert_allclose(plain.se(found, "a"), plain.se(expected, "a"), rtol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
 def test_dask_cluster_even_when_a_worker_dies(tmp_path):
     np.save(tmp_path / "y.npy", Y)
     reads = tmp_path / "reads"
@@ -73,11 +85,18 @@ def test_dask_cluster_even_when_a_worker_dies(tmp_path):
 
     array = da.map_blocks(read, chunks=((2000,) * 6, (40,)), meta=np.empty((0, 0), np.uint8))
     weights = 1.0 + np.arange(12_000) % 2
-    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with LocalCluster(processes=True, silence_logs=50, **settings) as cluster, Client(cluster):
         found = fit(pmcore.two_pl(array, abilities="marginal", weights=weights), coreset_size=1500)
         scores = pmcore.score(found, array, "wle")
     assert (tmp_path / "died").exists()
     assert str(os.getpid()) not in {name.split("-")[0] for name in os.listdir(reads)}
-    assert_same(found, fit(pmcore.two_pl(Y, abilities="marginal", weights=weights), coreset_size=1500), 1e-6)
+    assert_same(
+        found, fit(pmcore.two_pl(Y, abilities="marginal", weights=weights), coreset_size=1500), 1e-6
+    )
     np.testing.assert_allclose(scores["theta"], pmcore.score(found, Y, "wle")["theta"])

@@ -109,7 +109,9 @@ def test_a_model_with_nothing_free_is_evaluated():
     model = marginal(priors={"a": A, "b": B, "mu": 0.0, "sigma": 1.0})
     result = fit(model)
     assert plain.record(result, "converged")
-    assert plain.record(result, "log_likelihood") == pytest.approx(plain.marginal_rows(Y, A, B).sum())
+    assert plain.record(result, "log_likelihood") == pytest.approx(
+        plain.marginal_rows(Y, A, B).sum()
+    )
 
 
 @pytest.mark.parametrize("abilities", ["joint", "marginal"])
@@ -124,7 +126,10 @@ def test_covariates_and_groups_from_a_coreset(abilities):
     assert list(core["posterior"]["covariate"].values) == ["x", "school_B", "school_C"]
     assert plain.record(core, "coreset_size") == 2000
     assert plain.rms_shift(full, core, ["beta"]) < 0.05
-    assert stats.chi2.sf((((mode(core, "beta") - [0.5, 0, 0.4]) / se(core, "beta")) ** 2).sum(), 3) > 1e-3
+    assert (
+        stats.chi2.sf((((mode(core, "beta") - [0.5, 0, 0.4]) / se(core, "beta")) ** 2).sum(), 3)
+        > 1e-3
+    )
     np.testing.assert_allclose(se(core, "beta"), se(full, "beta"), rtol=0.1)
 
 

@@ -114,7 +114,9 @@ def test_mode_and_errors_are_those_of_pymcs_logp(parts):
         if name in expected:
             np.testing.assert_allclose(se(full, name), expected[name], rtol=0.01)
         elif f"{name}_log__" in expected:
-            np.testing.assert_allclose(se(full, name) / mode(full, name), expected[f"{name}_log__"], rtol=0.01)
+            np.testing.assert_allclose(
+                se(full, name) / mode(full, name), expected[f"{name}_log__"], rtol=0.01
+            )
 
 
 def test_the_users_names_keep_their_meaning():
@@ -192,7 +194,9 @@ REFUSED = {
         lambda: pm.StudentT("theta", nu=pm.HalfNormal("nu"), dims="person")
     ),
     "transform 'log'": lambda: joint(lambda: pm.LogNormal("theta", dims="person")),
-    "'time' depends on 'theta'": lambda: joint(normal, lambda t: pm.Normal("time", t, observed=THETA)),
+    "'time' depends on 'theta'": lambda: joint(
+        normal, lambda t: pm.Normal("time", t, observed=THETA)
+    ),
     "'soft' depends on 'theta'": lambda: joint(normal, lambda t: pm.Potential("soft", t.sum())),
     "'switch' is int64": lambda: joint(normal, lambda _: pm.Bernoulli("switch", 0.5)),
     "'theta' has a value for each person": lambda: pmcore.MarginalIRT(

@@ -38,7 +38,9 @@ def test_draws_follow_the_model():
     n = 40_000
     joint = pm.draw(pmcore.IRT.dist(theta=0.5, a=A, b=B, c=C, size=n), random_seed=0)
     assert joint.dtype == np.uint8
-    np.testing.assert_allclose(joint.mean(axis=0), C + (1 - C) * expit(0.5 * A - B), atol=2 / n**0.5)
+    np.testing.assert_allclose(
+        joint.mean(axis=0), C + (1 - C) * expit(0.5 * A - B), atol=2 / n**0.5
+    )
     dist = pmcore.MarginalIRT.dist(a=A[:2], b=B[:2], mu=0.5, sigma=1.5, size=n)
     shares = np.bincount(pm.draw(dist, random_seed=0) @ [2, 1]) / n
     patterns = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])

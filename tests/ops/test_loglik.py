@@ -90,7 +90,9 @@ def test_second_derivatives_match_differences_of_the_gradient(build):
     gradient = pytensor.function([a], pt.grad(value, a), mode="FAST_COMPILE")
     rows = [pt.grad(pt.grad(value, a)[i], a) for i in range(3)]
     found = pytensor.function([a], rows, mode="FAST_COMPILE")(values[1])
-    expected = [(gradient(values[1] + h) - gradient(values[1] - h)) / 2e-5 for h in 1e-5 * np.eye(3)]
+    expected = [
+        (gradient(values[1] + h) - gradient(values[1] - h)) / 2e-5 for h in 1e-5 * np.eye(3)
+    ]
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
 
 

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+
+import pmcore
 from matplotlib.collections import LineCollection
 from numpy.testing import assert_allclose
 from scipy import stats

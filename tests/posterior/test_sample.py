@@ -11,7 +11,7 @@ Y, A, B, _ = plain.gentle(0, 20_000, 8)
 MODEL = pmcore.two_pl(Y, abilities="marginal")
 QUIET = {"progressbar": False, "random_seed": 0}
 # Short chains cannot bring every R-hat under 1.01, and these tests bound their own error.
-SHORT_CHAINS = pytest.mark.filterwarnings(r"ignore:Do not trust this posterior\. R-hat[^A-Z]*$")
+SHORT_CHAINS = pytest.mark.filterwarnings(r"ignore:Do not trust this posterior\. R-hat [^A-Z]*$")
 
 
 def flat(result, names="ab"):
@@ -30,7 +30,9 @@ def exact():
     logs = 0.5 * (normal**2).sum(axis=1)
     for k, (a, b) in enumerate(proposals.reshape(-1, 2, 8)):
         wrong, right = plain.log_probabilities(nodes, a, b)
-        likelihood = np.exp((1 - patterns) @ wrong.T + patterns @ right.T - nodes**2 / 2).sum(axis=1)
+        likelihood = np.exp((1 - patterns) @ wrong.T + patterns @ right.T - nodes**2 / 2).sum(
+            axis=1
+        )
         logs[k] += counts @ np.log(likelihood) - ((a - 1.5) ** 2).sum() / 4.5 - (b**2).sum() / 18
     weights = np.exp(logs - logs.max())
     mean = np.average(proposals, axis=0, weights=weights)
@@ -46,7 +48,9 @@ def assert_matches(result, exact):
 @SHORT_CHAINS
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
 def test_nuts_on_a_coreset_is_the_full_posterior(sampler, exact):
-    result = pmcore.sample(MODEL, coreset_size=500, nuts_sampler=sampler, chains=2, tune=300, **QUIET)
+    result = pmcore.sample(
+        MODEL, coreset_size=500, nuts_sampler=sampler, chains=2, tune=300, **QUIET
+    )
     assert_matches(result, exact)
     assert result["coreset"].sizes["coreset_row"] == 500
     assert not result["sample_stats"]["diverging"].any()
@@ -58,7 +62,10 @@ def test_nuts_on_a_coreset_is_the_full_posterior(sampler, exact):
 def test_nuts_with_the_metric_for_thousands_of_items(monkeypatch, exact):
     monkeypatch.setattr(information, "_ALWAYS_DENSE", 0)
     monkeypatch.setattr(information, "_MOST_WORK", 0)
-    assert_matches(pmcore.sample(MODEL, coreset_size=500, nuts_sampler="pymc", chains=2, tune=300, **QUIET), exact)
+    assert_matches(
+        pmcore.sample(MODEL, coreset_size=500, nuts_sampler="pymc", chains=2, tune=300, **QUIET),
+        exact,
+    )
 
 
 @pytest.mark.parametrize("abilities", ["joint", "marginal"])
@@ -76,8 +83,13 @@ def test_laplace_integrates_abilities_out(abilities, exact):
 def test_the_check_measures_an_uncalibrated_coresets_error(laplace, exact):
     options = {"laplace": True} if laplace else {"nuts_sampler": "pymc", "draws": 200, "tune": 200}
     with pytest.warns(UserWarning, match="uncalibrated"):
-        result = pmcore.sample(MODEL, coreset_size=4000, calibrate=False, chains=2, **options, **QUIET)
-    check, actual = pmcore.check_posterior(result), (flat(result).mean(axis=0) - exact[0]) / exact[1]
+        result = pmcore.sample(
+            MODEL, coreset_size=4000, calibrate=False, chains=2, **options, **QUIET
+        )
+    check, actual = (
+        pmcore.check_posterior(result),
+        (flat(result).mean(axis=0) - exact[0]) / exact[1],
+    )
     assert not check.trusted
     assert "calibrate=True" in check.verdict
     np.testing.assert_allclose(check.summary()["shift"], actual, rtol=0.25, atol=0.3)
@@ -111,14 +123,18 @@ def test_composed_model_with_a_learned_spread():
         theta = pm.Normal("theta", pm.Normal("beta") * x, pm.HalfNormal("sd", 2), shape=10_000)
         b = pm.Normal("b", 0, pm.HalfNormal("b_sd", 2), shape=8)
         pmcore.IRT("y", theta=theta, a=1, b=b, observed=y)
-        result = pmcore.sample(coreset_size=800, nuts_sampler="pymc", chains=2, draws=400, tune=200, **QUIET)
+        result = pmcore.sample(
+            coreset_size=800, nuts_sampler="pymc", chains=2, draws=400, tune=200, **QUIET
+        )
     draws = flat(result, ["beta", "sd"])
     assert (np.abs(draws.mean(axis=0) - [0.6, 1.4]) < 4 * draws.std(axis=0)).all()
     assert draws.std(axis=0).max() < 0.03
 
 
 def test_seeds_repeat():
-    one, other = (pmcore.sample(MODEL, laplace=True, draws=20, check_draws=0, **QUIET) for _ in "12")
+    one, other = (
+        pmcore.sample(MODEL, laplace=True, draws=20, check_draws=0, **QUIET) for _ in "12"
+    )
     np.testing.assert_array_equal(flat(one), flat(other))
     assert "check_draws=0" in pmcore.check_posterior(one).verdict
 

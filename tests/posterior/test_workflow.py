@@ -8,9 +8,24 @@ import pmcore
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=6000)
-Y = plain.responses(RNG, 6000, np.full(10, 2.5), np.linspace(-1, 3, 10), 0.25, theta=0.5 * X + RNG.normal(size=6000), missing=0.1)
+Y = plain.responses(
+    RNG,
+    6000,
+    np.full(10, 2.5),
+    np.linspace(-1, 3, 10),
+    0.25,
+    theta=0.5 * X + RNG.normal(size=6000),
+    missing=0.1,
+)
 WEIGHTS = RNG.uniform(0.5, 1.5, 6000)
-OPTIONS = {"laplace": True, "chains": 2, "draws": 150, "check_draws": 0, "progressbar": False, "random_seed": 0}
+OPTIONS = {
+    "laplace": True,
+    "chains": 2,
+    "draws": 150,
+    "check_draws": 0,
+    "progressbar": False,
+    "random_seed": 0,
+}
 
 
 def build(builder, **options):
@@ -36,18 +51,23 @@ def test_log_likelihood_is_unweighted_and_per_person(weighted):
 def test_loo_prefers_the_true_model():
     fits = {
         "2pl": pmcore.sample(build(pmcore.two_pl), log_likelihood=True, **OPTIONS),
-        "3pl": pmcore.sample(build(pmcore.three_pl), idata_kwargs={"log_likelihood": True}, **OPTIONS),
+        "3pl": pmcore.sample(
+            build(pmcore.three_pl), idata_kwargs={"log_likelihood": True}, **OPTIONS
+        ),
     }
     table = az.compare(fits)
     assert table.index[0] == "3pl"
     # With this much data, leaving one out costs what AIC charges.
-    elpd = table.loc["2pl", "elpd" if "elpd" in table else "elpd_loo"]
+    loo = az.loo(fits["2pl"])
+    elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
     assert elpd == pytest.approx(-pmcore.fit_summary(fits["2pl"])["aic"] / 2, abs=10)
 
 
 def test_posterior_predictive_keeps_missing_cells_and_matches_the_data(weighted):
     model, result = weighted
-    drawn = pmcore.sample_predictive(model, result, persons=np.arange(3000), draws=20, random_seed=0)
+    drawn = pmcore.sample_predictive(
+        model, result, persons=np.arange(3000), draws=20, random_seed=0
+    )
     y = drawn["posterior_predictive"]["y"].to_numpy()[0]
     np.testing.assert_array_equal(y[3] == 255, np.isnan(Y[:3000]))
     y = np.where(y == 255, np.nan, y)
@@ -70,7 +90,9 @@ def test_prior_and_joint_predictive():
 def test_pymcs_own_tools_take_the_result(weighted):
     model, result = weighted
     small = pmcore.coreset_model(model, result)
-    drawn = pm.sample_posterior_predictive(result.isel(draw=slice(3)), small, var_names=["y"], progressbar=False)
+    drawn = pm.sample_posterior_predictive(
+        result.isel(draw=slice(3)), small, var_names=["y"], progressbar=False
+    )
     assert drawn["posterior_predictive"]["y"].shape == (2, 3, 800, 10)
 
 

@@ -35,19 +35,27 @@ def assert_whole(result, path):
 @pytest.mark.parametrize("labels", LABELS)
 def test_a_mode_survives_with_any_labels(labels, tmp_path):
     frame = pd.DataFrame(Y, columns=LABELS[labels])
-    result = plain.fit(pmcore.two_pl(frame), coreset_size=600, item_coreset_size=30, calibrate=False)
+    result = plain.fit(
+        pmcore.two_pl(frame), coreset_size=600, item_coreset_size=30, calibrate=False
+    )
     assert_whole(result, tmp_path / "fit.nc")
     reordered = pmcore.score(pmcore.load(tmp_path / "fit.nc"), frame.iloc[:, ::-1])
     xr.testing.assert_allclose(reordered, pmcore.score(result, frame))
 
 
 @pytest.mark.filterwarnings("ignore:Do not trust")
-@pytest.mark.parametrize("options", [{"laplace": True}, {"nuts_sampler": "pymc"}, {"nuts_sampler": "nutpie"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"laplace": True}, {"nuts_sampler": "pymc"}, {"nuts_sampler": "nutpie"}], ids=str
+)
 def test_a_posterior_survives(options, tmp_path):
     model = pmcore.two_pl(Y[:300, :8], abilities="marginal")
-    result = pmcore.sample(model, draws=20, tune=20, chains=2, log_likelihood=True, progressbar=False, **options)
+    result = pmcore.sample(
+        model, draws=20, tune=20, chains=2, log_likelihood=True, progressbar=False, **options
+    )
     assert_whole(result, tmp_path / "fit.nc")
-    assert repr(pmcore.check_posterior(pmcore.load(tmp_path / "fit.nc"))) == repr(pmcore.check_posterior(result))
+    assert repr(pmcore.check_posterior(pmcore.load(tmp_path / "fit.nc"))) == repr(
+        pmcore.check_posterior(result)
+    )
 
 
 @pytest.mark.parametrize("name", ["v1_mode_pymc5.nc", "v1_posterior_pymc6.nc"])

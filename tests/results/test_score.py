@@ -34,13 +34,17 @@ def test_each_method_matches_numpy(m, guessing):
         p, slope = c + (1 - c) * knows, (1 - c) * a * knows * (1 - knows)
         weight = np.where(np.isnan(row), 0, slope / (p * (1 - p)))
         information = weight @ slope
-        return weight @ (np.nan_to_num(row) - p) + weight @ (slope * a * (1 - 2 * knows)) / (2 * information), information
+        return weight @ (np.nan_to_num(row) - p) + weight @ (slope * a * (1 - 2 * knows)) / (
+            2 * information
+        ), information
 
     wle = pmcore.score(result, frame, "wle")
     assert np.isfinite(wle["se"]).all()
     for row, theta, error in zip(y, wle["theta"].values, wle["se"].values, strict=True):
         root = optimize.brentq(lambda t, row=row: warm(t, row)[0], theta - 0.05, theta + 0.05)
-        assert (theta, error) == pytest.approx((root, warm(root, row)[1] ** -0.5), abs=2e-3, rel=2e-3)
+        assert (theta, error) == pytest.approx(
+            (root, warm(root, row)[1] ** -0.5), abs=2e-3, rel=2e-3
+        )
 
 
 @pytest.mark.parametrize("m", [8, 2000])
@@ -59,7 +63,11 @@ def test_items_are_matched_by_name():
     frame, _, result = bank(8, False)
     some = frame[["q5", "q2", "q0"]].rename(index="p{}".format)
     found = pmcore.score(result, some)
-    np.testing.assert_allclose(found["theta"], pmcore.score(result, some.reindex(columns=frame.columns))["theta"], atol=1e-6)
+    np.testing.assert_allclose(
+        found["theta"],
+        pmcore.score(result, some.reindex(columns=frame.columns))["theta"],
+        atol=1e-6,
+    )
     assert list(found["person"].values) == list(some.index)
     with pytest.raises(ValueError, match="no item 'new'"):
         pmcore.score(result, frame.assign(new=1))
@@ -80,7 +88,11 @@ def test_a_posterior_adds_the_items_uncertainty():
     options = {"laplace": True, "chains": 1, "draws": 40, "check_draws": 0, "progressbar": False}
     result = pmcore.sample(pmcore.two_pl(y), random_seed=0, **options)
     draws = zip(result["posterior"]["a"][0].values, result["posterior"]["b"][0].values, strict=True)
-    means, sds = np.array([plain.posterior_moments(y[:20], a, b) for a, b in draws]).transpose(1, 0, 2)
+    means, sds = np.array([plain.posterior_moments(y[:20], a, b) for a, b in draws]).transpose(
+        1, 0, 2
+    )
     found = pmcore.score(result, y[:20])
     np.testing.assert_allclose(found["theta"], means.mean(axis=0), atol=1e-5)
-    np.testing.assert_allclose(found["se"] ** 2, means.var(axis=0) + (sds**2).mean(axis=0), atol=1e-5)
+    np.testing.assert_allclose(
+        found["se"] ** 2, means.var(axis=0) + (sds**2).mean(axis=0), atol=1e-5
+    )

@@ -15,8 +15,12 @@ def test_item_fit_matches_numpy_and_is_near_one_under_the_model():
     p = expit(table["a"][3] * plain.NODES - table["b"][3])
     right, wrong = (y[:, 3] == 1) @ posterior, (y[:, 3] == 0) @ posterior
     squares = right * (1 - p) ** 2 + wrong * p**2
-    assert table["infit"][3] == pytest.approx(squares.sum() / ((right + wrong) @ (p * (1 - p))), 1e-4)
-    assert table["outfit"][3] == pytest.approx((squares / (p * (1 - p))).sum() / (right + wrong).sum(), 1e-4)
+    assert table["infit"][3] == pytest.approx(
+        squares.sum() / ((right + wrong) @ (p * (1 - p))), 1e-4
+    )
+    assert table["outfit"][3] == pytest.approx(
+        (squares / (p * (1 - p))).sum() / (right + wrong).sum(), 1e-4
+    )
     np.testing.assert_allclose(table["proportion_correct"], np.nanmean(y, axis=0))
     np.testing.assert_allclose(table["infit"], 1, atol=0.03)
     assert (table["flags"] == "").all()
