@@ -28,7 +28,8 @@ def labelled(
     structure: Structure, values: dict[str, np.ndarray], lead: tuple[str, ...]
 ) -> xr.Dataset:
     """Label the model's variables, whose first axes are ``lead``, with the model's dimensions."""
-    model, variables, coords = structure.model, {}, {}
+    model, variables = structure.model, {}
+    coords: dict[str, Any] = {}
     known = dict(zip(structure.dims, structure.labels.values(), strict=True))
     for name, value in values.items():
         unnamed = {"theta": structure.dims[:1]}.get(name, structure.dims[1:])

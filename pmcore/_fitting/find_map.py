@@ -157,9 +157,9 @@ def _check_options(structure: Structure, item_size: Any, tolerance: Any, max_pas
                 "item_coreset_size speeds up a joint model's ability step, and this model is "
                 'marginal. Leave it out, or use abilities="joint".'
             )
-    if not (isinstance(tolerance, Real) and 0 < tolerance < np.inf):
+    if not (isinstance(tolerance, Real) and 0 < float(tolerance) < np.inf):
         raise ValueError(f"tolerance is {tolerance!r}. Give a positive number of standard errors.")
-    if not (isinstance(max_passes, Real) and max_passes >= 2):
+    if not (isinstance(max_passes, Real) and float(max_passes) >= 2):
         raise ValueError(f"max_passes is {max_passes!r}. Allow at least 2: the first only counts.")
 
 

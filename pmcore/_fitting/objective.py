@@ -137,8 +137,21 @@ class Objective:
         loglik = self.total(rows["loglik"]) if marginal else terms.loglik
         value = log_prior + loglik + np.sum(self.gradient_offset * x) if marginal else np.nan
         return State(
-            *(x, value, gradient + self.gradient_offset, loglik, tables, totals, terms),
-            *(tuple(pulls), mu, sigma, theta, variance, moments, shift, scale),
+            x=x,
+            value=value,
+            gradient=gradient + self.gradient_offset,
+            loglik=loglik,
+            tables=tables,
+            totals=totals,
+            items=terms,
+            pulls=tuple(pulls),
+            mu=mu,
+            sigma=sigma,
+            theta=theta,
+            variance=variance,
+            moments=moments,
+            shift=shift,
+            scale=scale,
         )
 
     def _standardisation(self, moments: np.ndarray) -> tuple[float, float]:

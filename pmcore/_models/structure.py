@@ -147,12 +147,11 @@ def _with_abilities(structure: Structure) -> Structure:
                 f"The abilities {theta.name!r} have the transform {transform.name!r}, which pmcore "
                 "cannot follow. Use a prior on the real line, or between fixed bounds."
             )
-        prior = AbilityPrior(
-            *(
-                end if limit is None else value_of(pt.as_tensor(limit)).item()
-                for limit, end in zip(limits, (-np.inf, np.inf), strict=True)
-            )
+        lower, upper = (
+            end if limit is None else value_of(pt.as_tensor(limit)).item()
+            for limit, end in zip(limits, (-np.inf, np.inf), strict=True)
         )
+        prior = AbilityPrior(lower, upper)
     truncated = isinstance(op, TruncatedNormalRV) and transform is not None
     if isinstance(op, NormalRV) or (truncated and all(map(is_fixed, given))):
         mu, sigma = (v[0] if v.ndim and v.type.broadcastable[0] else v for v in given[:2])

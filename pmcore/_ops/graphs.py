@@ -51,7 +51,9 @@ def value_of(variable: Variable) -> np.ndarray:
         # PyMC wraps most constants so, and building a function takes 10 ms.
         values = value_of(variable.owner.inputs[0]).transpose([*op.shuffle, *op.drop])
         return np.expand_dims(values.reshape(values.shape[: len(op.shuffle)]), tuple(op.augment))
-    return interpret([], [variable])()[0]
+    # PyMC's compiler would draw a random variable even if only its shape is wanted.
+    with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
+        return pytensor.function([], variable, mode=_INTERPRETED)()
 
 
 def substitute(
@@ -60,7 +62,9 @@ def substitute(
     """Replace variables wherever they occur, a whole graph included."""
     graphs = list(graphs)
     inner = [graph for graph in graphs if graph not in replacements]
-    replaced = iter(graph_replace(inner, replacements, strict=False) if inner else ())
+    # PyTensor 2 fails on a variable that occurs only behind another that is replaced.
+    direct = {old: replacements[old] for old in depends_on(inner, replacements)}
+    replaced = iter(graph_replace(inner, direct) if direct else inner)
     return [replacements[graph] if graph in replacements else next(replaced) for graph in graphs]
 
 

@@ -1,16 +1,20 @@
 """Abilities that only scoring needs: weighted likelihood estimates and plausible values."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import integrate, sparse
+from scipy import integrate, sparse, special
 
 from pmcore._data.stores import MISSING, Block, Store
 from pmcore._kernels import abilities, items, mass
-from pmcore._kernels.grid import HALO
+from pmcore._kernels.grid import HALO, Grid
 from pmcore._passes.run import Sums, run_pass
 from pmcore._passes.tables import INTEGRAL_DEPTH, Tables
+
+# Counted on the steepest item, this bounds the grid when some item is nearly flat.
+_MOST_EXTRA_LOGITS = 200
 
 
 def item_information(parameters: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,8 +55,23 @@ def _warm(
     )
 
 
+def _widened(tables: Tables) -> Tables:
+    """Extend the grid past the estimates of perfect and zero scores, which no prior holds in."""
+    (a, b, _), grid = tables.items, tables.grid
+    ends, step = [grid.lower, grid.nodes[grid.last]], 1 / max(np.abs(a).max(), 1e-3)
+    for k, side in enumerate((-1.0, 1.0)):
+        for _ in range(_MOST_EXTRA_LOGITS // 2):
+            pull = np.abs(a) * special.expit(side * np.sign(a) * (b - a * ends[k]))
+            # Out here, Warm's term is half of the slopes' mean weighted by information.
+            if pull.sum() * (np.abs(a) @ pull) <= 0.1 * (a**2 @ pull):
+                break
+            ends[k] += 2 * side * step
+    return replace(tables, grid=Grid.between(ends[0], ends[1], a, exact=False))
+
+
 def weighted_likelihood_pass(store: Store, tables: Tables, mu: Any, sigma: Any) -> Sums:
     """Return Warm's (1989) estimates and their variances. Persons with no answers get the prior."""
+    tables = _widened(tables)
     curves = item_information(tables.items, tables.grid.nodes)
     return run_pass(store, partial(_warm, tables, curves), mu, sigma)
 

@@ -56,7 +56,7 @@ class Tables:
                 if pull * np.max(sigma) < reach - _TAIL_SDS:
                     break
             ends.append(end)
-        return cls(parameters, guessing, Grid.between(*ends, a, exact=False))
+        return cls(parameters, guessing, Grid.between(ends[0], ends[1], a, exact=False))
 
     def __getstate__(self) -> dict[str, Any]:
         # Rebuilding the tables on a worker is cheaper than sending them.

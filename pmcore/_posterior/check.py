@@ -34,7 +34,7 @@ class Visit:
 def visit(fit: Fit, laplace: Laplace, u: np.ndarray, n_draws: int, sampled: bool) -> Visit:
     """Make one pass at each of ``n_draws`` of the rows ``u``, which are NUTS's if ``sampled``."""
     chosen = u[np.arange(n_draws) * len(u) // n_draws]
-    steps, theta, square = np.empty(chosen.shape), 0.0, 0.0
+    steps, (theta, square) = np.empty(chosen.shape), np.zeros((2, fit.everybody.store.shape[0]))
     for k, point in enumerate(chosen):
         x = fit.problem.compiled.constrain(point)
         full = fit.everybody.evaluate(x)
@@ -57,7 +57,7 @@ def visit(fit: Fit, laplace: Laplace, u: np.ndarray, n_draws: int, sampled: bool
     # The few draws' own noise would count as a shift.
     rms = np.sqrt(max(np.mean(shift**2 - steps.var(axis=0, ddof=1) / n_draws), 0.0))
     se = np.sqrt(np.maximum(square - np.square(theta), 0.0))
-    return Visit(shift, np.sqrt(np.maximum(1 - slope, 0.0)), rms, np.asarray(theta), se)
+    return Visit(shift, np.sqrt(np.maximum(1 - slope, 0.0)), rms, theta, se)
 
 
 def sampler_health(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

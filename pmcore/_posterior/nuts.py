@@ -48,11 +48,14 @@ class Laplace:
             # Constants would make every fit a new graph to compile.
             return pytensor.shared(np.ascontiguousarray(value), name=f"pmcore_{name}")
 
+        def times(matrix: TensorVariable, vector: TensorVariable) -> TensorVariable:
+            # PyTensor 2 warns of a dot product, whether it lacks BLAS or compiles for Numba.
+            return (matrix * vector).sum(axis=1)
+
         if covariance.stretch.size:
             directions = data("directions", covariance.directions)
-            normal = normal + directions @ (
-                data("factors", covariance.stretch**-0.5 - 1) * (normal @ directions)
-            )
+            along = data("factors", covariance.stretch**-0.5 - 1) * times(directions.T, normal)
+            normal = normal + times(directions, along)
         if sparse.issparse(covariance.whitener):
             rows = covariance.whitener
             slots = rows.indptr[:-1, None] + np.arange(np.diff(rows.indptr).max())
@@ -60,7 +63,7 @@ class Laplace:
             entries = data("entries", rows.data[slots] * real)
             spread = (entries * normal[data("columns", rows.indices[slots])]).sum(axis=1)
         else:
-            spread = data("whitener", covariance.whitener) @ normal
+            spread = times(data("whitener", covariance.whitener), normal)
         return data("mode", self.mode) + data("slopes", self.slopes) * spread
 
 

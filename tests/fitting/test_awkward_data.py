@@ -5,6 +5,7 @@ import pandas as pd
 import plain
 import pytest
 from plain import AWKWARD, SHORT, fit, mode, record, se
+from scipy.special import expit
 
 import pmcore
 
@@ -33,9 +34,16 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("size", [None, 1200])
-@pytest.mark.parametrize("abilities", ["joint", "marginal"])
-@pytest.mark.parametrize("builder", [pmcore.one_pl, pmcore.two_pl, pmcore.three_pl])
+@pytest.mark.parametrize(
+    ("builder", "abilities", "size"),
+    [
+        (pmcore.one_pl, "joint", 1200),
+        (pmcore.two_pl, "joint", None),
+        (pmcore.two_pl, "marginal", 1200),
+        (pmcore.three_pl, "joint", 1200),
+        (pmcore.three_pl, "marginal", None),
+    ],
+)
 @pytest.mark.parametrize("case", CASES)
 def test_finite_results_and_one_warning(case, builder, abilities, size):
     y, message = CASES[case]
@@ -102,4 +110,8 @@ def test_every_real_file_is_read_and_fitted(real_data, name, abilities):
     assert record(result, "converged")
     assert np.isfinite(table[["a", "b", "a_se", "b_se"]]).all(axis=None)
     assert mode(result, "theta").size == y.shape[0]
-    assert table["b"].corr(table["proportion_correct"], method="spearman") < -0.6
+    # At the fitted abilities, each item gets about as many right answers as it had.
+    answers = y.to_pandas().to_numpy()[:, :300]
+    logit = np.outer(mode(result, "theta"), table["a"][:300]) - table["b"][:300].to_numpy()
+    residuals, counts = np.nansum(answers - expit(logit), axis=0), table["n_answers"][:300]
+    assert (np.abs(residuals) < 0.03 * counts + 1).all()

@@ -16,6 +16,7 @@ Y = plain.gentle(0, 12_000, 40)[0]
 @pytest.mark.parametrize(
     ("kind", "mad", "passes"), [("1pl", 1e-3, 6), ("2pl", 1e-3, 6), ("3pl", 1e-2, 12)]
 )
+@pytest.mark.long_accuracy
 def test_default_settings_give_the_full_answer(abilities, kind, mad, passes):
     y = pmcore.simulate(100_000, 100, kind=kind, random_seed=1)["responses"]
     model = BUILDERS[kind](y, abilities=abilities)

@@ -110,6 +110,7 @@ def test_short_tests_warn_once_when_slopes_are_biased(m, warns, recwarn):
     ("kind", "n", "m", "size", "published"),
     [("2pl", 100_000, 200, 1000, 0.379), ("3pl", 50_000, 100, 10_000, 0.384)],
 )
+@pytest.mark.long_accuracy
 def test_as_accurate_as_the_papers_best_run(kind, n, m, size, published):
     builder = {"2pl": pmcore.two_pl, "3pl": pmcore.three_pl}[kind]
     model = builder(pmcore.simulate(n, m, kind=kind, random_seed=0)["responses"])

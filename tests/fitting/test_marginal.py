@@ -52,6 +52,7 @@ def test_published_fits(real_data, number):
 
 
 @pytest.mark.parametrize("m", [10, 100, 500])
+@pytest.mark.long_accuracy
 def test_slopes_are_unbiased_at_any_length(m):
     data = pmcore.simulate(100_000, m, random_seed=m)
     result = fit(pmcore.two_pl(data["responses"], abilities="marginal"))

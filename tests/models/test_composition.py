@@ -16,7 +16,7 @@ RNG = np.random.default_rng(0)
 X, GROUP, FEATURE = RNG.normal(size=(N, 2)), RNG.integers(0, 3, N), RNG.normal(size=M)
 THETA = X @ [0.5, -0.3] + RNG.normal(size=N)
 Y, A, B, _ = plain.gentle(1, N, M, theta=THETA)
-COORDS = {"item": range(M), "person": range(N), "group": range(3)}
+COORDS = {"item": range(M), "person": range(N), "covariate": range(2)}
 
 
 def usual():

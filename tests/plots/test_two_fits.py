@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
-
-import pmcore
 from matplotlib.collections import LineCollection
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import pmcore
 from pmcore._diagnostics.compare import compare
 
 

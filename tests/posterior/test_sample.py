@@ -5,13 +5,16 @@ import pymc as pm
 import pytest
 
 import pmcore
+from pmcore._compat import groups_of
 from pmcore._fitting import information
 
 Y, A, B, _ = plain.gentle(0, 20_000, 8)
 MODEL = pmcore.two_pl(Y, abilities="marginal")
 QUIET = {"progressbar": False, "random_seed": 0}
 # Short chains cannot bring every R-hat under 1.01, and these tests bound their own error.
-SHORT_CHAINS = pytest.mark.filterwarnings(r"ignore:Do not trust this posterior\. R-hat [^A-Z]*$")
+SHORT_CHAINS = pytest.mark.filterwarnings(
+    r"ignore:Do not trust this posterior\. R-hat \w+ \S+ take more draws\.$"
+)
 
 
 def flat(result, names="ab"):
@@ -47,7 +50,7 @@ def assert_matches(result, exact):
 
 @SHORT_CHAINS
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
-def test_nuts_on_a_coreset_is_the_full_posterior(sampler, exact):
+def test_nuts_on_a_coreset_is_the_full_posterior(sampler, exact, tmp_path):
     result = pmcore.sample(
         MODEL, coreset_size=500, nuts_sampler=sampler, chains=2, tune=300, **QUIET
     )
@@ -55,6 +58,9 @@ def test_nuts_on_a_coreset_is_the_full_posterior(sampler, exact):
     assert result["coreset"].sizes["coreset_row"] == 500
     assert not result["sample_stats"]["diverging"].any()
     assert pmcore.check_posterior(result).summary()["r_hat"].max() < 1.03
+    result.to_netcdf(tmp_path / "fit.nc")
+    loaded = groups_of(pmcore.load(tmp_path / "fit.nc"))
+    assert all(group.equals(loaded[name]) for name, group in groups_of(result).items())
     assert set(az.summary(result, var_names=["a"]).index) == {f"a[{i}]" for i in range(8)}
 
 
@@ -101,6 +107,7 @@ def test_the_check_flags_a_laplace_approximation_of_a_skewed_posterior():
         assert not pmcore.check_posterior(pmcore.sample(model, laplace=True, **QUIET)).trusted
 
 
+@pytest.mark.long_accuracy
 def test_intervals_cover_the_truth():
     covered = []
     for seed in range(20):

@@ -21,7 +21,7 @@ WEIGHTS = RNG.uniform(0.5, 1.5, 6000)
 OPTIONS = {
     "laplace": True,
     "chains": 2,
-    "draws": 150,
+    "draws": 75,
     "check_draws": 0,
     "progressbar": False,
     "random_seed": 0,

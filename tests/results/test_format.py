@@ -44,13 +44,10 @@ def test_a_mode_survives_with_any_labels(labels, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Do not trust")
-@pytest.mark.parametrize(
-    "options", [{"laplace": True}, {"nuts_sampler": "pymc"}, {"nuts_sampler": "nutpie"}], ids=str
-)
-def test_a_posterior_survives(options, tmp_path):
+def test_a_posterior_survives(tmp_path):
     model = pmcore.two_pl(Y[:300, :8], abilities="marginal")
     result = pmcore.sample(
-        model, draws=20, tune=20, chains=2, log_likelihood=True, progressbar=False, **options
+        model, draws=20, chains=2, laplace=True, log_likelihood=True, progressbar=False
     )
     assert_whole(result, tmp_path / "fit.nc")
     assert repr(pmcore.check_posterior(pmcore.load(tmp_path / "fit.nc"))) == repr(

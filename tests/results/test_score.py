@@ -47,6 +47,14 @@ def test_each_method_matches_numpy(m, guessing):
         )
 
 
+def test_wle_ignores_the_prior_however_narrow():
+    frame, _, result = bank(8, False)
+    narrow = pmcore.score(result, frame, "wle", mu=3.0, sigma=0.05)
+    np.testing.assert_allclose(
+        narrow["theta"], pmcore.score(result, frame, "wle")["theta"], atol=1e-3
+    )
+
+
 @pytest.mark.parametrize("m", [8, 2000])
 def test_plausible_values_follow_each_posterior(m):
     frame, items, result = bank(m, True, n=5)

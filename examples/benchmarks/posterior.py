@@ -1,0 +1,103 @@
+"""NUTS on a coreset: agreement with full-data NUTS, cost as persons grow, and plain PyMC."""
+
+import logging
+import os
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from harness import load_pmcore, parser, row, start
+
+pmcore = load_pmcore()
+BUILDERS = {"2pl": pmcore.two_pl, "3pl": pmcore.three_pl}
+
+
+def simulated(kind, n, m):
+    responses = pmcore.simulate(n, m, kind=kind, random_seed=0)["responses"]
+    return BUILDERS[kind](responses, abilities="marginal")
+
+
+def sample(model, **options):
+    began = time.perf_counter()
+    fit = pmcore.sample(model, random_seed=0, progressbar=False, **options)
+    return fit, time.perf_counter() - began
+
+
+def agreement(cases, options):
+    names = ("Rows", "Time", "Full", "Shift", "SD ratios", "R-hat", "Divergences", "Trusted")
+    start("Data", *names, "Check's shift")
+    for name, model, size in cases:
+        full, baseline = sample(model, coreset_size=None, check_draws=0, **options)
+        for label, calibrate in ((name, True), ("uncalibrated", False))[
+            : 1 + (name == cases[0][0])
+        ]:
+            core, seconds = sample(model, coreset_size=size, calibrate=calibrate, **options)
+            report, check = pmcore.compare(full, core), pmcore.check_posterior(core)
+            table = report.summary()
+            row(
+                *(label, f"{report.coreset_rows:,}", f"{seconds:.0f} s", f"{baseline:.0f} s"),
+                f"{report.rms_shift:.3f}",
+                f"{table['sd_ratio'].min():.2f} to {table['sd_ratio'].max():.2f}",
+                f"{table['r_hat_coreset'].max():.3f}",
+                str(int(core["sample_stats"]["diverging"].sum())),
+                *("yes" if check.trusted else "no", f"{check.rms_shift:.3f}"),
+            )
+
+
+def plain_seconds_a_draw(n, m, tune):
+    """Time a short chain of the usual joint model, given its mode and scales for free."""
+    import pymc as pm
+
+    y = pmcore.simulate(n, m, random_seed=0)["responses"].to_numpy()
+    fit = pmcore.find_map(pmcore.two_pl(y, abilities="marginal"), progressbar=False)
+    rng, names = np.random.default_rng(0), ("theta", "a", "b")
+    errors = {name: fit["standard_errors"][name].to_numpy() for name in names}
+    point = {k: rng.normal(fit["posterior"][k].to_numpy()[0, 0], errors[k]) for k in names}
+    with pm.Model():
+        theta = pm.Normal("theta", shape=n)
+        a, b = pm.Normal("a", 1.5, 1.5, shape=m), pm.Normal("b", 0, 3, shape=m)
+        pm.Bernoulli("y", logit_p=theta[:, None] * a - b, observed=y)
+        step = pm.NUTS(scaling=np.concatenate(list(errors.values())) ** 2, is_cov=True)
+        options = {"compute_convergence_checks": False, "progressbar": False, "random_seed": 0}
+        short = pm.sample(10, tune=tune, chains=1, step=step, initvals=point, **options)
+    return float(short["sample_stats"]["perf_counter_diff"].mean())
+
+
+def cost(sizes, m, options, tune):
+    start("2PL", "Rows", "Time", "Least ESS", "ESS a second", "Trusted")
+    for n in sizes:
+        fit, seconds = sample(simulated("2pl", n, m), **options)
+        check = pmcore.check_posterior(fit)
+        ess, rows = check.summary()["ess"].min(), fit["coreset"].sizes["coreset_row"]
+        figures = f"{seconds:.0f} s", f"{ess:,.0f}", f"{ess / seconds:.1f}"
+        row(f"{n:,} x {m}", f"{rows:,}", *figures, "yes" if check.trusted else "no")
+    # The same 4 x (500 + 1,000) iterations, with every kept draw counted as independent.
+    seconds = plain_seconds_a_draw(sizes[0], m, tune) * 6_000 / min(os.cpu_count(), 4)
+    figures = f"{seconds:,.0f} s, projected", "4,000, assumed", f"{4_000 / seconds:.2f}"
+    row(f"plain PyMC, {sizes[0]:,} x {m}", f"{sizes[0]:,}", *figures, "")
+
+
+def main():
+    arguments = parser(__doc__)
+    tables = ["cost", "2pl", "3pl"]
+    arguments.add_argument("--tables", nargs="*", choices=tables, default=tables)
+    arguments.add_argument("--file", type=Path, help="also compare 2PL posteriors of this file")
+    given = arguments.parse_args()
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    # The tables report what these say.
+    warnings.filterwarnings("ignore", "Do not trust|An uncalibrated|All persons and items")
+    options = {"draws": 30, "tune": 30, "chains": 2} if given.quick else {}
+    if "cost" in given.tables:
+        cost(*(([4_000], 5) if given.quick else ([50_000, 500_000], 100)), options, tune=15)
+    n, m, size = (2_000, 5, 500) if given.quick else (50_000, 50, 2_000)
+    kinds = [kind for kind in BUILDERS if kind in given.tables]
+    cases = [(f"{k.upper()}, {n:,} x {m}", simulated(k, n, m), size) for k in kinds]
+    if given.file:
+        model = pmcore.two_pl(pmcore.read_responses(given.file), abilities="marginal")
+        cases.append((given.file.name, model, size))
+    agreement(cases, options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,107 @@
+"""Every example, and every Python block of the docs, runs as a user would run it."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG = pytest.mark.long_example
+# What each script's output shows if it worked.
+EXAMPLES = {
+    "quickstart.py": "agrees with the full fit",
+    "ml_benchmark.py": r"all tasks: 0\.9",
+    "compare_fits.py": "(?s)do not agree.*agrees with the full fit",
+    "workflow.py": r"(?s)can be trusted.*differ by at most 0\.0",
+    "composed_model.py": "can be trusted",
+    "figures.py": "Wrote information.png",
+    "reproduce_paper.py": "(?s)calibrated.*epsilon.*Exact",
+}
+BENCHMARKS = {
+    "likelihood.py": r"e-1\d \|",
+    "peers.py": r"plain PyMC \| [\d.]+ s",
+    "fits.py": r"\| 0\.0\d\d \|",
+    "storage.py": r"Dask, 2 workers \| [\d.]+ s",
+    "posterior.py": r"uncalibrated .* \| no \|",
+}
+
+# An expected warning is for the user to read; a deprecation is still an error.
+pytestmark = pytest.mark.filterwarnings("ignore:All persons and items were kept")
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    def run(script, *arguments):
+        monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / script), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def test_no_script_is_left_out():
+    assert {path.name for path in (ROOT / "examples").rglob("*.py")} == {
+        *EXAMPLES,
+        *BENCHMARKS,
+        "harness.py",
+    }
+
+
+@pytest.mark.parametrize(
+    "script", [pytest.param(name, marks=[LONG] * (k > 1)) for k, name in enumerate(EXAMPLES)]
+)
+def test_example(run, script):
+    assert re.search(EXAMPLES[script], run(script))
+
+
+@LONG
+@pytest.mark.parametrize("script", BENCHMARKS)
+def test_benchmark_runs(script):
+    command = [sys.executable, ROOT / "examples" / "benchmarks" / script, "--quick"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert re.search(BENCHMARKS[script], done.stdout), done.stdout
+
+
+@pytest.mark.parametrize(
+    ("name", "model"),
+    [("czmatura2019_math", "2pl"), ("czmatura2019_math", "3pl"), ("pisa2009_12countries", "2pl")],
+)
+def test_quickstart_on_real_exams(run, real_data, name, model):
+    output = run("quickstart.py", real_data / f"{name}.csv.gz", "--model", model)
+    assert float(re.search(r"rms_shift +(\S+)", output)[1]) < 0.1
+
+
+def test_quickstart_names_bad_input(run, capsys):
+    Path("exam.csv").write_text("q1,q2\n1,0\n0,9\n")
+    with pytest.raises(SystemExit):
+        run("quickstart.py", "exam.csv")
+    assert "q2" in capsys.readouterr().err
+
+
+def test_ml_benchmark_on_swe_bench(run, real_data):
+    output = run("ml_benchmark.py", real_data / "swebench_verified.csv.gz")
+    assert int(re.search(r"(\d+) tasks are constant", output)[1]) >= 32
+    assert re.search(r"all tasks: 0\.9", output)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    text, names = page.read_text(), {}
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / target).exists(), target
+    for block in re.findall(r"(?ms)^```python\n(.*?)^```", text):
+        exec(compile(block, page.name, "exec"), names)
