@@ -5,6 +5,7 @@ The file has a row for each system and a column for each task. With no file, it 
 
 import argparse
 
+import pandas as pd
 from scipy import stats
 
 import pmcore
@@ -23,7 +24,7 @@ def main():
 
     model = pmcore.two_pl(responses)
     full = pmcore.find_map(model, progressbar=False)
-    systems = full["abilities"][["theta", "se"]].to_dataframe()
+    systems = pd.DataFrame({name: full["abilities"][name].to_series() for name in ("theta", "se")})
     print(f"The best systems:\n{systems.nlargest(5, 'theta').round(2)}\n")
     degenerate = pmcore.mu_complexity(full, responses)["degenerate"]
     print(f"{degenerate.sum()} tasks are constant or split the systems perfectly.")

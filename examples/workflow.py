@@ -28,7 +28,7 @@ def main():
     print(ranking.iloc[:, :4])
 
     model = models[ranking.index[0]]
-    fit = pmcore.sample(model, random_seed=0, progressbar=False)
+    fit = pmcore.sample(model, coreset_size=600, random_seed=0, progressbar=False)
     print(pmcore.check_posterior(fit))
     print(pmcore.item_table(fit).round(3).to_string())
 

@@ -1,10 +1,10 @@
 """Every difference between PyMC 5 (ArviZ 0.x) and PyMC 6 (ArviZ 1.x)."""
 
 import warnings
+from importlib import import_module
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -18,18 +18,23 @@ PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 Result: TypeAlias = Any
 
 
+def _arviz() -> Any:
+    # PyMC 6 does not import it, and a MAP fit need not pay that half second.
+    return import_module("arviz")
+
+
 def make_result(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Result:
     """Return ArviZ's container with the given groups."""
     if PYMC_6:
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
-    return az.InferenceData(attrs=attrs, **groups)
+    return _arviz().InferenceData(attrs=attrs, **groups)
 
 
 def groups_of(result: Result) -> dict[str, xr.Dataset]:
     """Return a container's groups as datasets, or nothing if it is no container."""
     if isinstance(result, xr.DataTree):
         return {name: node.to_dataset() for name, node in result.children.items()}
-    if not PYMC_6 and isinstance(result, az.InferenceData):
+    if not PYMC_6 and isinstance(result, _arviz().InferenceData):
         return {name: result[name] for name in result.groups()}
     return {}
 
@@ -50,7 +55,7 @@ def draw(distribution: Any, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
 def density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a grid, and ArviZ's kernel density estimate on it."""
     # ArviZ 1.x also returns the bandwidth.
-    grid, values, *_ = az.kde(draws.ravel())
+    grid, values, *_ = _arviz().kde(draws.ravel())
     return grid, values
 
 
@@ -75,7 +80,7 @@ def forest(
         with warnings.catch_warnings():
             # ArviZ 1.3 calls a method that xarray has renamed.
             warnings.filterwarnings("ignore", "Dataset.to_array", FutureWarning)
-            plots = az.plot_forest(
+            plots = _arviz().plot_forest(
                 {
                     colour: make_result({"posterior": posterior}, {})
                     for colour, posterior in zip(colours, posteriors, strict=True)
@@ -96,7 +101,7 @@ def forest(
         rows = plots.aes["y"]["x"].transpose("parameter", ...).to_numpy()
     else:
         axes = plt.subplots(figsize=size, layout="constrained")[1]
-        az.plot_forest(
+        _arviz().plot_forest(
             posteriors,
             combined=True,
             hdi_prob=mass,

@@ -82,7 +82,7 @@ def run(name, path, kind, repeats):
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--limit", type=float, default=400, help="seconds for one case")
+    arguments.add_argument("--limit", type=float, default=240, help="seconds for one case")
     options = arguments.parse_args()
     if not all(map(importlib.util.find_spec, ("theta", "mirt", "girth"))):
         arguments.exit(1, 'The peers are in the bench extra: pip install ".[bench]"\n')

@@ -11,6 +11,8 @@ from harness import load_pmcore, parser, row, start
 
 pmcore = load_pmcore()
 BUILDERS = {"2pl": pmcore.two_pl, "3pl": pmcore.three_pl}
+# Full-data NUTS is slow, so its chains are shorter.
+REFERENCE = {"chains": 2, "tune": 150, "draws": 600}
 
 
 def simulated(kind, n, m):
@@ -20,28 +22,26 @@ def simulated(kind, n, m):
 
 def sample(model, **options):
     began = time.perf_counter()
-    fit = pmcore.sample(model, random_seed=0, progressbar=False, **options)
+    fit = pmcore.sample(model, nuts_sampler="pymc", random_seed=0, progressbar=False, **options)
     return fit, time.perf_counter() - began
 
 
 def agreement(cases, options):
-    names = ("Rows", "Time", "Full", "Shift", "SD ratios", "R-hat", "Divergences", "Trusted")
-    start("Data", *names, "Check's shift")
-    for name, model, size in cases:
-        full, baseline = sample(model, coreset_size=None, check_draws=0, **options)
-        for label, calibrate in ((name, True), ("uncalibrated", False))[
-            : 1 + (name == cases[0][0])
-        ]:
-            core, seconds = sample(model, coreset_size=size, calibrate=calibrate, **options)
+    names = ("Rows", "Shift", "SD ratios", "R-hat", "Divergences", "Check's shift", "Trusted")
+    start("Data", *names)
+    for number, (name, model, size) in enumerate(cases):
+        full, _ = sample(model, coreset_size=None, check_draws=0, **REFERENCE | options)
+        for calibrate in (True, False) if number == 0 else (True,):
+            core, _ = sample(model, coreset_size=size, calibrate=calibrate, **options)
             report, check = pmcore.compare(full, core), pmcore.check_posterior(core)
             table = report.summary()
             row(
-                *(label, f"{report.coreset_rows:,}", f"{seconds:.0f} s", f"{baseline:.0f} s"),
-                f"{report.rms_shift:.3f}",
+                name if calibrate else "uncalibrated",
+                *(f"{report.coreset_rows:,}", f"{report.rms_shift:.3f}"),
                 f"{table['sd_ratio'].min():.2f} to {table['sd_ratio'].max():.2f}",
                 f"{table['r_hat_coreset'].max():.3f}",
                 str(int(core["sample_stats"]["diverging"].sum())),
-                *("yes" if check.trusted else "no", f"{check.rms_shift:.3f}"),
+                *(f"{check.rms_shift:.3f}", "yes" if check.trusted else "no"),
             )
 
 
@@ -96,7 +96,8 @@ def main():
     if given.file:
         model = pmcore.two_pl(pmcore.read_responses(given.file), abilities="marginal")
         cases.append((given.file.name, model, size))
-    agreement(cases, options)
+    if cases:
+        agreement(cases, options)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from typing import Any, Literal, Protocol, TypeAlias
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy import special
 
 from pmcore._guards import require_memory
 
@@ -91,9 +91,9 @@ def simulate(
     seeds = np.random.default_rng(random_seed).integers(2**63, size=6)
     a_rng, b_rng, c_rng, theta_rng, answer_rng, missing_rng = map(np.random.default_rng, seeds)
     slopes = _slopes(a, kind, m, a_rng)
-    intercepts = _realise(stats.norm() if b is None else b, "b", m, b_rng)
+    intercepts = _realise(_normal if b is None else b, "b", m, b_rng)
     guessing = _guessing(c, kind, m, c_rng)
-    abilities = _realise(stats.norm() if theta is None else theta, "theta", n, theta_rng)
+    abilities = _realise(_normal if theta is None else theta, "theta", n, theta_rng)
 
     responses = np.empty((n, m), np.float32 if missing else np.uint8)
     rows = max(1, _BLOCK_CELLS // m)
@@ -166,8 +166,14 @@ def _guessing(source: Source | None, kind: str, m: int, rng: np.random.Generator
     return guessing
 
 
-def _truncated_normal(mean: float, sd: float, *, upper: float) -> _Distribution:
-    return stats.truncnorm(-mean / sd, (upper - mean) / sd, loc=mean, scale=sd)
+def _normal(rng: np.random.Generator, size: int) -> np.ndarray:
+    return rng.standard_normal(size)
+
+
+def _truncated_normal(mean: float, sd: float, *, upper: float) -> Source:
+    # scipy.stats.truncnorm would add one to two seconds of imports to a script.
+    low, high = special.ndtr([-mean / sd, (upper - mean) / sd])
+    return lambda rng, size: mean + sd * special.ndtri(rng.uniform(low, high, size))
 
 
 def _realise(source: Source, name: str, size: int, rng: np.random.Generator) -> np.ndarray:

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from pmcore._compat import Result
 from pmcore._results.format import Stored
@@ -32,7 +32,7 @@ class Estimates:
         """Return (lower, upper) x parameters of central intervals; normal ones around a mode."""
         levels = [(1 - mass) / 2, (1 + mass) / 2]
         if self.draws.shape[:2] == (1, 1):
-            return self.mean + stats.norm.ppf(levels)[:, None] * self.sd
+            return self.mean + special.ndtri(levels)[:, None] * self.sd
         return np.quantile(self.draws, levels, axis=(0, 1))
 
 

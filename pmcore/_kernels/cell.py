@@ -12,49 +12,68 @@ _FACTORS = 1024
 
 
 @helper
-def _chance(logit: float, c: float, right: bool) -> tuple[float, float, float, float]:
+def _odds(logit: float) -> float:
+    return exp(-min(abs(logit), LINEAR_BEYOND))
+
+
+@helper
+def _chance(logit: float, odds: float, c: float, right: bool) -> tuple[float, float, float, float]:
     """Return `cell`, with the log-probability as ``log(first) - second``."""
-    size = min(abs(logit), LINEAR_BEYOND)
-    odds, positive = exp(-size), logit >= 0.0
+    positive = logit >= 0.0
     # All chances are multiples of 1 / whole, so that one division serves.
     knows, fails, whole = 1.0 if positive else odds, odds if positive else 1.0, 1.0 + odds
     chance = c * fails + knows if right else (1.0 - c) * fails
     inverse = 1.0 / (chance * whole)
     unit, by_c = chance * inverse, (fails if right else -fails) * whole * inverse
     in_tail = (right & (c == 0.0) & (logit < 0.0)) | ((not right) & positive)
-    excess = abs(logit) - size if in_tail else 0.0
+    excess = max(abs(logit) - LINEAR_BEYOND, 0.0) if in_tail else 0.0
     return chance * unit, excess, (1.0 - c) * knows * unit * by_c, by_c
 
 
 @helper
 def cell(logit: float, c: float, right: bool) -> tuple[float, float, float]:
     """Return one answer's log-probability and its derivatives by the logit and by ``c``."""
-    probability, excess, by_logit, by_c = _chance(logit, c, right)
+    probability, excess, by_logit, by_c = _chance(logit, _odds(logit), c, right)
     return log(probability) - excess, by_logit, by_c
 
 
 @helper
 def _person(
-    answers: np.ndarray, theta: float, items: np.ndarray, weight: float, gradient: np.ndarray
+    answers: np.ndarray,
+    theta: float,
+    items: np.ndarray,
+    weight: float,
+    gradient: np.ndarray,
+    work: np.ndarray,
 ) -> tuple[float, float]:
+    # Short loops overlap far better in the processor than one long one. Missing cells are computed
+    # at a logit of 0 and masked, because a branch would not vectorise.
+    logits, odds, by_c = work[0], work[1], work[2]
+    for i in range(answers.size):
+        logit = items[0, i] * theta - items[1, i]
+        logits[i] = logit if answers[i] != MISSING else 0.0
+    for i in range(answers.size):
+        odds[i] = _odds(logits[i])
     value = slope = 0.0
+    for i in range(answers.size):
+        found = _chance(logits[i], odds[i], items[2, i], answers[i] == 1)
+        odds[i], logits[i], by_c[i] = found[0], found[2], found[3]
+        value -= found[1]
     for start in range(0, answers.size, _FACTORS):
         product = 1.0
         for i in range(np.uint64(start), np.uint64(min(start + _FACTORS, answers.size))):
-            # A missing cell is computed at a logit of 0 and masked: a branch would not vectorise.
-            seen = answers[i] != MISSING
-            a, b, ability = items[0, i], items[1, i], theta if seen else 0.0
-            a, b, mask = a if seen else 0.0, b if seen else 0.0, np.float64(seen)
-            found = _chance(a * ability - b, items[2, i], answers[i] == 1)
-            mantissa, log_rest = split(mask * found[0] + np.float64(not seen))
-            product *= mantissa
-            value += log_rest - found[1]
-            pull = mask * weight * found[2]
-            slope += pull * a
-            gradient[0, i] += pull * ability
-            gradient[1, i] -= pull
-            gradient[2, i] += mask * weight * found[3]
+            mantissa, log_rest = split(odds[i])
+            product *= mantissa if answers[i] != MISSING else 1.0
+            value += log_rest * np.float64(answers[i] != MISSING)
         value += np.log(product)
+    for i in range(answers.size):
+        seen, a = answers[i] != MISSING, items[0, i]
+        share = weight * np.float64(seen)
+        pull = share * logits[i]
+        slope += pull * (a if seen else 0.0)
+        gradient[0, i] += pull * (theta if seen else 0.0)
+        gradient[1, i] -= pull
+        gradient[2, i] += share * by_c[i]
     return value, slope
 
 
@@ -67,11 +86,11 @@ def dense_loglik(
     ``items`` has the rows a, b and c.
     """
     rows, by_theta = np.empty(theta.size), np.empty(theta.size)
-    gradient, discarded = np.zeros(items.shape), np.zeros(items.shape)
+    gradient, discarded, work = np.zeros(items.shape), np.zeros(items.shape), np.empty(items.shape)
     for j in range(theta.size):
         # A weight of zero drops the row even where its derivatives are not finite.
         target = gradient if weights[j] != 0.0 else discarded
-        rows[j], slope = _person(answers[j], theta[j], items, weights[j], target)
+        rows[j], slope = _person(answers[j], theta[j], items, weights[j], target, work)
         by_theta[j] = slope if weights[j] != 0.0 else 0.0
     return rows, by_theta, gradient
 
@@ -87,14 +106,14 @@ def sparse_loglik(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Do the work of `dense_loglik` on CSR rows."""
     rows, by_theta = np.empty(theta.size), np.zeros(theta.size)
-    gradient = np.zeros(items.shape)
+    gradient, work = np.zeros(items.shape), np.empty(items.shape)
     for j in range(theta.size):
         first, last = indptr[j], indptr[j + 1]
         seen, part = np.empty((3, last - first)), np.zeros((3, last - first))
         for k in range(last - first):
             for p in range(3):
                 seen[p, k] = items[p, indices[first + k]]
-        rows[j], slope = _person(answers[first:last], theta[j], seen, weights[j], part)
+        rows[j], slope = _person(answers[first:last], theta[j], seen, weights[j], part, work)
         if weights[j] != 0.0:
             by_theta[j] = slope
             for k in range(last - first):

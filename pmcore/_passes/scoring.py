@@ -5,7 +5,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import integrate, sparse, special
+import scipy
+from scipy import sparse, special
 
 from pmcore._data.stores import MISSING, Block, Store
 from pmcore._kernels import abilities, items, mass
@@ -40,7 +41,9 @@ def _warm(
     empty = np.broadcast_to(information.max(axis=1) == 0, n)
     information = np.maximum(information, 1e-300)
     # Warm's equation is score + J / 2I = 0; its second term, integrated, acts as a log-prior.
-    penalty = integrate.cumulative_simpson(skew / (2 * information), dx=grid.spacing, initial=0)
+    penalty = scipy.integrate.cumulative_simpson(
+        skew / (2 * information), dx=grid.spacing, initial=0
+    )
     spans, values = tables.curves(block, mu, np.inf, INTEGRAL_DEPTH)
     owner = np.repeat(np.arange(n), spans[:, 1])
     within = np.arange(owner.size) - np.repeat(np.cumsum(spans[:, 1]) - spans[:, 1], spans[:, 1])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from pmcore._compat import Result, density, forest
 from pmcore._diagnostics.pair import INTERVAL, Estimates, Pair
@@ -91,7 +91,7 @@ def plot_density(
             if pair.full.is_posterior:
                 grid, values = density(estimates.draws[..., k])
             else:
-                normal = stats.norm(estimates.mean[k], estimates.sd[k])
+                normal = scipy.stats.norm(estimates.mean[k], estimates.sd[k])
                 grid = normal.mean() + normal.std() * np.linspace(-4, 4, 161)
                 values = normal.pdf(grid)
             axes.plot(grid, values, line, color=colour, label=role)
@@ -136,4 +136,6 @@ def _draws(estimates: Estimates, chosen: np.ndarray) -> np.ndarray:
     draws = estimates.draws[..., chosen].reshape(-1, chosen.size)
     if len(draws) > 1:
         return draws
-    return draws + stats.norm.ppf((np.arange(1001) + 0.5) / 1001)[:, None] * estimates.sd[chosen]
+    return (
+        draws + scipy.special.ndtri((np.arange(1001) + 0.5) / 1001)[:, None] * estimates.sd[chosen]
+    )

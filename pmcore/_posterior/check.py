@@ -7,7 +7,6 @@ slope along a parameter is how much the variance differs. Both hold to first ord
 
 from dataclasses import dataclass
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -62,6 +61,8 @@ def visit(fit: Fit, laplace: Laplace, u: np.ndarray, n_draws: int, sampled: bool
 
 def sampler_health(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return R-hat and bulk ESS for chains x draws x parameters; NaN where they are undefined."""
+    import arviz as az  # It takes half a second, which a MAP fit need not pay.
+
     data = xr.Dataset({"u": (("chain", "draw", "parameter"), draws)})
     unknown = np.full(draws.shape[2], np.nan)
     if draws.shape[1] < 4:
