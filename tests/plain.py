@@ -7,7 +7,7 @@ from scipy.special import expit, logsumexp
 
 import pmcore
 
-NODES = np.linspace(-9, 9, 3601)
+NODES = np.linspace(-13, 13, 5201)
 
 
 def responses(rng, n, a, b, c=0.0, *, theta=None, missing=0.0):

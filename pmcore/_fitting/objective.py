@@ -117,6 +117,8 @@ class Objective:
         totals, rows = count_pass(
             self.store, tables, marginal, mu, self.prior_sigma(sigma), self.weights
         )
+        # Several states live at once, so each drops its items x nodes tables.
+        tables = replace(tables)
         theta, variance = rows["theta"], rows["variance"]
         moments, shift, scale = np.zeros(0), 0.0, 1.0
         if not marginal:

@@ -147,7 +147,9 @@ def _build(
         if array is None:
             y = to_tensor(responses, "responses")
         else:
-            y = pm.Data("responses", array, dims=dims, borrow=True)
+            # pm.Data would search the matrix for NaN, with a temporary as large.
+            y = pm.Data("responses", array[:0], dims=dims)
+            y.set_value(array, borrow=True)
         rest = checked_parameters((None, None), c=None, weights=weights)
         rv = (MarginalRV if marginal else JointRV).rv_op(
             *(mu, sigma, pt.atleast_1d(items["a"]), items["b"], items.get("c", rest["c"])),

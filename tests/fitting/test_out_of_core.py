@@ -1,9 +1,11 @@
 import os
+import tracemalloc
 
 import dask.array as da
 import numpy as np
 import pandas as pd
 import plain
+import pymc as pm
 import pytest
 import zarr
 from distributed import Client, LocalCluster
@@ -100,3 +102,15 @@ def test_dask_cluster_even_when_a_worker_dies(tmp_path):
         found, fit(pmcore.two_pl(Y, abilities="marginal", weights=weights), coreset_size=1500), 1e-6
     )
     np.testing.assert_allclose(scores["theta"], pmcore.score(found, Y, "wle")["theta"])
+
+
+@pytest.mark.parametrize("abilities", ["joint", "marginal"])
+def test_building_a_model_allocates_nothing_as_large_as_the_data(abilities):
+    y = np.zeros((20_000, 2_000), np.uint8)
+    tracemalloc.start()
+    pmcore.two_pl(y, abilities=abilities)
+    with pm.Model():
+        pmcore.MarginalIRT("y", a=1.0, b=pm.Normal("b", shape=2_000), observed=y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < y.nbytes / 4
