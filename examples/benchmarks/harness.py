@@ -38,7 +38,8 @@ def isolated(function, *arguments, limit=None):
 
 
 def _child(sender, function, arguments):
-    warnings.filterwarnings("ignore", r"All persons and items were kept|With \d+ answers|\s*ArviZ")
+    expected = r"All persons and items were kept|With \d+ answers|\s*ArviZ|`find_MAP` will return"
+    warnings.filterwarnings("ignore", expected)
     result = function(*arguments)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     sender.send((result, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)))

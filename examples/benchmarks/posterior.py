@@ -58,7 +58,9 @@ def plain_seconds_a_draw(n, m, tune):
         theta = pm.Normal("theta", shape=n)
         a, b = pm.Normal("a", 1.5, 1.5, shape=m), pm.Normal("b", 0, 3, shape=m)
         pm.Bernoulli("y", logit_p=theta[:, None] * a - b, observed=y)
-        step = pm.NUTS(scaling=np.concatenate(list(errors.values())) ** 2, is_cov=True)
+        # A cap of 31 gradients a draw can only flatter this model, and keeps the run short.
+        depths = {"max_treedepth": 5, "early_max_treedepth": 5}
+        step = pm.NUTS(scaling=np.concatenate(list(errors.values())) ** 2, is_cov=True, **depths)
         options = {"compute_convergence_checks": False, "progressbar": False, "random_seed": 0}
         short = pm.sample(10, tune=tune, chains=1, step=step, initvals=point, **options)
     return float(short["sample_stats"]["perf_counter_diff"].mean())

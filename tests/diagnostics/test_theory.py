@@ -13,7 +13,7 @@ def case(request):
     weights = np.random.default_rng(1).uniform(0.5, 2, len(y))
     builder = pmcore.three_pl if request.param else pmcore.two_pl
     model = builder(y, abilities="marginal", weights=weights)
-    return y, weights, plain.fit(model, coreset_size=500, calibrate=False)
+    return y, weights, plain.fit(model, expect=[plain.AWKWARD], coreset_size=500, calibrate=False)
 
 
 def test_mu_is_the_ratio_at_the_fit_and_at_most_the_exact_one(case):

@@ -112,6 +112,9 @@ def test_every_real_file_is_read_and_fitted(real_data, name, abilities):
     assert mode(result, "theta").size == y.shape[0]
     # At the fitted abilities, each item gets about as many right answers as it had.
     answers = y.to_pandas().to_numpy()[:, :300]
-    logit = np.outer(mode(result, "theta"), table["a"][:300]) - table["b"][:300].to_numpy()
-    residuals, counts = np.nansum(answers - expit(logit), axis=0), table["n_answers"][:300]
+    # A marginal ability is a distribution, here two points with its mean and SD.
+    theta, spread = mode(result, "theta"), se(result, "theta") * (abilities == "marginal")
+    a, b, counts = (table[name].to_numpy()[:300] for name in ("a", "b", "n_answers"))
+    expected = sum(expit(np.outer(theta + side * spread, a) - b) for side in (-1, 1)) / 2
+    residuals = np.nansum(answers - expected, axis=0)
     assert (np.abs(residuals) < 0.03 * counts + 1).all()

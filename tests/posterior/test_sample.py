@@ -49,6 +49,8 @@ def assert_matches(result, exact):
 
 
 @SHORT_CHAINS
+# JAX fixes its devices at first use, which may be in an earlier test.
+@pytest.mark.filterwarnings("ignore:There are not enough devices")
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
 def test_nuts_on_a_coreset_is_the_full_posterior(sampler, exact, tmp_path):
     result = pmcore.sample(

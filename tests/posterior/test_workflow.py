@@ -49,10 +49,12 @@ def test_log_likelihood_is_unweighted_and_per_person(weighted):
 
 
 def test_loo_prefers_the_true_model():
+    # With few draws, some of 6,000 Pareto shapes are high by chance.
+    options = OPTIONS | {"draws": 500}
     fits = {
-        "2pl": pmcore.sample(build(pmcore.two_pl), log_likelihood=True, **OPTIONS),
+        "2pl": pmcore.sample(build(pmcore.two_pl), log_likelihood=True, **options),
         "3pl": pmcore.sample(
-            build(pmcore.three_pl), idata_kwargs={"log_likelihood": True}, **OPTIONS
+            build(pmcore.three_pl), idata_kwargs={"log_likelihood": True}, **options
         ),
     }
     table = az.compare(fits)
