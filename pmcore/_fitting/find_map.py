@@ -86,8 +86,8 @@ def find_map(
     Notes
     -----
     As in ``pm.find_MAP``, the transforms' Jacobians are left out. A joint model's abilities are
-    standardised after each ability step unless fixed items set the scale, since the plain joint
-    mode has no useful scale.
+    standardised after each ability step, or moved to where its fixed items fit best, since the
+    plain joint mode has no useful scale.
     """
     began = time.perf_counter()
     with serial_blas():

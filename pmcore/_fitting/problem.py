@@ -88,14 +88,14 @@ class Problem:
         return (self._reach.sum(axis=1) > 0).reshape(-1, self.n_item_parameters)
 
     @cached_property
-    def location_is_free(self) -> bool:
-        """Whether the answered items can follow a shift of the abilities."""
-        return bool(self.is_free[self.summary.item_given > 0, 1].all())
+    def fixed_items(self) -> np.ndarray:
+        """Which answered items cannot follow a shift of the abilities, and which a stretch."""
+        return ~self.is_free[:, [1, 0]] & (self.summary.item_given > 0)[:, None]
 
     @cached_property
-    def scale_is_free(self) -> bool:
-        """Whether the answered items can follow a stretch of the abilities."""
-        return bool(self.is_free[self.summary.item_given > 0, 0].all())
+    def linking_items(self) -> np.ndarray:
+        """The `fixed_items` that set a joint fit's scale. With no free slope, it cannot drift."""
+        return self.fixed_items & self.is_free[self.summary.item_given > 0, 0].any()
 
     @cached_property
     def blocks(self) -> np.ndarray:
