@@ -16,7 +16,7 @@ def main():
     parser.add_argument("--model", choices=BUILDERS, default="2pl", type=str.lower)
     parser.add_argument("--abilities", choices=["marginal", "joint"], default="marginal")
     parser.add_argument("--coreset-size", type=int, default=3_000)
-    parser.add_argument("--missing", nargs="+", metavar="CODE", help="codes for no answer")
+    parser.add_argument("--missing", action="append", metavar="CODE", help="no answer; repeatable")
     options = parser.parse_args()
 
     try:
@@ -26,6 +26,7 @@ def main():
             data = pmcore.simulate(200_000, 100, kind=options.model, random_seed=0)
             responses = data["responses"]
         persons, items = responses.shape
+        print(f"Data: {options.file or 'simulated'}")
         print(
             f"{options.model.upper()}, {options.abilities}: {persons:,} persons x {items:,} items"
         )

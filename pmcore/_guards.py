@@ -1,9 +1,22 @@
-"""Refusals shared by every layer: missing extras and requests too large for memory."""
+"""Shared by every layer: warnings, missing extras and requests too large for memory."""
 
 import importlib
+import os
+import sys
+import warnings
 from types import ModuleType
 
 import psutil
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -9,6 +9,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+import pmcore
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LONG = pytest.mark.long_example
@@ -91,6 +93,13 @@ def test_quickstart_names_bad_input(run, capsys):
     with pytest.raises(SystemExit):
         run("quickstart.py", "exam.csv")
     assert "q2" in capsys.readouterr().err
+
+
+def test_quickstart_takes_the_file_after_a_missing_code(run):
+    answers = pmcore.simulate(400, 6, a=1.2, random_seed=0)["responses"].to_pandas()
+    answers.iloc[0, 0] = 9
+    answers.add_prefix("q").to_csv("exam.csv")
+    assert "400 persons x 6 items" in run("quickstart.py", "--missing", "9", "exam.csv")
 
 
 def test_ml_benchmark_on_swe_bench(run, real_data):

@@ -165,9 +165,9 @@ class Coding:
         else:
             code = f"{found:.15g}" if isinstance(found, float) else show(value)
             remedy = (
-                f"If it means no answer, pass missing=[{code}]. To score raw choices, pass key=. "
                 "If the column is not an item, pass person= or columns=, or for a long table "
-                "person=, item= and response=."
+                "person=, item= and response=. To score other codes, such as letters, yes/no or "
+                f"1/2, give the right ones as key=. If it means no answer, pass missing=[{code}]."
             )
         error = InvalidResponseError(
             f"Found {show(value)} for {place}, item {show(self.items[column])}, but a response "

@@ -1,7 +1,6 @@
 """Turn whatever holds a user's responses into Responses."""
 
 import os
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from pmcore._data.pairs import from_sparse
 from pmcore._data.responses import Responses
 from pmcore._data.stores import MemoryStore
 from pmcore._data.tables import Table, from_table
+from pmcore._guards import warn
 
 
 def as_responses(
@@ -105,10 +105,9 @@ def check_key_matched(responses: Responses, options: Options) -> None:
         codes = block if isinstance(block, np.ndarray) else block.data
         # Read as signed bytes, missing is -1.
         if codes.view(np.int8).max(initial=0) < 1:
-            warnings.warn(
+            warn(
                 "No response matches key=, so nothing is scored as right. Spell the key as the "
-                "data does, with one entry an item: ['A', 'C'], not 'AC'.",
-                stacklevel=3,
+                "data does, with one entry an item: ['A', 'C'], not 'AC'."
             )
 
 

@@ -1,6 +1,5 @@
 """The labels of persons and items, and the shape that they imply."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from pmcore._data.cells import show_some
 from pmcore._data.responses import Responses
 from pmcore._data.stores import Store
+from pmcore._guards import warn
 
 
 def check_shape(shape: tuple[int, ...]) -> None:
@@ -57,11 +57,10 @@ def warn_of_lookalikes(labels: pd.Index, role: str) -> None:
         return
     folded = labels.str.normalize("NFKC").str.lower().str.rstrip(".")
     if not folded.is_unique:
-        warnings.warn(
+        warn(
             f"These {role} labels differ only in case or punctuation, and are kept apart: "
             f"{show_some(labels[folded.duplicated(keep=False)], 6)}. If they are the same {role}, "
-            "spell them alike.",
-            stacklevel=2,
+            "spell them alike."
         )
 
 
@@ -81,10 +80,9 @@ def label(store: Store, persons: pd.Index, items: pd.Index) -> Responses:
     """Attach labels to a store, warning if persons share one."""
     persons = plain(persons)
     if not persons.is_unique:
-        warnings.warn(
+        warn(
             f"These person labels repeat: {show_some(persons[persons.duplicated()].unique())}. "
             "Each row is kept as a separate person. Give the rows distinct labels to tell them "
-            "apart in results.",
-            stacklevel=2,
+            "apart in results."
         )
     return Responses(store, persons, items)

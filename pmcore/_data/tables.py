@@ -109,12 +109,22 @@ def wide_layout(table: Table, options: Options) -> tuple[pd.Index | None, list[i
         ids: int | None = table.find(options.person, "person")
     else:
         ids = _guess_ids(table, options, chosen or [])
-    positions = [j for j in (range(len(table.names)) if chosen is None else chosen) if j != ids]
+    if chosen is None:
+        chosen = list(range(bool(ids) and _has_row_numbers(table), len(table.names)))
+    positions = [j for j in chosen if j != ids]
     check_shape((len(table.index), len(positions)))
     if ids is None:
         return None, positions
     persons = pd.Index(table.column(ids)).rename(None)
     return tidy(persons) if table.from_file else plain(persons), positions
+
+
+def _has_row_numbers(table: Table) -> bool:
+    """Tell whether the first column is the unnamed index that pandas and R write."""
+    if str(table.names[0]).strip().casefold() not in ("", "unnamed: 0"):
+        return False
+    values = [meaning(cell) for cell in table.column(0).iloc[:1000].tolist()]
+    return len(set(values)) == len(values) > 2 and all(isinstance(v, float) for v in values)
 
 
 def _guess_ids(table: Table, options: Options, items: list[int]) -> int | None:
@@ -123,6 +133,8 @@ def _guess_ids(table: Table, options: Options, items: list[int]) -> int | None:
         return None  # The index holds the labels already.
     named = [j for j, name in enumerate(table.names) if ID_NAME.fullmatch(str(name).strip())]
     missing = options.missing_codes
+    if len(named) > 1 and _has_row_numbers(table):
+        named = named[1:]
     for position in [*named[:1], 0]:
         if position in items:
             continue

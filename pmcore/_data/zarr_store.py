@@ -1,6 +1,5 @@
 """Responses in a Zarr array."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from pmcore._data.banded_store import BandedStore
 from pmcore._data.coding import Coding
+from pmcore._guards import warn
 
 _MIN_BAND_CELLS = 2**22
 _MAX_BAND_CELLS = 200_000_000  # Three bands may be alive at once.
@@ -23,11 +23,10 @@ class ZarrStore(BandedStore):
         height = min(height, n)
         if height * m > _MAX_BAND_CELLS:
             n_parts = -(-height * m // _MAX_BAND_CELLS)
-            warnings.warn(
+            warn(
                 f"Zarr chunks of {height:,} persons are too tall to hold for all {m:,} items, so "
                 f"each is decoded about {n_parts} times whenever the data is read. For speed, "
-                f"store chunks of about {max(1, _MIN_BAND_CELLS // m):,} persons and all items.",
-                stacklevel=2,
+                f"store chunks of about {max(1, _MIN_BAND_CELLS // m):,} persons and all items."
             )
             height = -(-height // n_parts)
         height *= max(1, _MIN_BAND_CELLS // (height * m))

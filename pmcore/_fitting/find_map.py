@@ -14,6 +14,7 @@ from pmcore._compat import Result
 from pmcore._coresets.sampling import check_size
 from pmcore._coresets.scores import Method, check_method
 from pmcore._coresets.sizing import automatic_size
+from pmcore._data.order import check_order
 from pmcore._fitting import assemble, notices
 from pmcore._fitting.optimise import Fit, Plan
 from pmcore._fitting.problem import Passes, Problem
@@ -130,6 +131,8 @@ def optimise(
         check_size(coreset_size)
     _check_options(structure, item_coreset_size, tolerance, max_passes)
     check_method(method, n)
+    if not isinstance(method, str):
+        check_order(method, structure.labels["person"], "method")
     summary = summarise(structure.store)
     if not summary.n_answers or not np.any(structure.weights * (summary.person_given > 0)):
         raise ValueError(

@@ -1,8 +1,5 @@
 """What a user must hear about a fit: awkward data, bias, and failure to converge."""
 
-import os
-import sys
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,11 +10,11 @@ from pmcore._data.stores import MemoryStore, densify
 from pmcore._fitting.objective import Objective
 from pmcore._fitting.optimise import Fit
 from pmcore._fitting.problem import Problem
+from pmcore._guards import warn
 from pmcore._passes.likelihood import ability_pass
 from pmcore._passes.summary import item_groups
 from pmcore._passes.tables import Tables
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _ITEM_PROBLEMS = {
     "unanswered": "have no answers, so they keep their priors",
     "constant": "are all right or all wrong, so priors and bounds set their estimates",
@@ -26,14 +23,7 @@ _ITEM_PROBLEMS = {
 }
 # In simulations, joint slopes are too large by 0.75 of the median person's error variance.
 _BIAS_BY_ERROR, _MOST_BIAS = 0.75, 0.1
-
-
-def warn(message: str) -> None:
-    """Warn at the user's own line."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+_LEAST_WEIGHT = 0.1
 
 
 def _named(labels: pd.Index, chosen: np.ndarray, noun: str) -> str:
@@ -95,6 +85,12 @@ def _of_persons(problem: Problem) -> Iterator[str]:
     persons, empty = structure.labels["person"], summary.person_given == 0
     if empty.any():
         yield f"{_named(persons, empty, 'person')} have no answers, so they keep the prior"
+    weights = np.atleast_1d(structure.weights)
+    if (typical := weights[weights > 0].mean()) < _LEAST_WEIGHT:
+        yield (
+            f"a row counts for only {typical:.2g} persons on average, which leaves much to the "
+            "priors: scale the weights to add up to the sample size"
+        )
     if not structure.prior.normal and structure.prior.log_density is None:
         right = summary.person_right
         extreme = ~empty & ((right == 0) | (right == summary.person_given))

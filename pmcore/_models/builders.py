@@ -9,9 +9,10 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pmcore._data.convert import as_responses
+from pmcore._data.order import check_order, check_parameter_order
 from pmcore._data.weights import check_weights
 from pmcore._models.distributions import JointRV, MarginalRV
-from pmcore._models.inputs import check_person_order, read_anchors, read_covariates
+from pmcore._models.inputs import read_anchors, read_covariates, warn_of_uncentred
 from pmcore._models.labels import add_dim
 from pmcore._models.priors import Priors
 from pmcore._ops.loglik import checked_parameters
@@ -42,8 +43,9 @@ _SHARED_DOC = """
         Fixed ``a``, ``b`` and ``c`` by item label, such as rows of `item_table`. They set the
         scale, so the population's ``mu`` and, if marginal, ``sigma`` are estimated.
     covariates : array_like or DataFrame, optional
-        A row for each person, with no constant column. Mean ability is ``covariates @ beta``.
-        Text and categorical columns are groups, compared with their first level.
+        A row for each person, with no constant column. Mean ability is ``covariates @ beta``, so
+        centre numbers such as age. Text and categorical columns are groups, compared with their
+        first level.
 
     Returns
     -------
@@ -120,11 +122,12 @@ def _build(
     names = [*item_names, "mu", "sigma" if marginal else "theta"]
     names += [] if covariates is None else ["beta"]
     priors = Priors.read(given_priors, bounds, names, marginal)
+    given = {name: prior for name, prior in priors.given.items() if name != "beta"}
+    check_parameter_order(responses, weights=weights, **given)
     fixed = read_anchors(anchors, responses.items, kind == 3)
     fixed = {name: _with_fixed_prior(fixed[name], priors, name) for name in item_names}
     design = None if covariates is None else read_covariates(covariates, responses.persons)
     if weights is not None:
-        check_person_order(weights, responses.persons, "weights")
         weights = check_weights(weights, responses.shape[0])
 
     with pm.Model(model=None) as model:
@@ -208,7 +211,9 @@ def _mean(priors: Priors, design: pd.DataFrame | None, free: bool) -> TensorVari
     add_dim(pm.modelcontext(None), "covariate", design.columns.astype(str))
     x = pm.Data("covariates", design.to_numpy(), dims=("person", "covariate"))
     beta = priors.fixed_value("beta")
+    check_order(priors.given.get("beta"), design.columns, "beta", "covariates")
     if beta is None:
+        warn_of_uncentred(design)
         beta = priors.create("beta", "beta", "covariate", scale=1 / design.std(ddof=0).to_numpy())
     return mu + pt.dot(x, pt.broadcast_to(beta, (design.shape[1],)))
 

@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pmcore import _compat
+from pmcore._data.order import check_parameter_order
 from pmcore._models.labels import attach_dims
 from pmcore._ops.loglik import checked_parameters, known_shape, person_loglik, weigh
 from pmcore._ops.observed import encode
@@ -92,6 +93,7 @@ class _Responses(pm.Discrete):
         model = pm.modelcontext(None)
         if observed is not None:
             observed, responses = encode(observed, f"{model.name_for(name)}_data")
+            check_parameter_order(responses, **kwargs)
             shape = known_shape(observed)
             labels = (
                 (responses.persons, responses.items) if responses else map(pd.RangeIndex, shape)

@@ -6,7 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmcore._models.labels import is_unlabelled, require_same_order
+from pmcore._data.cells import show, show_some
+from pmcore._data.order import check_order
+from pmcore._guards import warn
+
+# With 0 this many SDs from a covariate's mean, the prior of b begins to bias its coefficient.
+_FAR_FROM_ZERO = 3.0
 
 
 def read_anchors(anchors: Any, items: pd.Index, guessing: bool) -> dict[str, np.ndarray]:
@@ -24,22 +29,35 @@ def read_anchors(anchors: Any, items: pd.Index, guessing: bool) -> dict[str, np.
     ):
         if len(labels):
             raise ValueError(
-                f"anchors names the item {labels[0]!r}, {problem}. Index it by distinct labels of "
-                f"the responses' items, such as {items[0]!r}."
+                f"anchors names the item {show(labels[0])}, {problem}. Index it by distinct "
+                f"labels of the responses' items, such as {show(items[0])}."
             )
+    _check_difficulties(table)
     table = table.reindex(index=items, columns=["a", "b", "c"]).astype(float)
     wrong = np.isinf(table).any(axis=1) | (table["c"] < 0) | (table["c"] >= 1)
     if wrong.any():
         raise ValueError(
-            f"The anchor {wrong.idxmax()!r} has impossible values. Make a and b finite and c lie "
-            "in [0, 1), or use NaN to leave one free."
+            f"The anchor {show(wrong.idxmax())} has impossible values. Make a and b finite and "
+            "c lie in [0, 1), or use NaN to leave one free."
         )
     if not guessing and (table["c"] > 0).any():
         raise ValueError(
-            f"The anchor {table['c'].idxmax()!r} has guessing, and this model has none. "
+            f"The anchor {show(table['c'].idxmax())} has guessing, and this model has none. "
             "Use three_pl."
         )
     return {name: table[name].to_numpy() for name in "abc"}
+
+
+def _check_difficulties(table: pd.DataFrame) -> None:
+    if {"a", "b", "difficulty"} <= set(table):
+        # Rounding, and a posterior's mean of ratios, leave small gaps.
+        slack = np.fmax(0.05, abs(table["a"]) * table.get("difficulty_se", 0))
+        apart = (table["b"] - table["a"] * table["difficulty"]).abs() > slack
+        if apart.any():
+            raise ValueError(
+                f"The anchor {show(apart.idxmax())} has a b that is not a * difficulty. Drop the "
+                "one of those two columns that you do not mean."
+            )
 
 
 def _anchor_table(anchors: Any, items: pd.Index) -> pd.DataFrame:
@@ -59,15 +77,9 @@ def _anchor_table(anchors: Any, items: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(rows, index=list(anchors))
 
 
-def check_person_order(values: Any, persons: pd.Index, what: str) -> None:
-    """Refuse a pandas object whose index shows that its rows are in another order."""
-    if isinstance(values, pd.Series | pd.DataFrame) and not is_unlabelled(values.index):
-        require_same_order(values.index, persons, what)
-
-
 def read_covariates(covariates: Any, persons: pd.Index) -> pd.DataFrame:
     """Return a numeric design. Each level of a category but the first gets a column."""
-    check_person_order(covariates, persons, "covariates")
+    check_order(covariates, persons, "covariates")
     if hasattr(covariates, "to_pandas"):
         covariates = covariates.to_pandas()
     table = pd.DataFrame(covariates).infer_objects()
@@ -80,13 +92,25 @@ def read_covariates(covariates: Any, persons: pd.Index) -> pd.DataFrame:
     if unusable.any():
         row, column = np.argwhere(unusable)[0]
         raise ValueError(
-            f"The covariate {table.columns[column]!r} is {table.iat[row, column]} for person "
-            f"{persons[row]!r}. Fill it in, or leave that person out of both tables."
+            f"The covariate {show(table.columns[column])} is {table.iat[row, column]} for person "
+            f"{show(persons[row])}. Fill it in, or leave that person out of both tables."
         )
     constant = table.columns[(table == table.iloc[0]).all().to_numpy()]
     if len(constant):
         raise ValueError(
-            f"The covariate {constant[0]!r} is constant. Leave it out: the intercept is fixed at 0 "
-            "to set the scale, or is the variable mu where anchors set it."
+            f"The covariate {show(constant[0])} is constant. Leave it out: the intercept is "
+            "fixed at 0 to set the scale, or is the variable mu where anchors set it."
         )
     return pd.get_dummies(table, drop_first=True).astype(float)
+
+
+def warn_of_uncentred(design: pd.DataFrame) -> None:
+    """Warn of covariates that would move the abilities away from the priors' range."""
+    one_sided = (design.min() > 0) | (design.max() < 0)
+    far = design.columns[one_sided & (design.mean().abs() > _FAR_FROM_ZERO * design.std())]
+    if len(far):
+        warn(
+            f"The covariates {show_some(far)} lie far from 0, where mean ability is fixed, so the "
+            "other priors and bounds will pull their coefficients towards zero. Subtract each "
+            "one's mean."
+        )

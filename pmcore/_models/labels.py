@@ -1,11 +1,11 @@
 """Person and item labels as a model's coordinates."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
 import pymc as pm
 
+from pmcore._data.order import check_order
 from pmcore._ops.graphs import value_of
 
 # PyMC keeps coordinates as a tuple of Python objects, which is dear for mere row numbers.
@@ -52,16 +52,5 @@ def attach_dims(
                 "name other dimensions with dims=."
             )
         if not is_unlabelled(labels):
-            require_same_order(labels_of(model, dim), labels, f"The model's dimension {dim!r}")
+            check_order(labels_of(model, dim), labels, f"The model's dimension {dim!r}")
     return tuple(dims)
-
-
-def require_same_order(given: Any, labels: pd.Index, what: str) -> None:
-    """Refuse labels that name the responses' own persons or items, but in other places."""
-    if len(given) != len(labels) or given.equals(labels) or not given.isin(labels).all():
-        return
-    position = int((given.to_numpy() != labels.to_numpy()).argmax())
-    raise ValueError(
-        f"{what} has {given[position]!r} at position {position}, where the responses have "
-        f"{labels[position]!r}. Put both in the same order."
-    )

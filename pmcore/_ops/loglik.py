@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
+from pmcore._data.order import ITEM_PARAMETERS, check_parameter_order
 from pmcore._data.weights import check_weights
 from pmcore._ops import backends  # noqa: F401  (importing it registers the rewrites)
 from pmcore._ops.formula import quadrature_size
@@ -18,7 +19,6 @@ from pmcore._ops.graphs import value_of
 from pmcore._ops.observed import encode, has_value, source_of
 from pmcore._ops.rows import RowLoglik
 
-_ITEM_PARAMETERS = ("a", "b", "c")
 # The quadrature for JAX is sized for this many items when a graph does not tell.
 _ASSUMED_ITEMS = 500
 
@@ -60,8 +60,10 @@ def weighted_loglik(
     >>> round(float(pmcore.weighted_loglik([[1, 0]], [0.0], 1.0, [0.0, 0.0]).eval()), 4)
     -1.3863
     """
-    y, _ = encode(responses, "responses")
-    given = checked_parameters(known_shape(y), theta=theta, a=a, b=b, c=c, weights=weights)
+    y, labelled = encode(responses, "responses")
+    given = {"theta": theta, "a": a, "b": b, "c": c, "weights": weights}
+    check_parameter_order(labelled, **given)
+    given = checked_parameters(known_shape(y), **given)
     rows = person_loglik(y, given["a"], given["b"], given["c"], given["theta"], None)
     return weigh(rows, given["weights"]).sum()
 
@@ -90,11 +92,12 @@ def checked_parameters(shape: tuple[int | None, ...], **given: Any) -> dict[str,
             checked[name] = pt.constant(np.zeros(1) if name == "c" else np.ones(()))
             continue
         tensor = pt.as_tensor(value if isinstance(value, Variable) else np.asarray(value, float))
-        size, unit = (m, "item (column)") if name in _ITEM_PARAMETERS else (n, "person (row)")
+        size, unit = (m, "item (column)") if name in ITEM_PARAMETERS else (n, "person (row)")
         length = known_shape(tensor)[0] if tensor.ndim == 1 else 1
         if tensor.ndim > 1 or (None not in (size, length) and length not in (size, 1)):
+            sizes = f"{m} items" if n is None and m else f"shape {shape}"
             raise ValueError(
-                f"{name} has shape {known_shape(tensor)}, but the responses have shape {shape}. "
+                f"{name} has shape {known_shape(tensor)}, but the responses have {sizes}. "
                 f"Give one value for each {unit}, or a single number."
             )
         if is_fixed(tensor):

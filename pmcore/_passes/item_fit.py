@@ -42,6 +42,8 @@ def item_fit(
         observed, expected, ability = np.where(given > 1e-6, binned[1:] / given, np.nan)
         observed, expected = np.clip([observed, expected], 0, 1)
         spreads = (theta_squared - theta**2 / total) * right * (1 - right / total)
+        # Rounding leaves a constant item a sliver of spread.
+        spreads[np.minimum(right, total - right) < 1e-9 * total] = np.nan
         return {
             "infit": squares / variances,
             "outfit": standardised / total,

@@ -17,6 +17,7 @@ from pmcore._posterior.nuts import Laplace
 from pmcore._results.format import Stored
 
 MOST_SHIFT, SD_RATIOS, MOST_R_HAT = 0.15, (0.85, 1.15), 1.01
+_LEAST_ESS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +64,15 @@ def sampler_health(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return R-hat and bulk ESS for chains x draws x parameters; NaN where they are undefined."""
     import arviz as az  # It takes half a second, which a MAP fit need not pay.
 
-    data = xr.Dataset({"u": (("chain", "draw", "parameter"), draws)})
     unknown = np.full(draws.shape[2], np.nan)
-    if draws.shape[1] < 4:
+    if draws.shape[1] < 8:
         return unknown, unknown
+    if len(draws) == 1:
+        # ArviZ needs two chains, and the halves of one still show drift.
+        draws = draws[0, draws.shape[1] % 2 :].reshape(2, -1, draws.shape[2])
+    data = xr.Dataset({"u": (("chain", "draw", "parameter"), draws)})
     with np.errstate(all="ignore"):
-        r_hat = az.rhat(data)["u"].to_numpy() if draws.shape[0] > 1 else unknown
-        return r_hat, az.ess(data)["u"].to_numpy()
+        return az.rhat(data)["u"].to_numpy(), az.ess(data)["u"].to_numpy()
 
 
 def check_group(
@@ -97,6 +100,8 @@ def check_group(
             )
     if (r_hat > MOST_R_HAT).any():
         findings.append(f"R-hat reaches {np.nanmax(r_hat):.3f}: take more draws.")
+    elif statistics and not (ess >= _LEAST_ESS).all():
+        findings.append(f"The effective sample size is under {_LEAST_ESS}: take more draws.")
     if divergences:
         findings.append(f"{divergences} transitions diverged: raise target_accept.")
     names = [
@@ -156,7 +161,7 @@ def check_posterior(fit: Result) -> PosteriorCheck:
 
     `sample` evaluates the full-data likelihood at ``check_draws`` of its draws and stores what it
     finds. A posterior is trusted if its means are within 0.15 SD (rms), its SDs within 15%, its
-    R-hats at most 1.01, and nothing diverged.
+    R-hats at most 1.01, its effective sample sizes at least 100, and nothing diverged.
 
     Parameters
     ----------

@@ -10,8 +10,7 @@ import xarray as xr
 
 from pmcore._compat import Result, groups_of, make_result
 from pmcore._data.stores import MISSING, MemoryStore, densify
-from pmcore._fitting.notices import warn
-from pmcore._guards import require_memory
+from pmcore._guards import require_memory, warn
 from pmcore._models.structure import Structure, read_model
 from pmcore._models.subset import subset_model
 from pmcore._ops.graphs import freeze, interpret, substitute

@@ -1,5 +1,6 @@
 """The posterior on a calibrated coreset."""
 
+import inspect
 import time
 from numbers import Integral
 from typing import Any
@@ -10,10 +11,10 @@ import xarray as xr
 
 from pmcore._compat import Result
 from pmcore._coresets.scores import Method
-from pmcore._fitting import assemble, notices
+from pmcore._fitting import assemble
 from pmcore._fitting.find_map import Size, optimise
 from pmcore._fitting.optimise import Fit
-from pmcore._guards import import_extra, require_memory
+from pmcore._guards import import_extra, require_memory, warn
 from pmcore._models.structure import Structure, read_model
 from pmcore._passes.threads import serial_blas
 from pmcore._posterior.check import Visit, check_group, visit
@@ -87,7 +88,7 @@ def sample(
         log_likelihood = bool(kwargs.pop("idata_kwargs")["log_likelihood"])
     _check_options(structure, kwargs, laplace, draws, chains, check_draws, log_likelihood)
     if not calibrate and coreset_size is not None:
-        notices.warn(
+        warn(
             "An uncalibrated coreset posterior has the full posterior's width around a "
             "subsample's centre, so its intervals miss. Use calibrate=True."
         )
@@ -113,7 +114,7 @@ def sample(
         groups = _draw_groups(fit, u, seen) | statistics
         check = groups["posterior_check"] = check_group(fit, seen, u, statistics)
         if check.attrs["findings"] and fit.calibration != "none":
-            notices.warn(f"Do not trust this posterior. {check.attrs['findings']}")
+            warn(f"Do not trust this posterior. {check.attrs['findings']}")
         if laplace:
             groups["sample_stats"] = _laplace_statistics(standard, groups["posterior"])
         if log_likelihood:
@@ -142,6 +143,10 @@ def _check_options(
         raise ValueError(
             "The model has no free parameter to sample. For abilities, use pmcore.score."
         )
+    if unknown := sorted(set(kwargs) - _sampler_options()):
+        raise TypeError(
+            f"{unknown[0]}= is no option of pmcore.sample, pm.sample or NUTS. Check its spelling."
+        )
     if refused := [name for name in kwargs if laplace or name in _UNSUPPORTED]:
         where = "with laplace=True" if laplace else "to pmcore.sample"
         raise TypeError(
@@ -158,6 +163,13 @@ def _check_options(
     )
     if log_likelihood:
         require_log_likelihood_memory(chains * draws, n)
+
+
+def _sampler_options() -> set[str]:
+    """Return the names that ``pm.sample`` uses; it ignores others in silence."""
+    takers = (pm.sample, *(vars(base).get("__init__") for base in pm.NUTS.__mro__[:-1]))
+    names = {name for taker in takers if taker for name in inspect.signature(taker).parameters}
+    return names | {"nuts", *_UNSUPPORTED}
 
 
 def _at_mode(fit: Fit) -> Laplace:

@@ -88,7 +88,7 @@ class Stored:
         if not version or absent:
             why = f"lacks the group {absent[0]!r}" if version else f"is a {type(result).__name__}"
             raise ValueError(
-                f"{name} {why}, and no whole pmcore result. Give what pmcore.find_map, "
+                f"{name} {why}, so it is not a whole pmcore result. Give what pmcore.find_map, "
                 "pmcore.sample or pmcore.load returned."
             )
         return cls(groups)

@@ -8,7 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from pmcore._compat import Result
+from pmcore._data.cells import show
 from pmcore._data.convert import as_responses
+from pmcore._data.order import check_parameter_order
 from pmcore._guards import require_memory
 from pmcore._models.labels import is_unlabelled
 from pmcore._ops.graphs import value_of
@@ -61,7 +63,7 @@ def score(
         answers get the prior.
     """
     if method not in ("eap", "map", "wle"):
-        raise ValueError(f'method is {method!r}. Choose "eap", "map" or "wle".')
+        raise ValueError(f'method is {method!r}. Choose "eap", "map" or "wle", in lower case.')
     if not isinstance(plausible_values, Integral) or plausible_values < 0:
         raise ValueError(
             f"plausible_values is {plausible_values!r}. Give a whole number from 0 up."
@@ -78,6 +80,7 @@ def score(
         stored.population_draws(),
     )
     given = {name: value for name, value in (("mu", mu), ("sigma", sigma)) if value is not None}
+    check_parameter_order(data, **given)
     given = {k: value_of(v).squeeze()[()] for k, v in checked_parameters((n, m), **given).items()}
     stored.require_abilities()
 
@@ -135,7 +138,7 @@ def match_items(stored: Stored, items: pd.Index) -> np.ndarray:
     if (positions < 0).any():
         unknown = items[positions < 0]
         raise ValueError(
-            f"The fit has no item {unknown[0]!r} ({len(unknown)} of the responses' items are "
-            f"unknown). Its items are named like {fitted[0]!r}: rename those columns or drop them."
+            f"The fit has no item {show(unknown[0])} ({len(unknown)} of the responses' items are "
+            f"unknown). Its items are named like {show(fitted[0])}: rename or drop those columns."
         )
     return positions

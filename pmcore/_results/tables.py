@@ -102,7 +102,8 @@ def fit_summary(fit: Result) -> pd.Series:
         Sizes, convergence, the abilities' empirical ``reliability``, and the full-data
         ``log_likelihood`` at the mode with ``aic`` and ``bic``. The last two count free parameters
         and total weight, are exact with flat priors, and are NaN for joint fits, where they do not
-        apply.
+        apply. For a posterior, ``converged`` is about its mode, and ``trusted`` is the verdict of
+        `check_posterior`.
     """
     stored = Stored.of(fit)
     record = stored.record
@@ -118,4 +119,6 @@ def fit_summary(fit: Result) -> pd.Series:
         "bic": deviance + np.log(float(record["total_weight"])) * size,
         "reliability": float(stored.abilities["reliability"]),
     }
+    if "posterior_check" in stored.groups:
+        figures["trusted"] = bool(stored.groups["posterior_check"]["trusted"])
     return pd.Series(figures, dtype=object)

@@ -229,3 +229,14 @@ def test_real_raw_files(real_data):
     agents = read_responses(real_data / "raw/swebench_verified_responses.jsonl").to_pandas()
     clean = pd.read_csv(real_data / "swebench_verified.csv.gz")
     assert_array_equal(agents[clean.columns], clean[:20])
+
+
+@pytest.mark.parametrize("rows", [[0, 1, 2], [1, 2, 3], [17, 4, 90]])
+@pytest.mark.parametrize(("name", "options"), [("StudentID", {}), ("code", {"person": "code"})])
+@pytest.mark.parametrize("index_label", ["", "Unnamed: 0"])
+def test_row_numbers_beside_an_id_column(tmp_path, rows, name, options, index_label):
+    table = FRAME.reset_index(names=name).set_axis(rows)
+    table.to_csv(tmp_path / "exam.csv", index_label=index_label)
+    found = read_responses(tmp_path / "exam.csv", **options)
+    assert (list(found.persons), list(found.items)) == (PERSONS, ITEMS)
+    assert_array_equal(found.to_pandas().to_numpy(float), Y)

@@ -118,3 +118,11 @@ def test_every_real_file_is_read_and_fitted(real_data, name, abilities):
     expected = sum(expit(np.outer(theta + side * spread, a) - b) for side in (-1, 1)) / 2
     residuals = np.nansum(answers - expected, axis=0)
     assert (np.abs(residuals) < 0.03 * counts + 1).all()
+
+
+@pytest.mark.parametrize("answer", [0.0, 1.0])
+def test_a_constant_item_has_no_correlation(answer):
+    model = pmcore.two_pl(changed(ALL, 3, answer), abilities="marginal")
+    correlation = pmcore.item_table(fit(model, expect=[AWKWARD]))["correlation"]
+    assert np.isnan(correlation["q3"])
+    assert correlation.drop("q3").between(0, 1).all()

@@ -171,3 +171,26 @@ def test_covariates_and_groups_from_a_coreset(abilities):
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         pmcore.two_pl(Y, **options)
+
+
+@pytest.mark.parametrize("offset", [-10, 15, 2008])
+def test_a_covariate_far_from_zero_is_named(offset):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"year": rng.normal(offset, 1, 3000), "most": rng.random(3000) < 0.98})
+    with pytest.warns(UserWarning, match=r"covariates 'year' lie far from 0.*Subtract") as caught:
+        marginal(covariates=table)
+    assert caught[0].filename == __file__
+    marginal(covariates=table.assign(year=table["year"] - offset))
+
+
+def test_an_anchors_intercept_and_difficulty_must_agree():
+    table = pmcore.item_table(fit(marginal())).round(2).iloc[:4]
+    marginal(anchors=table)
+    table.loc[2, "difficulty"] += 1
+    with pytest.raises(ValueError, match=r"anchor 2 has a b that is not a \* difficulty"):
+        marginal(anchors=table)
+
+
+def test_weights_that_add_up_to_one_are_questioned():
+    with pytest.warns(UserWarning, match="counts for only 0.00033 persons"):
+        fit(marginal(weights=np.full(3000, 1 / 3000)))

@@ -163,3 +163,19 @@ def test_seeds_repeat():
 def test_refusals(model, options, message):
     with pytest.raises((ValueError, TypeError, MemoryError), match=message):
         pmcore.sample(model, **options, **QUIET)
+
+
+@pytest.mark.parametrize("draws", [5, 31])
+def test_one_short_chain_is_not_trusted(draws):
+    with pytest.warns(UserWarning, match="Do not trust.*take more draws"):
+        options = {"draws": draws, "tune": 30, "chains": 1, "nuts_sampler": "pymc"}
+        result = pmcore.sample(MODEL, coreset_size=1000, **options, **QUIET)
+    assert not pmcore.check_posterior(result).trusted
+    assert pmcore.fit_summary(result)["trusted"] is False
+
+
+@pytest.mark.parametrize("laplace", [False, True])
+@pytest.mark.parametrize("name", ["seed", "target_acept", "coreset"])
+def test_a_misspelt_option_is_refused(name, laplace):
+    with pytest.raises(TypeError, match=f"{name}= is no option"):
+        pmcore.sample(MODEL, laplace=laplace, **{name: 1})

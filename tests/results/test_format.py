@@ -77,7 +77,7 @@ def test_newer_and_foreign_files_are_refused(tmp_path):
     with pytest.raises(ValueError, match="format version 2"):
         pmcore.item_table(result)
     xr.Dataset({"x": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
-    with pytest.raises(ValueError, match="no whole pmcore result"):
+    with pytest.raises(ValueError, match="not a whole pmcore result"):
         pmcore.load(tmp_path / "other.nc")
     (tmp_path / "cut.nc").write_bytes((tmp_path / "newer.nc").read_bytes()[:2000])
     with pytest.raises(ValueError, match="not a whole netCDF"):

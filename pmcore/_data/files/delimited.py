@@ -2,7 +2,6 @@
 
 import csv
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
@@ -16,6 +15,7 @@ from pmcore._data.files.header import SAMPLE_ROWS, Header, locate_table, name_co
 from pmcore._data.files.text import open_text
 from pmcore._data.options import Options
 from pmcore._data.tables import Table
+from pmcore._guards import warn
 
 # Commas come late because they are also decimal marks, and spaces last because they pad cells.
 _SEPARATORS = "\t;|, "
@@ -132,8 +132,7 @@ def _check_lengths(
             if len(row) < needed and any(cell.strip() for cell in row):
                 short.append(skipped + line)
     if short:
-        warnings.warn(
+        warn(
             f"In {path.name}, line {show_some(short)} has fewer than {needed} cells, and the rest "
-            "are read as missing. Remove any footer, and check that the file was not cut short.",
-            stacklevel=2,
+            "are read as missing. Remove any footer, and check that the file was not cut short."
         )

@@ -5,14 +5,13 @@ import codecs
 import gzip
 import io
 import lzma
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TextIO, TypeVar
 
-from pmcore._guards import import_extra
+from pmcore._guards import import_extra, warn
 
 T = TypeVar("T")
 
@@ -51,10 +50,9 @@ def with_encoding(read: Callable[[str], T], path: Path, encoding: str | None) ->
             failure = error
             continue
         if candidate == "cp1252" and not known:
-            warnings.warn(
+            warn(
                 f"{path.name} is not UTF-8, so it was read as Windows-1252. If labels look wrong, "
-                "or to silence this, pass encoding=, such as 'cp1252' or 'cp1250'.",
-                stacklevel=2,
+                "or to silence this, pass encoding=, such as 'cp1252' or 'cp1250'."
             )
         return result
     raise ValueError(
