@@ -46,8 +46,8 @@ def standardisation(
     for _ in range(_MOST_STEPS if linked.size else 0):
         terms = item_terms(tables, totals, *as_map())
         pull = link_scores(problem, tables, terms, sums) + offset[-2:]
-        counted, moves = _linking_moves(problem, tables, sums), _moves(tables, point[0])
-        bend = np.einsum("ipk,ipq,iql->kl", counted, terms.information[:, :2, :2], moves)
+        counted, moves = _linking_moves(problem, tables, sums), item_moves(tables, point[0])
+        bend = np.einsum("ipk,ipq,iql->kl", counted, terms.information, moves)
         pull, bend = pull - ridge * (point - unmoved), bend + ridge * np.eye(2)
         step = np.linalg.lstsq(bend[np.ix_(linked, linked)], pull[linked], rcond=None)[0]
         point[linked] += np.clip(step, -0.5, 0.5)
@@ -60,17 +60,17 @@ def link_scores(problem: Problem, tables: Tables, terms: ItemTerms, sums: np.nda
     """Return the linking items' gradient by a shift of the abilities, and by a stretch."""
     if not problem.linking_items.any():
         return np.zeros(2)
-    return np.einsum("ip,ipk->k", terms.gradient[:, :2], _linking_moves(problem, tables, sums))
+    return np.einsum("ip,ipk->k", terms.gradient, _linking_moves(problem, tables, sums))
 
 
 def _linking_moves(problem: Problem, tables: Tables, sums: np.ndarray) -> np.ndarray:
     # A stretch about the mean is nearly independent of a shift.
-    return _moves(tables, sums[1] / sums[0]) * problem.linking_items[:, None, :]
+    return item_moves(tables, sums[1] / sums[0]) * problem.linking_items[:, None, :]
 
 
-def _moves(tables: Tables, centre: float) -> np.ndarray:
-    """Return the changes in each (a, b) that equal a shift, and a stretch about ``centre``."""
+def item_moves(tables: Tables, centre: float) -> np.ndarray:
+    """Return the changes in each item that equal a shift, and a stretch about ``centre``."""
     a = tables.items[0]
-    moves = np.zeros((a.size, 2, 2))
+    moves = np.zeros((a.size, tables.n_parameters, 2))
     moves[:, 1, 0], moves[:, 0, 1], moves[:, 1, 1] = -a, a, a * centre
     return moves
