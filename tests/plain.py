@@ -89,4 +89,6 @@ def pymc_map(model, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         tight = {"ftol": 1e-14, "gtol": 1e-8, "maxfun": 20_000, "maxiter": 20_000, "maxcor": 50}
+        # At so tight a tolerance the line search can end in rounding error. Callers check the mode.
+        warnings.filterwarnings("ignore", "The optimizer did not converge: ABNORMAL")
         return pm.find_MAP(model=model, progressbar=False, maxeval=20_000, options=tight, **options)

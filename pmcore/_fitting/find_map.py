@@ -20,7 +20,7 @@ from pmcore._fitting.optimise import Fit, Plan
 from pmcore._fitting.problem import Passes, Problem
 from pmcore._fitting.start import first_point
 from pmcore._models.compiled import compile_model
-from pmcore._models.structure import Structure, read_model
+from pmcore._models.structure import Structure, integrated, read_model
 from pmcore._passes.summary import summarise
 from pmcore._passes.threads import serial_blas
 from pmcore._results.format import pack
@@ -87,8 +87,8 @@ def find_map(
     Notes
     -----
     As in ``pm.find_MAP``, the transforms' Jacobians are left out. A joint model's abilities are
-    standardised after each ability step, or moved to where its fixed items fit best, since the
-    plain joint mode has no useful scale.
+    standardised after each ability step, since the plain joint mode has no useful scale. That
+    cannot estimate a population or link to anchors, so there the abilities are integrated out.
     """
     began = time.perf_counter()
     with serial_blas():
@@ -129,7 +129,8 @@ def optimise(
     automatic = isinstance(coreset_size, str) and coreset_size == "auto"
     if not automatic and coreset_size is not None:
         check_size(coreset_size)
-    _check_options(structure, item_coreset_size, tolerance, max_passes)
+    _check_item_size(structure, item_coreset_size)
+    _check_options(tolerance, max_passes)
     check_method(method, n)
     if not isinstance(method, str):
         check_order(method, structure.labels["person"], "method")
@@ -140,6 +141,12 @@ def optimise(
         )
     compiled = compile_model(structure, jacobian=sampling)
     problem = Problem(structure, compiled, summary, Passes(limit=max_passes))
+    # Standardising needs items that follow, and without it free slopes grow without end.
+    if not structure.marginal and problem.has_free_slopes and not all(problem.follows):
+        structure = integrated(structure, "Some items are fixed or tied together")
+        compiled = compile_model(structure, jacobian=sampling)
+        problem = Problem(structure, compiled, summary, problem.passes)
+    _check_item_size(structure, item_coreset_size)
     size: Any = coreset_size
     if automatic:
         counts = (summary, compiled.size, problem.n_item_parameters)
@@ -152,14 +159,18 @@ def optimise(
         return Fit(problem, plan, rng, first_point(problem, start), show).run()
 
 
-def _check_options(structure: Structure, item_size: Any, tolerance: Any, max_passes: Any) -> None:
+def _check_item_size(structure: Structure, item_size: Any) -> None:
     if item_size is not None:
         check_size(item_size, "item_coreset_size")
         if structure.marginal:
             raise ValueError(
-                "item_coreset_size speeds up a joint model's ability step, and this model is "
-                'marginal. Leave it out, or use abilities="joint".'
+                "item_coreset_size speeds up a joint model's ability step, and this model's "
+                'abilities are integrated out. Leave it out, or use abilities="joint" with no '
+                "anchors, no covariates and a fixed ability prior."
             )
+
+
+def _check_options(tolerance: Any, max_passes: Any) -> None:
     if not (isinstance(tolerance, Real) and 0 < float(tolerance) < np.inf):
         raise ValueError(f"tolerance is {tolerance!r}. Give a positive number of standard errors.")
     if not (isinstance(max_passes, Real) and float(max_passes) >= 2):

@@ -8,7 +8,6 @@ from scipy import sparse
 from pmcore._fitting import differences
 from pmcore._fitting.curvature import MOST_DENSE, Information
 from pmcore._fitting.objective import Objective, State
-from pmcore._fitting.scale import item_moves
 from pmcore._passes.likelihood import item_terms, population_scores
 from pmcore._passes.scores import missing_information, person_scores
 
@@ -148,8 +147,11 @@ def _location_and_scale(
     If all items shift or stretch together, abilities follow them and only the population objects.
     Those two directions hold a tiny fraction of the information that the items' blocks claim.
     """
+    a = state.tables.items[0]
     centre = objective.total(state.mu) / objective.total_weight
-    moves = -item_moves(state.tables, centre).reshape(-1, 2)
+    moves = np.zeros((a.size, state.tables.n_parameters, 2))
+    moves[:, 1, 0], moves[:, 0, 1], moves[:, 1, 1] = a, -a, -a * centre
+    moves = moves.reshape(-1, 2)
     pushes = own @ moves
     claimed = moves.T @ pushes
     # A stretch moves a person's mean by mu - centre and their SD by sigma.

@@ -109,6 +109,9 @@ def _of_design(problem: Problem, sample: Objective) -> Iterator[str]:
             f"the {_named(items, answered, 'item')} are too few to identify slopes, so the "
             "priors set them"
         )
+    fixed = ~problem.is_free[:, 1]
+    if fixed.any() and not answered[fixed].any():
+        yield f"the fixed {_named(items, fixed, 'item')} have no answers, so they link nothing"
     if summary.person_given.max() == answered.sum():
         return
     groups = item_groups(sample.store)

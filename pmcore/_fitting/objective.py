@@ -8,7 +8,6 @@ import numpy as np
 
 from pmcore._data.stores import Store
 from pmcore._fitting.problem import Problem
-from pmcore._fitting.scale import link_scores, moment_terms, standardisation
 from pmcore._kernels.grid import HALO, Grid
 from pmcore._passes.likelihood import ItemTerms, count_pass, item_terms, population_scores
 from pmcore._passes.tables import REACH, ItemCoreset, Tables
@@ -18,8 +17,7 @@ from pmcore._passes.tables import REACH, ItemCoreset, Tables
 class State:
     """One evaluation. A joint fit's abilities are ``shift + scale * theta``.
 
-    ``value`` is NaN for a joint fit, which seeks a fixed point and maximises nothing. Its
-    ``moments`` are the sums from which its shift and scale follow.
+    ``value`` is NaN for a joint fit, which seeks a fixed point and maximises nothing.
     """
 
     x: np.ndarray
@@ -125,14 +123,9 @@ class Objective:
         moments, shift, scale = np.zeros(0), 0.0, 1.0
         if not marginal:
             moments = np.array([self.total(v) for v in moment_terms(theta, mu, sigma)])
-            shift, scale = (
-                standardisation(self.problem, tables, totals, moments, self.moment_offset)
-                if like is None
-                else (like.shift, like.scale)
-            )
+            matched = moments + self.moment_offset if like is None else like.moments
+            shift, scale = self._standardisation(matched)
         terms = item_terms(tables, totals, shift, scale)
-        if not marginal:
-            moments = np.r_[moments, link_scores(self.problem, tables, terms, moments)]
         by_items = np.zeros(items.shape)
         by_items[: tables.n_parameters] = terms.gradient.T
         pulls = [by_items]
@@ -163,6 +156,18 @@ class Objective:
             scale=scale,
         )
 
+    def _standardisation(self, moments: np.ndarray) -> tuple[float, float]:
+        """Give the abilities their prior's mean and SD, as far as the items can follow.
+
+        Left alone, a joint mode shrinks the abilities and inflates the slopes without end.
+        """
+        mean, square, prior_mean, prior_square = moments[1:] / moments[0]
+        variance, scale = square - mean**2, 1.0
+        shifts, stretches = self.problem.follows
+        if stretches and variance > 1e-12:
+            scale = np.sqrt(max(prior_square - prior_mean**2, 1e-12) / variance)
+        return (prior_mean if shifts else mean) - scale * mean, scale
+
     def matched_to(self, full: State, *, gradient: bool) -> tuple["Objective", State]:
         """Return this objective with the offsets that make it agree with the full data there."""
         plain = replace(self, gradient_offset=0.0, moment_offset=0.0)
@@ -173,3 +178,8 @@ class Objective:
         return matched, replace(
             state, gradient=state.gradient + gap, value=state.value + gap @ full.x
         )
+
+
+def moment_terms(theta: np.ndarray, mu: Any, sigma: Any) -> tuple[Any, ...]:
+    """Return the values whose weighted sums fix a joint fit's standardisation."""
+    return 1.0, theta, theta**2, mu, mu**2 + sigma**2

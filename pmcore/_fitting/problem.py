@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse, special
+from scipy.sparse import linalg
 
 from pmcore._fitting import differences
 from pmcore._models.compiled import CompiledModel
@@ -76,31 +77,42 @@ class Problem:
         return differences.jacobian(self.item_values, x, self.box, memo["item_plan"])
 
     @property
-    def _reach(self) -> sparse.csr_array:
-        """Which item parameters each entry of ``x`` can move."""
-        if "reach" not in self.compiled.memo:
-            self.compiled.memo["reach"] = self.item_jacobian(self.probe) != 0
-        return self.compiled.memo["reach"]
+    def _probed(self) -> sparse.csr_array:
+        """The items' Jacobian at the probe: what each entry of ``x`` can move."""
+        if "probed" not in self.compiled.memo:
+            self.compiled.memo["probed"] = self.item_jacobian(self.probe)
+        return self.compiled.memo["probed"]
 
     @cached_property
     def is_free(self) -> np.ndarray:
         """Flags of the item parameters that are estimated, as items x parameters."""
-        return (self._reach.sum(axis=1) > 0).reshape(-1, self.n_item_parameters)
+        return (abs(self._probed).sum(axis=1) > 0).reshape(-1, self.n_item_parameters)
 
     @cached_property
-    def fixed_items(self) -> np.ndarray:
-        """Which answered items cannot follow a shift of the abilities, and which a stretch."""
-        return ~self.is_free[:, [1, 0]] & (self.summary.item_given > 0)[:, None]
+    def has_free_slopes(self) -> bool:
+        """Whether any answered item's slope is estimated."""
+        return bool(self.is_free[self.summary.item_given > 0, 0].any())
 
     @cached_property
-    def linking_items(self) -> np.ndarray:
-        """The `fixed_items` that set a joint fit's scale. With no free slope, it cannot drift."""
-        return self.fixed_items & self.is_free[self.summary.item_given > 0, 0].any()
+    def follows(self) -> tuple[bool, bool]:
+        """Whether the answered items can follow a shift of the abilities, and a stretch."""
+        answered, p = self.summary.item_given > 0, self.n_item_parameters
+        if not self.is_free[answered].any():
+            return False, False
+        jacobian = self._probed[np.repeat(answered, p)]
+        slopes = self.item_values(self.probe)[::p][answered]
+
+        def can_change(parameter: int) -> bool:
+            move = np.outer(slopes, np.arange(p) == parameter).ravel()
+            step = linalg.lsqr(jacobian, move, atol=1e-9, btol=1e-9, iter_lim=1000)[0]
+            return bool(np.abs(jacobian @ step - move).max() <= 1e-4 * np.abs(move).max())
+
+        return can_change(1), can_change(0)
 
     @cached_property
     def blocks(self) -> np.ndarray:
         """For each item, the entries of ``x`` that move it and no other, padded with -1."""
-        rows, columns = self._reach.nonzero()
+        rows, columns = self._probed.nonzero()
         m = self.structure.store.shape[1]
         first, last = np.full(self.compiled.size, m), np.full(self.compiled.size, -1)
         np.minimum.at(first, columns, rows // self.n_item_parameters)

@@ -10,9 +10,8 @@ from pmcore._coresets.scores import Method, sampling_scores
 from pmcore._coresets.sizing import rare_answers
 from pmcore._data.stores import MemoryStore
 from pmcore._fitting.information import scores
-from pmcore._fitting.objective import Objective, State
+from pmcore._fitting.objective import Objective, State, moment_terms
 from pmcore._fitting.problem import Problem
-from pmcore._fitting.scale import moment_terms
 from pmcore._passes.run import cut
 from pmcore._passes.summary import largest_by_answer
 from pmcore._passes.tables import ItemCoreset

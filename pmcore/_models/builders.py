@@ -14,7 +14,7 @@ from pmcore._data.weights import check_weights
 from pmcore._models.distributions import JointRV, MarginalRV
 from pmcore._models.inputs import read_anchors, read_covariates, warn_of_uncentred
 from pmcore._models.labels import add_dim
-from pmcore._models.priors import Priors
+from pmcore._models.priors import BOUNDS, Priors
 from pmcore._ops.loglik import checked_parameters
 from pmcore._ops.observed import dense_array, to_tensor
 
@@ -27,7 +27,8 @@ _SHARED_DOC = """
         Persons x items, holding 0, 1 or NaN for missing: anything that `as_responses` takes.
     abilities : {"joint", "marginal"}, default "joint"
         Whether every ability is a parameter ``theta``, or is integrated out. Joint estimates are
-        biased on tests of fewer than about 30 items.
+        biased on tests of fewer than about 30 items, and cannot estimate a population: with
+        anchors, covariates or fixed slopes, `find_map` integrates the abilities out either way.
     priors : "flat" or dict, optional
         "flat" gives maximum likelihood within the bounds. A dict replaces single priors, by the
         keys ``a``, ``b``, ``c``, ``theta``, ``mu``, ``sigma`` and ``beta``. A value is a
@@ -41,7 +42,7 @@ _SHARED_DOC = """
         How many persons each row counts for, in estimates and in standard errors.
     anchors : DataFrame or dict, optional
         Fixed ``a``, ``b`` and ``c`` by item label, such as rows of `item_table`. They set the
-        scale, so the population's ``mu`` and, if marginal, ``sigma`` are estimated.
+        scale, so the population's ``mu`` and ``sigma`` are estimated.
     covariates : array_like or DataFrame, optional
         A row for each person, with no constant column. Mean ability is ``covariates @ beta``, so
         centre numbers such as age. Text and categorical columns are groups, compared with their
@@ -119,7 +120,7 @@ def _build(
         raise ValueError(f'abilities is {abilities!r}. Choose "joint" or "marginal".')
     marginal, responses = abilities == "marginal", as_responses(data)
     item_names = ["a", "b", "c"] if kind == 3 else ["a", "b"]
-    names = [*item_names, "mu", "sigma" if marginal else "theta"]
+    names = [*item_names, "mu", "sigma", *([] if marginal else ["theta"])]
     names += [] if covariates is None else ["beta"]
     priors = Priors.read(given_priors, bounds, names, marginal)
     given = {name: prior for name, prior in priors.given.items() if name != "beta"}
@@ -141,11 +142,12 @@ def _build(
         }
         # Fixed items set the scale, which frees the population's mean or spread.
         mu = _mean(priors, design, free=not np.isnan(fixed["b"]).all())
-        sigma = pt.constant(np.float64(1))
-        if marginal:
-            sigma = _population(priors, "sigma", 1.0, free=not np.isnan(fixed["a"]).all())
-        else:
-            mu = _abilities(priors, mu)
+        # A prior that the user gave the abilities has its own spread.
+        own_spread = "theta" in priors.given and not priors.is_flat("sigma")
+        has_unit = not np.isnan(fixed["a"]).all()
+        sigma = _population(priors, "sigma", 1.0, free=has_unit and not own_spread)
+        if not marginal:
+            mu, sigma = _abilities(priors, mu, sigma), pt.constant(np.float64(1))
         array, dims = dense_array(responses), ("person", "item")
         if array is None:
             y = to_tensor(responses, "responses")
@@ -218,17 +220,24 @@ def _mean(priors: Priors, design: pd.DataFrame | None, free: bool) -> TensorVari
     return mu + pt.dot(x, pt.broadcast_to(beta, (design.shape[1],)))
 
 
-def _abilities(priors: Priors, mu: TensorVariable) -> TensorVariable:
-    centred = isinstance(mu, pt.TensorConstant) and not mu.data.any()
-    if priors.fixed_value("theta") is not None or (priors.is_custom("theta") and not centred):
+def _abilities(priors: Priors, mu: TensorVariable, sigma: TensorVariable) -> TensorVariable:
+    standard = all(
+        isinstance(v, pt.TensorConstant) and (v.data == usual).all()
+        for v, usual in ((mu, 0), (sigma, 1))
+    )
+    # With priors="flat", a population's parameters are flat, and the population stays normal.
+    replaced = priors.is_custom("theta") or (priors.is_flat("theta") and not priors.is_flat("mu"))
+    if priors.fixed_value("theta") is not None or (replaced and not standard):
         raise ValueError(
             "The prior of 'theta' must be a distribution, and cannot be replaced where anchors, "
-            "covariates or 'mu' set its mean. Write this model with pmcore.IRT."
+            "covariates, 'mu' or 'sigma' describe a normal population. Leave it out of priors."
         )
-    if centred:
+    if standard:
         return priors.create("theta", "theta", "person")
+    if priors.bounds["theta"] == BOUNDS["theta"]:  # These suit a standard population alone.
+        return pm.Normal("theta", mu, sigma, dims="person")
     # A truncated normal's constant would vary with mu; the transform alone keeps the bounds.
     lower, upper = (b if np.isfinite(b) else None for b in priors.bounds["theta"])
     bounded = lower is not None or upper is not None
     transform = pm.distributions.transforms.Interval(lower, upper) if bounded else None
-    return pm.Normal("theta", mu, 1.0, dims="person", default_transform=transform)
+    return pm.Normal("theta", mu, sigma, dims="person", default_transform=transform)

@@ -100,7 +100,8 @@ class Structure:
 def read_model(model: pm.Model | None, *, integrate: bool = False) -> Structure:
     """Take a model apart, refusing by name what pmcore cannot fit.
 
-    With ``integrate``, a joint model's abilities are integrated out.
+    A joint model's abilities are integrated out with ``integrate``, or if their prior is learned:
+    a joint mode would shrink its SD to zero, and overstate the gaps between groups.
     """
     model = pm.modelcontext(model)
     if not isinstance(model, pm.Model):
@@ -124,7 +125,10 @@ def read_model(model: pm.Model | None, *, integrate: bool = False) -> Structure:
     structure = Structure(model, rv, store, (a, b, c), mu, sigma, values, rv.owner.op.marginal)
     if not structure.marginal:
         structure = _with_abilities(structure)
-        structure = _integrated(structure) if integrate else _checked_joint(structure)
+        if integrate:
+            structure = integrated(structure, "Item draws at fixed abilities are no posterior")
+        elif depends_on([structure.mu, structure.sigma], model.free_RVs):
+            structure = integrated(structure, "The abilities' prior is learned")
     _check_parameters(structure)
     return structure
 
@@ -155,7 +159,9 @@ def _with_abilities(structure: Structure) -> Structure:
     truncated = isinstance(op, TruncatedNormalRV) and transform is not None
     if isinstance(op, NormalRV) or (truncated and all(map(is_fixed, given))):
         mu, sigma = (v[0] if v.ndim and v.type.broadcastable[0] else v for v in given[:2])
-        return replace(structure, theta=theta, mu=mu, sigma=sigma, prior=prior)
+        # Near bounds change a normal's mean and SD.
+        if not (all(map(_is_number, given)) and _is_cut(prior, mu, sigma)):
+            return replace(structure, theta=theta, mu=mu, sigma=sigma, prior=prior)
     if not all(map(_is_number, given)):
         raise ValueError(
             f"The prior of {theta.name!r} is a {op.name} that is learned or differs by person. "
@@ -190,33 +196,32 @@ def _log_density(theta: TensorVariable) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def _centre_and_spread(density: Callable, prior: AbilityPrior) -> tuple[float, float]:
-    """Return the mean and SD of the normal with the same quartiles; moments may not exist."""
+    """Return a prior's mean and SD, or if it has none, those of the normal with its quartiles."""
     nodes = np.sinh(np.linspace(-8, 8, 16_001))
     nodes = nodes[(nodes > prior.lower) & (nodes < prior.upper)]
     mass = np.exp(density(nodes)) * np.gradient(nodes)
-    low, median, high = np.interp([0.25, 0.5, 0.75], (mass.cumsum() - mass / 2) / mass.sum(), nodes)
-    return median, (high - low) / 1.349
+    mass /= mass.sum()
+    low, median, high = np.interp([0.25, 0.5, 0.75], mass.cumsum() - mass / 2, nodes)
+    mean, spread = mass @ nodes, (high - low) / 1.349
+    squares = mass * (nodes - mean) ** 2
+    if squares[np.abs(nodes - median) > 50 * spread].sum() > 0.1 * squares.sum():
+        return median, spread
+    return mean, np.sqrt(squares.sum())
 
 
-def _checked_joint(structure: Structure) -> Structure:
-    if learned := depends_on([structure.sigma], structure.model.free_RVs):
+def integrated(structure: Structure, reason: str) -> Structure:
+    """Return a joint model with its abilities integrated out, as ``reason`` requires."""
+    if not structure.prior.normal or _is_cut(structure.prior, structure.mu, structure.sigma):
         raise ValueError(
-            f"The SD of {structure.theta} depends on {learned[0].name!r}. A joint mode would "
-            f"shrink it to zero: fix it, or use {_USE_MARGINAL}."
-        )
-    return structure
-
-
-def _integrated(structure: Structure) -> Structure:
-    prior, mu, sigma = structure.prior, structure.mu, structure.sigma
-    mean, sd = (value_of(v) if is_fixed(v) else d for v, d in ((mu, 0.0), (sigma, 1.0)))
-    room = np.minimum(mean - prior.lower, prior.upper - mean) / sd
-    if not prior.normal or np.min(room) < _HARMLESS_CUT:
-        raise ValueError(
-            f"Item draws at fixed abilities are no posterior, and pmcore can integrate "
-            f"{structure.theta} out only if its prior is normal. Use {_USE_MARGINAL}."
+            f"{reason}, so {structure.theta} must be integrated out. pmcore can do that only if "
+            f"its prior is normal, with no near bounds. Use {_USE_MARGINAL}."
         )
     return replace(structure, marginal=True, prior=AbilityPrior())
+
+
+def _is_cut(prior: AbilityPrior, mu: TensorVariable, sigma: TensorVariable) -> bool:
+    mean, sd = (value_of(v) if is_fixed(v) else d for v, d in ((mu, 0.0), (sigma, 1.0)))
+    return bool(np.min(np.minimum(mean - prior.lower, prior.upper - mean) / sd) < _HARMLESS_CUT)
 
 
 def _check_parameters(structure: Structure) -> None:

@@ -99,11 +99,10 @@ def fit_summary(fit: Result) -> pd.Series:
     Returns
     -------
     pandas.Series
-        Sizes, convergence, the abilities' empirical ``reliability``, and the full-data
-        ``log_likelihood`` at the mode with ``aic`` and ``bic``. The last two count free parameters
-        and total weight, are exact with flat priors, and are NaN for joint fits, where they do not
-        apply. For a posterior, ``converged`` is about its mode, and ``trusted`` is the verdict of
-        `check_posterior`.
+        Sizes, how ``abilities`` were treated, their empirical ``reliability``, convergence, and the
+        full-data ``log_likelihood`` at the mode with ``aic`` and ``bic``. The last two count free
+        parameters and total weight, are exact with flat priors, and are NaN for joint fits. For a
+        posterior, ``converged`` is about its mode, and ``trusted`` is `check_posterior`'s verdict.
     """
     stored = Stored.of(fit)
     record = stored.record
@@ -113,6 +112,7 @@ def fit_summary(fit: Result) -> pd.Series:
     figures = {
         "n_persons": stored.abilities.sizes["person"],
         "n_items": len(stored.item_labels),
+        "abilities": record.attrs["abilities"],
         "n_parameters": size,
         **{name: record[name].item() for name in names},
         "aic": deviance + 2 * size,

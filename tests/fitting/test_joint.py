@@ -71,9 +71,11 @@ def test_standard_errors_are_those_of_logistic_regression():
     ("prior", "log_density", "centre", "spread"),
     [
         (pm.Normal.dist(0.5, 0.8), stats.norm(0.5, 0.8).logpdf, 0.5, 0.8),
-        (pm.StudentT.dist(4), stats.t(4).logpdf, 0.0, stats.t(4).ppf(0.75) / 0.6745),
+        (pm.StudentT.dist(4), stats.t(4).logpdf, 0.0, stats.t(4).std()),
+        (pm.Logistic.dist(0, 1), stats.logistic.logpdf, 0.0, stats.logistic.std()),
+        (pm.Cauchy.dist(0, 1), stats.cauchy.logpdf, 0.0, 1 / 0.6745),
     ],
-    ids=["normal", "student"],
+    ids=["normal", "student", "logistic", "cauchy"],
 )
 def test_the_ability_prior_is_the_models(prior, log_density, centre, spread):
     result = fit(pmcore.two_pl(Y, priors={"theta": prior}))

@@ -98,28 +98,6 @@ def test_anchors_recover_a_shifted_population(n_fixed, size):
     assert abs(mode(result, "sigma") - 1.3) < 4 * se(result, "sigma") < 0.1
 
 
-def test_anchors_set_a_joint_fits_scale():
-    theta = np.random.default_rng(5).normal(0.8, 1.0, 4000)
-    y, a, b, _ = plain.gentle(2, 4000, 150, theta=theta)
-    result = fit(pmcore.two_pl(y, anchors={i: (a[i], b[i]) for i in range(100)}))
-    assert mode(result, "theta").mean() == pytest.approx(theta.mean(), abs=0.03)
-
-
-@pytest.mark.parametrize("size", [None, 2000])
-@pytest.mark.parametrize(
-    ("fixed", "mean", "sd"), [("ab", 0, 1), ("ab", 0.8, 1.3), ("a", 0, 1.3), ("b", 0.8, 1)]
-)
-def test_a_few_anchors_keep_a_joint_fit_from_shrinking(fixed, mean, sd, size):
-    theta = np.random.default_rng(5).normal(mean, sd, 20_000)
-    y, a, b, _ = plain.gentle(2, 20_000, 100, theta=theta)
-    anchors = pd.DataFrame({"a": a, "b": b})[list(fixed)].iloc[:5]
-    result = fit(pmcore.two_pl(y, anchors=anchors), coreset_size=size)
-    # Without anchors, a joint fit of 100 items is 3% off; the plain joint mode doubles the slopes.
-    assert np.mean(mode(result, "a")[5:] / a[5:]) == pytest.approx(1, abs=0.05)
-    assert mode(result, "theta").std() == pytest.approx(sd, rel=0.05)
-    assert mode(result, "theta").mean() == pytest.approx(mean, abs=0.05)
-
-
 def test_a_model_with_nothing_free_is_evaluated():
     model = marginal(priors={"a": A, "b": B, "mu": 0.0, "sigma": 1.0})
     result = fit(model)
