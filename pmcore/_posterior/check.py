@@ -64,12 +64,12 @@ def sampler_health(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return R-hat and bulk ESS for chains x draws x parameters; NaN where they are undefined."""
     import arviz as az  # It takes half a second, which a MAP fit need not pay.
 
-    unknown = np.full(draws.shape[2], np.nan)
-    if draws.shape[1] < 8:
-        return unknown, unknown
     if len(draws) == 1:
         # ArviZ needs two chains, and the halves of one still show drift.
-        draws = draws[0, draws.shape[1] % 2 :].reshape(2, -1, draws.shape[2])
+        draws = draws[0, draws.shape[1] % 2 :].reshape(2, draws.shape[1] // 2, draws.shape[2])
+    if draws.shape[1] < 4:
+        unknown = np.full(draws.shape[2], np.nan)
+        return unknown, unknown
     data = xr.Dataset({"u": (("chain", "draw", "parameter"), draws)})
     with np.errstate(all="ignore"):
         return az.rhat(data)["u"].to_numpy(), az.ess(data)["u"].to_numpy()

@@ -7,6 +7,7 @@ import pytest
 import pmcore
 from pmcore._compat import groups_of
 from pmcore._fitting import information
+from pmcore._posterior.check import sampler_health
 
 Y, A, B, _ = plain.gentle(0, 20_000, 8)
 MODEL = pmcore.two_pl(Y, abilities="marginal")
@@ -172,6 +173,15 @@ def test_one_short_chain_is_not_trusted(draws):
         result = pmcore.sample(MODEL, coreset_size=1000, **options, **QUIET)
     assert not pmcore.check_posterior(result).trusted
     assert pmcore.fit_summary(result)["trusted"] is False
+
+
+@pytest.mark.parametrize(
+    ("chains", "draws", "known"),
+    [(2, 4, True), (2, 3, False), (1, 8, True), (1, 7, False), (1, 1, False)],
+)
+def test_r_hat_needs_four_draws_a_chain_or_half(chains, draws, known):
+    r_hat, _ = sampler_health(np.random.default_rng(0).normal(size=(chains, draws, 3)))
+    assert np.isfinite(r_hat).tolist() == [known] * 3
 
 
 @pytest.mark.parametrize("laplace", [False, True])
