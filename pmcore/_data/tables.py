@@ -110,7 +110,8 @@ def wide_layout(table: Table, options: Options) -> tuple[pd.Index | None, list[i
     else:
         ids = _guess_ids(table, options, chosen or [])
     if chosen is None:
-        chosen = list(range(bool(ids) and _has_row_numbers(table), len(table.names)))
+        first = 1 if ids not in (None, 0) and _has_row_numbers(table) else 0
+        chosen = list(range(first, len(table.names)))
     positions = [j for j in chosen if j != ids]
     check_shape((len(table.index), len(positions)))
     if ids is None:

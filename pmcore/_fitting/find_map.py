@@ -144,9 +144,9 @@ def optimise(
     # Standardising needs items that follow, and without it free slopes grow without end.
     if not structure.marginal and problem.has_free_slopes and not all(problem.follows):
         structure = integrated(structure, "Some items are fixed or tied together")
+        _check_item_size(structure, item_coreset_size)
         compiled = compile_model(structure, jacobian=sampling)
         problem = Problem(structure, compiled, summary, problem.passes)
-    _check_item_size(structure, item_coreset_size)
     size: Any = coreset_size
     if automatic:
         counts = (summary, compiled.size, problem.n_item_parameters)

@@ -52,13 +52,14 @@ def information(objective: Objective, state: State, *, exact: bool) -> Informati
         blocks = blocks - missing_information(*shared, whole=False)
     own = _block_diagonal(blocks)
     matrix = matrix + by_items.T @ own @ by_items
+    if not marginal:
+        return Information(sparse.csr_array(matrix), columns, core, problem.blocks)
     # What a person tells about the population's mean and SD shrinks with their reliability.
-    known = np.clip(1 - state.variance / state.sigma**2, 0.01, 1.0) if marginal else 1.0
+    known = np.clip(1 - state.variance / state.sigma**2, 0.01, 1.0)
     per_person = (known / state.sigma**2, 2 * known**2 / state.sigma**2)
     for jacobian, amount in zip(population, per_person, strict=False):
         matrix = matrix + jacobian.T @ _scale_rows(jacobian, objective.weights * amount)
-    if marginal:
-        columns, core = _location_and_scale(objective, state, by_items, own, population, per_person)
+    columns, core = _location_and_scale(objective, state, by_items, own, population, per_person)
     return Information(sparse.csr_array(matrix), columns, core, problem.blocks)
 
 
@@ -181,7 +182,7 @@ def scores(objective: Objective, state: State) -> np.ndarray:
     nodes, sigma = state.shift + state.scale * tables.grid.nodes, objective.prior_sigma(state.sigma)
     by_items = problem.item_jacobian(state.x)
     found = person_scores(block, tables, marginal, state.mu, sigma, nodes, by_items)
-    offset = state.shift + state.scale * state.theta - state.mu
+    offset = state.theta - state.mu
     own = population_scores(offset, offset**2 + state.variance, state.sigma)
     for jacobian, score in zip(_population_jacobians(objective, state.x), own, strict=False):
         part = _scale_rows(jacobian, score).tocoo()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmcore._data.cells import show_some
 from pmcore._data.stores import MemoryStore, densify
 from pmcore._fitting.objective import Objective
 from pmcore._fitting.optimise import Fit
@@ -28,8 +29,7 @@ _LEAST_WEIGHT = 0.1
 
 def _named(labels: pd.Index, chosen: np.ndarray, noun: str) -> str:
     found = labels[chosen]
-    more = f" and {len(found) - 5:,} more" if len(found) > 5 else ""
-    return f"{len(found):,} {noun}(s) ({', '.join(map(repr, found[:5].tolist()))}{more})"
+    return f"{len(found):,} {noun}(s) ({show_some(found)})"
 
 
 def item_flags(

@@ -130,7 +130,7 @@ class Objective:
         by_items[: tables.n_parameters] = terms.gradient.T
         pulls = [by_items]
         if compiled.population:
-            offset = shift + scale * theta - mu
+            offset = theta - mu
             scores = population_scores(offset, offset**2 + variance, sigma)
             pulls += [self.weights * score for score in scores]
         log_prior, gradient = compiled.backward(x, self.rows, *pulls)

@@ -98,6 +98,13 @@ def test_anchors_recover_a_shifted_population(n_fixed, size):
     assert abs(mode(result, "sigma") - 1.3) < 4 * se(result, "sigma") < 0.1
 
 
+def test_anchors_set_a_joint_fits_scale():
+    theta = np.random.default_rng(5).normal(0.8, 1.0, 4000)
+    y, a, b, _ = plain.gentle(2, 4000, 150, theta=theta)
+    result = fit(pmcore.two_pl(y, anchors={i: (a[i], b[i]) for i in range(100)}))
+    assert mode(result, "theta").mean() == pytest.approx(theta.mean(), abs=0.03)
+
+
 def test_a_model_with_nothing_free_is_evaluated():
     model = marginal(priors={"a": A, "b": B, "mu": 0.0, "sigma": 1.0})
     result = fit(model)
