@@ -19,7 +19,7 @@ from pmcore._fitting import assemble, notices
 from pmcore._fitting.optimise import Fit, Plan
 from pmcore._fitting.problem import Passes, Problem
 from pmcore._fitting.start import first_point
-from pmcore._models.compiled import compile_model
+from pmcore._models.cache import compile_model
 from pmcore._models.structure import Structure, integrated, read_model
 from pmcore._passes.summary import summarise
 from pmcore._passes.threads import serial_blas

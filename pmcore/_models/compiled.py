@@ -4,8 +4,7 @@ Variables between fixed bounds stay on their own scale in ``x``, so that a mode 
 reached and recognised. Any other constraint is removed by the variable's PyMC transform.
 """
 
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -18,52 +17,9 @@ from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTran
 from pytensor.tensor import TensorVariable
 
 from pmcore._models.structure import Structure
-from pmcore._ops.graphs import depends_on, freeze, interpret, signature, substitute, take_rows
+from pmcore._ops.graphs import depends_on, freeze, interpret, substitute, take_rows
 
 _ELEMENTWISE = (IntervalTransform, LogTransform, LogOddsTransform)
-_CACHE_ENTRIES, _CACHE_BYTES = 16, 4 << 20
-_cache: OrderedDict[Hashable, "CompiledModel"] = OrderedDict()
-
-
-def compile_model(structure: Structure, *, jacobian: bool) -> "CompiledModel":
-    """Return the compiled model, reusing that of an equal model: building it outlasts many fits.
-
-    With ``jacobian`` the log-prior is a density of the unconstrained values that samplers use.
-    """
-    key = _key(structure, jacobian)
-    if key is None:
-        return CompiledModel(structure, jacobian)
-    if key not in _cache:
-        _cache[key] = CompiledModel(structure, jacobian)
-        if len(_cache) > _CACHE_ENTRIES:
-            _cache.popitem(last=False)
-    return _cache[key]
-
-
-def _key(structure: Structure, jacobian: bool) -> Hashable | None:
-    model, parameters = structure.model, structure.parameters
-    if any(model.rvs_to_initial_values.get(rv) is not None for rv in parameters):
-        return None
-    transforms = [model.rvs_to_transforms.get(rv) for rv in parameters]
-    named = [*parameters, *structure.other_observed, *structure.deterministics]
-    graphs = [
-        *named,
-        *model.potentials,
-        *structure.items,
-        structure.mu,
-        structure.sigma,
-        *(model.rvs_to_values[rv] for rv in structure.other_observed),
-        *(
-            transform.backward(model.rvs_to_values[rv], *rv.owner.inputs)
-            for rv, transform in zip(parameters, transforms, strict=True)
-            if transform is not None
-        ),
-    ]
-    shape = signature(graphs, _CACHE_BYTES)
-    roles = (len(parameters), len(structure.other_observed), len(model.potentials))
-    settings = (jacobian, structure.marginal, structure.store.shape[1], roles)
-    names = tuple((v.name, structure.is_per_person(v)) for v in named)
-    return shape and (shape, settings, names, tuple(map(type, transforms)))
 
 
 class CompiledModel:
