@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 
 from pmcore._data.cells import show_some
-from pmcore._data.responses import Responses
-from pmcore._data.stores import Store
 from pmcore._guards import warn
 
 
@@ -35,6 +33,11 @@ def plain(labels: pd.Index) -> pd.Index:
     if not isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iuf":
         return pd.Index(labels.to_numpy(), name=labels.name)
     return labels
+
+
+def is_numbering(labels: pd.Index) -> bool:
+    """Tell whether labels are the positions that pandas puts on an axis by default."""
+    return isinstance(labels, pd.RangeIndex) and labels.start == 0 and labels.step == 1
 
 
 def tidy(labels: Any) -> pd.Index:
@@ -76,8 +79,8 @@ def check_items(items: pd.Index) -> pd.Index:
     return items
 
 
-def label(store: Store, persons: pd.Index, items: pd.Index) -> Responses:
-    """Attach labels to a store, warning if persons share one."""
+def check_persons(persons: pd.Index) -> pd.Index:
+    """Return plain person labels, warning if persons share one."""
     persons = plain(persons)
     if not persons.is_unique:
         warn(
@@ -85,4 +88,4 @@ def label(store: Store, persons: pd.Index, items: pd.Index) -> Responses:
             "Each row is kept as a separate person. Give the rows distinct labels to tell them "
             "apart in results."
         )
-    return Responses(store, persons, items)
+    return persons

@@ -10,17 +10,19 @@ from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
-from pmcore._data.convert import check_key_matched
-from pmcore._data.files.binary import load, open_npy, open_zarr
+from pmcore._data.assemble import assemble
+from pmcore._data.files.binary import open_npy, open_zarr
 from pmcore._data.files.delimited import read_delimited
 from pmcore._data.files.header import Header
 from pmcore._data.files.json_lines import is_json_lines, read_json_lines
 from pmcore._data.files.packages import read_excel, read_spss, read_stata
 from pmcore._data.files.parquet import read_parquet
 from pmcore._data.files.text import with_encoding
-from pmcore._data.options import Absent, Duplicates, Options
+from pmcore._data.layout.options import Options
+from pmcore._data.layout.raw import Raw
+from pmcore._data.layout.tables import from_table
 from pmcore._data.responses import Responses
-from pmcore._data.tables import from_table
+from pmcore._data.storage.pairs import Absent, Duplicates
 
 _SIGNATURES = {
     b"PAR1": "Parquet",
@@ -42,7 +44,7 @@ _DAMAGE = (EOFError, csv.Error, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZip
 def read_responses(
     path: str | os.PathLike[str],
     *,
-    person: Hashable | None = None,
+    person: Hashable | list[Hashable] | None = None,
     item: Hashable | None = None,
     response: Hashable | None = None,
     columns: Sequence[Hashable] | None = None,
@@ -55,8 +57,9 @@ def read_responses(
     encoding: str | None = None,
     sheet: str | int | None = None,
     on_disk: bool = False,
+    categories: Any = None,
 ) -> Responses:
-    """Read right/wrong answers from a file.
+    """Read answers from a file.
 
     The format, compression, encoding, separator, header row and id column are recognised from the
     contents. Where the file is ambiguous, the error names the option that settles it.
@@ -82,6 +85,8 @@ def read_responses(
         Leave ``.npy``, Zarr or wide Parquet data on disk, and read it block by block whenever it
         is needed. This is slower, but the matrix need not fit in memory. The file must stay
         unchanged, and a bad value beyond the first rows is found only when it is reached.
+    categories
+        As in `as_responses`. Inferring them reads data on disk once.
 
     Returns
     -------
@@ -106,6 +111,7 @@ def read_responses(
         key=key,
         duplicates=duplicates,
         absent=absent,
+        categories=categories,
     )
     if not isinstance(path, str | os.PathLike):
         raise TypeError(
@@ -123,7 +129,7 @@ def read_responses(
         "on_disk": on_disk,
     }
 
-    def read_text(encoding: str) -> Responses:
+    def read_text(encoding: str) -> Raw:
         if is_json_lines(file, encoding):
             return read_json_lines(file, encoding, options)
         return from_table(read_delimited(file, encoding, sep, header, options), options)
@@ -132,24 +138,22 @@ def read_responses(
         kind = _recognise(file)
         _check_file_options(kind, [name for name, used in given.items() if used])
         if kind == "text":
-            responses = with_encoding(read_text, file, encoding)
+            raw = with_encoding(read_text, file, encoding)
         elif kind == "Parquet":
-            responses = read_parquet(file, on_disk, options)
+            raw = read_parquet(file, on_disk, options)
         elif kind in (".npy", "Zarr"):
-            responses = (open_npy if kind == ".npy" else open_zarr)(file, options)
-            responses = responses if on_disk else load(responses)
+            raw = (open_npy if kind == ".npy" else open_zarr)(file, on_disk, options)
         elif kind == "Excel":
-            responses = from_table(read_excel(file, sheet, header, options), options)
+            raw = from_table(read_excel(file, sheet, header, options), options)
         else:
-            responses = from_table((read_spss if kind == "SPSS" else read_stata)(file), options)
+            raw = from_table((read_spss if kind == "SPSS" else read_stata)(file), options)
+        return assemble(raw, options)
     except _DAMAGE as error:
         raise ValueError(
             f"{file}: The file is damaged or incomplete ({error}). Copy or save it again."
         ) from error
     except ValueError as error:
         raise ValueError(f"{file}: {error}").with_traceback(error.__traceback__) from None
-    check_key_matched(responses, options)
-    return responses
 
 
 def _recognise(path: Path) -> str:

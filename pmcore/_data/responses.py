@@ -1,12 +1,13 @@
 """The labelled response matrix that every other layer works on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pmcore._data.stores import MISSING, Store, densify
+from pmcore._data.stores import MISSING, RIGHT_WRONG, Store, densify
 from pmcore._guards import require_memory
 
 _COPY_CELLS = 2**24
@@ -14,7 +15,7 @@ _COPY_CELLS = 2**24
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Responses:
-    """A labelled right/wrong matrix, in memory, on disk or on a Dask cluster.
+    """A labelled matrix of answers, in memory, on disk or on a Dask cluster.
 
     Make one with `as_responses` or `read_responses`, and pass it wherever responses are expected.
     ``np.asarray(responses)`` gives the values of `to_pandas`.
@@ -25,6 +26,10 @@ class Responses:
         The label of each row.
     items : pandas.Index
         The label of each column.
+    categories : tuple of tuple
+        For each item, its codes or labels, lowest first. A right/wrong item has ``(0, 1)``.
+    n_categories : numpy.ndarray
+        The number of each item's categories.
     shape : tuple of int
         The numbers of persons and items.
     """
@@ -32,6 +37,17 @@ class Responses:
     _store: Store
     persons: pd.Index
     items: pd.Index
+    categories: tuple[tuple[Any, ...], ...] = ()
+    _unlabelled: bool = field(default=False, kw_only=True)  # The source could not label items.
+
+    def __post_init__(self) -> None:
+        categories = tuple(self.categories or (RIGHT_WRONG,) * len(self.items))
+        object.__setattr__(self, "categories", categories)
+
+    @cached_property
+    def n_categories(self) -> np.ndarray:
+        """The number of each item's categories."""
+        return np.fromiter(map(len, self.categories), np.int64, len(self.categories))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -44,7 +60,8 @@ class Responses:
         Returns
         -------
         pandas.DataFrame
-            One row a person, with 1.0 for right, 0.0 for wrong and NaN for missing.
+            One row a person, with each answer's position among its item's categories, from 0.
+            So 1.0 is right and 0.0 wrong. NaN is missing.
 
         Raises
         ------

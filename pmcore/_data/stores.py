@@ -7,9 +7,11 @@ import numpy as np
 from scipy import sparse
 
 MISSING = 255
+RIGHT_WRONG = (0, 1)  # The categories of a right/wrong item.
 
-# Rows of responses in memory: C-ordered uint8 holding 0, 1 and MISSING, or a CSR array of uint8
-# with sorted indices, whose stored zeros are wrong answers and whose absent cells are missing.
+# Rows of responses in memory, as positions among each item's categories: C-ordered uint8 with
+# MISSING, or a CSR array of uint8 with sorted indices, whose stored zeros are answers and whose
+# absent cells are missing.
 Block: TypeAlias = np.ndarray | sparse.csr_array
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pmcore._data.dask_store import DaskStore
+from pmcore._data.storage.dask_store import DaskStore
 from pmcore._data.stores import MemoryStore, Store
 from pmcore._passes.threads import ordered_map
 

@@ -10,11 +10,11 @@ import xarray as xr
 import zarr
 from numpy.testing import assert_array_equal
 
-from pmcore._data import arrays, banded_store, parquet_store, zarr_store
 from pmcore._data.convert import as_responses
-from pmcore._data.dask_store import DaskStore
-from pmcore._data.memmap_store import MemmapStore
 from pmcore._data.read import read_responses
+from pmcore._data.storage import banded_store, dense, parquet_store, zarr_store
+from pmcore._data.storage.dask_store import DaskStore
+from pmcore._data.storage.memmap_store import MemmapStore
 from pmcore._data.stores import MemoryStore
 
 BYTES = np.random.default_rng(0).choice(np.array([0, 1, 255], np.uint8), (3000, 6))
@@ -23,7 +23,7 @@ Y = np.where(BYTES == 255, np.nan, BYTES)
 
 @pytest.fixture(autouse=True)
 def small_bands(monkeypatch):
-    monkeypatch.setattr(arrays, "_PROBE_CELLS", 60)
+    monkeypatch.setattr(dense, "_PROBE_CELLS", 60)
     monkeypatch.setattr(banded_store, "_CACHE_BYTES", 6000)
     monkeypatch.setattr(zarr_store, "_MIN_BAND_CELLS", 60)
     monkeypatch.setattr(parquet_store, "_BAND_CELLS", 600)

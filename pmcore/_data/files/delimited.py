@@ -13,8 +13,8 @@ from pandas.api.types import union_categoricals
 from pmcore._data.cells import show_some
 from pmcore._data.files.header import SAMPLE_ROWS, Header, locate_table, name_columns
 from pmcore._data.files.text import open_text
-from pmcore._data.options import Options
-from pmcore._data.tables import Table
+from pmcore._data.layout.options import Options
+from pmcore._data.layout.table import Table
 from pmcore._guards import warn
 
 # Commas come late because they are also decimal marks, and spaces last because they pad cells.

@@ -6,12 +6,15 @@ from typing import Literal, TypeAlias
 import pandas as pd
 
 from pmcore._data.cells import meaning, show_some
-from pmcore._data.options import Options
-from pmcore._data.tables import ID_NAME, Table
+from pmcore._data.coding.rules import MOST_CATEGORIES
+from pmcore._data.layout.options import Options
+from pmcore._data.layout.roles import ID_NAME, names_long_table
+from pmcore._data.layout.table import Table
 
 Header: TypeAlias = int | Literal["infer"] | None
 
 SAMPLE_ROWS = 200
+_LIKELY_CODES = range(11)
 
 
 def locate_table(
@@ -31,20 +34,16 @@ def locate_table(
             raise ValueError(f"header={header!r} is not a row with names. Rows count from 0.")
         return rows[header], header + 1
 
-    wanted = {
-        str(options.item or "item").casefold(),
-        str(options.response or "response").casefold(),
-    }
     for number in filled:
-        if wanted <= {cell.casefold() for cell in rows[number]}:
+        if names_long_table(rows[number], options):
             return rows[number], number + 1
 
-    valid = {None, -1, 0, 1, *options.missing_codes}
+    valid = {*options.answer_codes, *(_LIKELY_CODES if options.infers else ())}
     width = max(_count(row) for row in rows)
     for place, number in enumerate(filled):
         row, below = rows[number], [rows[later] for later in filled[place + 1 :]]
         if _holds_answers(row, valid):
-            if place == 0 and [*map(meaning, row)] != [0, 1]:
+            if place == 0 and not _numbers_items(row, valid):
                 return None, 0
             break
         # A title has fewer cells than the header, which may leave only the ids unnamed.
@@ -52,7 +51,9 @@ def locate_table(
             continue
         if _count(row) < width and below and _is_header_under(row, below[0], width, valid):
             continue
-        if _hides_codes(row) or (options.key is not None and _recurs(row, below)):
+        if _hides_codes(row, valid, options.infers) or (
+            options.key is not None and _recurs(row, below)
+        ):
             break
         return row, number + 1
     raise ValueError(
@@ -64,7 +65,10 @@ def locate_table(
 def name_columns(body: pd.DataFrame, names: list[str] | None) -> Table:
     """Put names on a file's cells, leaving out the empty margins of a spreadsheet."""
     if names is None:
-        return Table.from_pandas(body, from_file=True)
+        numbers = pd.RangeIndex(body.shape[1])
+        return Table(
+            numbers, lambda j: body.iloc[:, j], body.index, from_file=True, unlabelled=True
+        )
     names = names + [""] * (body.shape[1] - len(names))
     used = [j for j, name in enumerate(names) if name or not _is_empty(body.iloc[:, j])]
     labels = [unicodedata.normalize("NFC", names[j]) for j in used]
@@ -86,7 +90,7 @@ def _is_empty(column: pd.Series) -> bool:
 
 def _holds_answers(row: list[str], valid: set[float | str | None]) -> bool:
     if all(meaning(cell) in valid for cell in row):
-        return row != ["", "0", "1"]  # The header that pandas writes for two unnamed items.
+        return len(row) < 3 or row != ["", *map(str, range(len(row) - 1))]  # As pandas writes.
     after_id = [meaning(cell) for cell in row[1:]]
     answers = sum(value is not None for value in after_id)
     return answers > 1 and valid.issuperset(after_id) and not ID_NAME.fullmatch(row[0])
@@ -105,12 +109,33 @@ def _is_header_under(
     return named and max(map(len, row[1:]), default=0) > 1
 
 
-def _hides_codes(row: list[str]) -> bool:
+def _numbers_items(row: list[str], valid: set[float | str | None]) -> bool:
+    """Tell whether a row that could be answers also counts its columns."""
+    values = [meaning(cell) for cell in row]
+    # After an id, a mere 0, 1 is too likely as answers.
+    least, values = (2, values) if values[0] in valid else (3, values[1:])
+    return len(values) >= least and _counts_up(values)
+
+
+def _counts_up(values: list) -> bool:
+    return any(values == list(range(first, first + len(values))) for first in (0, 1))
+
+
+def _hides_codes(row: list[str], valid: set[float | str | None], infers: bool) -> bool:
     """Tell whether a row may be answers with undeclared codes, and not numbered items."""
+    if ID_NAME.fullmatch(row[0]) and (row[0] or all(row[1:])):
+        return False
     values = [meaning(cell) for cell in row if cell]
+    if values[0] not in valid and isinstance(values[0], str):
+        values = values[1:]
     numbers = [value for value in values if isinstance(value, float)]
-    mixed = len(numbers) == len(values) and not {0, 1}.isdisjoint(numbers)
-    return mixed and numbers != sorted(set(numbers))
+    if any(isinstance(value, str) and value in valid for value in values):
+        return True
+    if not numbers or len(numbers) < sum(value is not None for value in values):
+        return False
+    if infers or not valid.isdisjoint(set(numbers) - {0, 1}):
+        return min(numbers) < MOST_CATEGORIES and not _counts_up(numbers)
+    return not {0, 1}.isdisjoint(numbers) and numbers != sorted(set(numbers))
 
 
 def _recurs(row: list[str], below: list[list[str]]) -> bool:

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from pmcore._data.files.text import open_text
-from pmcore._data.labels import tidy
-from pmcore._data.options import Options
-from pmcore._data.pairs import from_pairs
-from pmcore._data.responses import Responses
-from pmcore._data.tables import Table, from_table
+from pmcore._data.labels import check_shape, tidy
+from pmcore._data.layout.options import Options
+from pmcore._data.layout.raw import Raw
+from pmcore._data.layout.table import Table
+from pmcore._data.layout.tables import from_table
+from pmcore._data.storage.pairs import Pairs
 
 _LAYOUT = 'Each line should look like {"subject_id": "ann", "responses": {"q1": 1, "q2": 0}}.'
 
@@ -27,7 +28,7 @@ def is_json_lines(path: Path, encoding: str) -> bool:
     return start.startswith(('{"', "[{")) or bool({".jsonl", ".jsonlines"} & set(path.suffixes))
 
 
-def read_json_lines(path: Path, encoding: str, options: Options) -> Responses:
+def read_json_lines(path: Path, encoding: str, options: Options) -> Raw:
     """Read one JSON object a line."""
     with open_text(path, encoding) as text:
         records = _records(text)
@@ -56,8 +57,8 @@ def _records(text: Any) -> Iterator[tuple[int, dict[str, Any]]]:
             yield number, dict(record)
 
 
-def _from_subjects(records: Iterator[tuple[int, dict[str, Any]]], options: Options) -> Responses:
-    options.allow("py-irt's layout", "person", "missing", "key", "duplicates", "absent")
+def _from_subjects(records: Iterator[tuple[int, dict[str, Any]]], options: Options) -> Raw:
+    options.allow("py-irt's layout", "person", "duplicates", "absent")
     subjects, counts, columns = [], [], array("i")
     values: list[Any] = []
     items: dict[str, int] = {}
@@ -73,11 +74,7 @@ def _from_subjects(records: Iterator[tuple[int, dict[str, Any]]], options: Optio
         columns.extend(items.setdefault(item.strip(), len(items)) for item, _ in answers)
         values.extend(value for _, value in answers)
     rows, persons = pd.factorize(tidy(subjects))
-    return from_pairs(
-        np.repeat(rows, counts),
-        np.asarray(columns),
-        pd.Series(values, dtype=object),
-        persons,
-        pd.Index(list(items)),
-        options,
-    )
+    check_shape((len(persons), len(items)))
+    cells = np.repeat(rows, counts), np.asarray(columns), pd.Series(values, dtype=object)
+    pairs = Pairs(*cells, persons, options.duplicates, options.absent)
+    return Raw(persons, pd.Index(list(items)), pairs.store)

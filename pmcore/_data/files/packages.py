@@ -7,8 +7,8 @@ import pandas as pd
 
 from pmcore._data.cells import show_some
 from pmcore._data.files.header import SAMPLE_ROWS, Header, locate_table, name_columns
-from pmcore._data.options import Options
-from pmcore._data.tables import Table
+from pmcore._data.layout.options import Options
+from pmcore._data.layout.table import Table
 from pmcore._guards import import_extra
 
 

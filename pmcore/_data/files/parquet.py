@@ -2,21 +2,22 @@
 
 import re
 from contextlib import ExitStack
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from pmcore._data.arrays import open_on_disk
-from pmcore._data.labels import check_items, check_shape, label
-from pmcore._data.options import Options
-from pmcore._data.parquet_store import ParquetStore, open_parquet, to_series
-from pmcore._data.responses import Responses
-from pmcore._data.tables import Table, from_table, is_long, wide_layout
+from pmcore._data.layout.options import Options
+from pmcore._data.layout.raw import Raw
+from pmcore._data.layout.roles import is_long
+from pmcore._data.layout.table import Table
+from pmcore._data.layout.tables import from_table
+from pmcore._data.storage.dense import probe
+from pmcore._data.storage.parquet_store import ParquetStore, open_parquet, to_series
 
 
-def read_parquet(path: Path, on_disk: bool, options: Options) -> Responses:
+def read_parquet(path: Path, on_disk: bool, options: Options) -> Raw:
     """Read a wide or long table, column by column."""
     parts = sorted(path.glob("*.parquet"), key=_natural_order) if path.is_dir() else [path]
     filenames = [str(part.resolve()) for part in parts]
@@ -28,21 +29,20 @@ def read_parquet(path: Path, on_disk: bool, options: Options) -> Responses:
                     f"{part.name} and {parts[0].name} have different columns. Keep only the "
                     "parts of one table in the folder."
                 )
-        table = _table(files, options)
-        if not on_disk:
-            return from_table(table, options)
-        if is_long(table, options):
-            raise ValueError(
-                "A long table cannot stay on disk, because a person's answers may be anywhere in "
-                "it. Leave out on_disk=: sparse data takes memory only for its answers."
-            )
-        check_shape((len(table.index), len(table.names)))
-        persons, positions = wide_layout(table, options)
-    if persons is not None and persons.hasnans:
-        raise ValueError(f"The person label is empty in row {persons.isna().argmax()}. Fill it in.")
-    items = check_items(table.names[positions])
-    store = open_on_disk(partial(ParquetStore, filenames, list(items)), options.coding(items))
-    return label(store, table.index if persons is None else persons, items)
+    table = _table([open_parquet(filename) for filename in filenames], options)
+    if not on_disk:
+        return from_table(table, options)
+    if is_long(table, options):
+        raise ValueError(
+            "A long table cannot stay on disk, because a person's answers may be anywhere in "
+            "it. Leave out on_disk=: sparse data takes memory only for its answers."
+        )
+    raw = from_table(table, options)
+    if len(raw.persons) < len(table.index):
+        raise ValueError("Some rows have no person label. Remove them, or leave out on_disk=.")
+    return replace(
+        raw, store=lambda coding: probe(ParquetStore(filenames, list(raw.items), coding))
+    )
 
 
 def _table(files: list[Any], options: Options) -> Table:
@@ -57,8 +57,10 @@ def _table(files: list[Any], options: Options) -> Table:
     described = (schema.pandas_metadata or {}).get("index_columns", [])
     levels = [name for name in described if name in schema.names]
     table = Table(pd.Index(schema.names), lambda j: read(schema.names[j]), pd.RangeIndex(n_rows))
-    if is_long(table, options) or options.person in levels:
-        levels = [name for name in levels if name.startswith("__") and name != options.person]
+    if is_long(table, options) or not set(levels).isdisjoint(options.person_columns):
+        levels = [
+            name for name in levels if name.startswith("__") and name not in options.person_columns
+        ]
     names = [name for name in schema.names if name not in levels]
     index = table.index
     if len(levels) > 1:

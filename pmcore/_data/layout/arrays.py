@@ -1,23 +1,20 @@
 """Arrays of every kind: NumPy, memory-mapped, Zarr, Dask and xarray."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmcore._data.coding import Coding, with_either_sign
-from pmcore._data.dask_store import DaskStore
-from pmcore._data.labels import check_items, check_shape, label
-from pmcore._data.memmap_store import MemmapStore, is_on_disk
-from pmcore._data.options import Options
-from pmcore._data.responses import Responses
+from pmcore._data.coding.encoder import Coding
+from pmcore._data.labels import check_items, check_shape
+from pmcore._data.layout.options import Options
+from pmcore._data.layout.raw import Raw
+from pmcore._data.storage.dask_store import DaskStore
+from pmcore._data.storage.dense import probe
+from pmcore._data.storage.memmap_store import MemmapStore, is_on_disk
+from pmcore._data.storage.zarr_store import ZarrStore
 from pmcore._data.stores import MemoryStore, Store
-from pmcore._data.zarr_store import ZarrStore
-
-_PROBE_CELLS = 2**20
 
 
 def library_of(data: Any) -> str:
@@ -36,8 +33,8 @@ def is_transposed(dims: Any) -> bool:
     return dims is not None and len(dims) == 2 and (dims[0] == "item" or dims[1] == "person")
 
 
-def from_data_array(data: xr.DataArray, options: Options) -> Responses:
-    """Read a DataArray, taking labels from its coordinates."""
+def from_data_array(data: xr.DataArray, options: Options) -> Raw:
+    """Lay out a DataArray, taking labels from its coordinates."""
     if data.ndim != 2:
         check_shape(data.shape)
     if is_transposed(data.dims):
@@ -51,9 +48,9 @@ def from_array(
     options: Options,
     persons: pd.Index | None = None,
     items: pd.Index | None = None,
-) -> Responses:
-    """Read an array, leaving it where it is if that is not in memory."""
-    options.allow("an array", "missing", "key")
+) -> Raw:
+    """Lay out an array, leaving it where it is if that is not in memory."""
+    options.allow("an array")
     library = library_of(data)
     if library == "dask" and np.isnan(data.shape).any():
         data = data.copy().compute_chunk_sizes()
@@ -63,32 +60,20 @@ def from_array(
     transposed = library == "zarr" and is_transposed(zarr_dims(data))
     n, m = data.shape[:: -1 if transposed else 1]
     rows = pd.RangeIndex(n) if persons is None else persons
-    items = pd.RangeIndex(m) if items is None else check_items(items)
-    coding = options.coding(items)
 
-    store: Store
-    if library == "dask":
-        store = DaskStore.of(data, coding)
-    elif library == "zarr":
-        store = open_on_disk(partial(ZarrStore, data, transposed=transposed), coding)
-    elif is_on_disk(data):
-        store = open_on_disk(partial(MemmapStore.of, data), coding)
-    else:
+    def store(coding: Coding) -> Store:
+        if library == "dask":
+            return DaskStore.of(data, coding)
+        if library == "zarr":
+            return probe(ZarrStore(data, coding, transposed=transposed))
+        if is_on_disk(data):
+            return probe(MemmapStore.of(data, coding))
         values = data if np.ma.isMaskedArray(data) else np.asarray(data)
-        store = MemoryStore(with_either_sign(lambda c: c.encode_matrix(values, rows), coding))
-    return label(store, rows, items)
+        return MemoryStore(coding.encode_matrix(values, rows))
 
-
-def open_on_disk(make: Callable[[Coding], Store], coding: Coding) -> Store:
-    """Make a store and read its first rows, to fail early and to recognise -1/1 coding."""
-
-    def probe(coding: Coding) -> Store:
-        store = make(coding)
-        n, m = store.shape
-        store.read(0, min(n, max(1, _PROBE_CELLS // m)))
-        return store
-
-    return with_either_sign(probe, coding)
+    if items is None:
+        return Raw(rows, pd.RangeIndex(m), store, unlabelled=True)
+    return Raw(rows, check_items(items), store)
 
 
 def _as_array(data: Any) -> np.ndarray:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pmcore._data.banded_store import BandedStore
-from pmcore._data.coding import Coding
+from pmcore._data.coding.encoder import Coding
+from pmcore._data.storage.banded_store import BandedStore
 from pmcore._guards import warn
 
 _MIN_BAND_CELLS = 2**22

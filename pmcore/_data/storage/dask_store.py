@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pmcore._data.coding import Coding
+from pmcore._data.coding.encoder import Coding
 
 
 @dataclass(frozen=True, eq=False)

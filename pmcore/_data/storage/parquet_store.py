@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmcore._data.banded_store import BandedStore
-from pmcore._data.coding import Coding
+from pmcore._data.coding.encoder import Coding
+from pmcore._data.storage.banded_store import BandedStore
 from pmcore._data.stores import MISSING
 from pmcore._guards import import_extra
 

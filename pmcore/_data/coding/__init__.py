@@ -1,0 +1,1 @@
+"""What raw values mean: missing codes, keys and ordered categories."""

@@ -1,0 +1,1 @@
+"""Where the persons, items and answers are in an array or table."""

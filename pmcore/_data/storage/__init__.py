@@ -1,0 +1,1 @@
+"""Stores that hold coded answers, or code them as they are read."""

@@ -1,0 +1,108 @@
+"""See which codes a store holds, and move its answers to other categories."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pmcore._data.coding.encoder import Coding
+from pmcore._data.coding.rules import MOST_CATEGORIES, Rule
+from pmcore._data.storage.dask_store import DaskStore
+from pmcore._data.stores import Block, MemoryStore, Store
+
+_READ_CELLS = 2**20
+
+
+def codes_seen(store: Store) -> np.ndarray:
+    """Return a codes x items table of which codes occur, up to the highest, in one read."""
+    n, m = store.shape
+    if isinstance(store, DaskStore):
+        chunks = (1,) * store.array.numblocks[0], (MOST_CATEGORIES,), (m,)
+        meta = np.empty((0, 0, 0), bool)
+        parts = store.array.map_blocks(_seen_in_chunk, chunks=chunks, new_axis=2, meta=meta)
+        return parts.any(axis=0).compute()
+    seen = np.zeros((2, m), bool)
+    if isinstance(store, MemoryStore) and not isinstance(store.block, np.ndarray):
+        seen = _grown(seen, int(store.block.data.max(initial=0)))
+        for start in range(0, store.block.nnz, _READ_CELLS):
+            part = slice(start, start + _READ_CELLS)
+            seen[store.block.data[part], store.block.indices[part]] = True
+        return seen
+    step = max(1, _READ_CELLS // m)
+    for start in range(0, n, step):
+        seen = _mark(seen, store.read(start, min(start + step, n)))
+    return seen
+
+
+def _mark(seen: np.ndarray, block: Any) -> np.ndarray:
+    # Adding one turns a missing answer into 0.
+    highest = int((block + np.uint8(1)).max(initial=0)) - 1
+    seen = _grown(seen, highest)
+    for code in range(highest + 1):
+        if not seen[code].all():
+            seen[code] |= (block == code).any(axis=0)
+    return seen
+
+
+def _grown(seen: np.ndarray, code: int) -> np.ndarray:
+    return seen if code < len(seen) else np.pad(seen, ((0, code + 1 - len(seen)), (0, 0)))
+
+
+def _seen_in_chunk(chunk: np.ndarray) -> np.ndarray:
+    return _mark(np.zeros((MOST_CATEGORIES, chunk.shape[1]), bool), chunk)[None]
+
+
+def recode(
+    store: Store,
+    persons: pd.Index,
+    items: pd.Index,
+    old: tuple[tuple, ...],
+    new: tuple[tuple, ...],
+    *,
+    spare: bool = False,
+) -> Store:
+    """Give each answer the position that its label has among the new categories.
+
+    If the store is `spare`, memory that it owns may be overwritten.
+    """
+    rule = cache(lambda held, categories: Rule(categories, held=held))
+    coding = Coding.of(items, map(rule, old, new))
+    if coding.changes_nothing:
+        return store
+    if isinstance(store, DaskStore):
+        return DaskStore.of(store.array, coding)
+    if isinstance(store, MemoryStore):
+        return MemoryStore(_recode_block(store.block, coding, persons, spare))
+    return RecodedStore(store, coding)
+
+
+def _recode_block(block: Block, coding: Coding, rows: Any, spare: bool = False) -> Block:
+    if isinstance(block, np.ndarray):
+        return coding.encode_matrix(block, rows, in_place=spare and block.flags.owndata)
+    numbers = np.arange(block.shape[0], dtype=block.indptr.dtype).repeat(np.diff(block.indptr))
+    codes = coding.encode_pairs(pd.Series(block.data, copy=False), rows, numbers, block.indices)
+    return sparse.csr_array((codes, block.indices, block.indptr), shape=block.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class RecodedStore:
+    """A store on disk whose answers get other positions as they are read."""
+
+    source: Store
+    coding: Coding
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Persons and items."""
+        return self.source.shape
+
+    def read(self, start: int, stop: int) -> Block:
+        """Return a range of rows."""
+        return _recode_block(self.source.read(start, stop), self.coding, range(start, stop))
+
+    def take(self, rows: np.ndarray) -> Block:
+        """Return the given rows."""
+        return _recode_block(self.source.take(rows), self.coding, rows)
