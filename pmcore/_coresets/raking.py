@@ -11,13 +11,15 @@ from scipy.sparse.linalg import LinearOperator, cg
 _MAX_STEPS = 25
 _MOST_FACTORED = 1500
 _RIDGE = 1e-9
+# The Gram matrix is summed over pieces of this many numbers.
+_PIECE = 1 << 19
 
 
 def rake(features: np.ndarray, weights: np.ndarray, gap: np.ndarray) -> np.ndarray | None:
     """Return weights whose sums of ``features`` are higher by ``gap``, or None if there are none.
 
     Features that are scores have sums in units of standard errors once whitened, and the
-    tolerance is set in those.
+    tolerance is set in those. The matrix, of doubles, is neither changed nor copied.
     """
     target = weights @ features + gap
     size = np.einsum("j,jp,jp->p", weights, features, features)
@@ -56,10 +58,13 @@ def _preconditioner(
     shape = (size.size, size.size)
     if size.size > _MOST_FACTORED:
         return LinearOperator(shape, lambda v: v / (size + ridge), dtype=float)
-    scaled = features * np.sqrt(weights)[:, None]
-    gram = scaled.T @ scaled
+    gram, step = np.zeros(shape, order="F"), _PIECE // size.size
+    for start in range(0, len(weights), step):
+        rows = slice(start, start + step)
+        scaled = np.multiply(features[rows], np.sqrt(weights[rows, None]), order="C")
+        gram = linalg.blas.dsyrk(1.0, scaled.T, beta=1.0, c=gram, overwrite_c=True)
     gram[np.diag_indices_from(gram)] += ridge + _RIDGE * gram.diagonal()
-    factor = linalg.cho_factor(gram, check_finite=False)
+    factor = linalg.cho_factor(gram, overwrite_a=True, check_finite=False)
     return LinearOperator(
         shape, lambda v: linalg.cho_solve(factor, v, check_finite=False), dtype=float
     )
