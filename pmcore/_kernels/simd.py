@@ -2,9 +2,6 @@
 
 Numba calls scalar libm for ``exp`` and ``log``, and its loop vectoriser does not pay on windows
 of 8 to 30 grid nodes. These intrinsics emit portable LLVM vector code instead.
-
-Numba's disk cache watches only a kernel's own file: after editing this one or ``cell.py``, delete
-``__pycache__``.
 """
 
 import math
@@ -17,17 +14,23 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
+from pmcore._kernels.disk_cache import cached
+
 WIDTH = 8
 
 # NaN and infinity keep their meaning: only the order of sums and fused multiplies are free.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-kernel = numba.njit(cache=True, nogil=True, **_OPTIONS)
 helper = numba.njit(forceinline=True, **_OPTIONS)
 
 _DOUBLE, _INT = ir.DoubleType(), ir.IntType(64)
 _VECTOR = ir.VectorType(_DOUBLE, WIDTH)
 # Numba lets LLVM reorder any instruction without flags of its own, which would undo rounding.
 _FUSE = ("contract",)
+
+
+def kernel(function: Callable) -> Any:
+    """Compile a function that releases the GIL, and keep it on disk."""
+    return cached(numba.njit(nogil=True, **_OPTIONS)(function))
 
 
 class _LanesType(types.Type):
