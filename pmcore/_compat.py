@@ -52,6 +52,14 @@ def draw(distribution: Any, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
     return tuple(distribution(*args, **kwargs).owner.outputs)
 
 
+def with_cores(options: dict[str, Any], cores: int) -> dict[str, Any]:
+    """Return options under which ``pm.sample`` runs ``cores`` chains at a time."""
+    if not PYMC_6 and options.get("nuts_sampler") == "nutpie":
+        own = {"cores": cores, **(options.get("nuts_sampler_kwargs") or {})}
+        options = options | {"nuts_sampler_kwargs": own}
+    return options | {"cores": cores}
+
+
 def density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a grid, and ArviZ's kernel density estimate on it."""
     # ArviZ 1.x also returns the bandwidth.

@@ -6,9 +6,13 @@ import sys
 import warnings
 from types import ModuleType
 
-import psutil
+from pmcore._folders import provide_cache_folders
+from pmcore._limits import usable_memory
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+
+# The first layer imports this module, so it runs before PyTensor looks for its folder.
+provide_cache_folders()
 
 
 def warn(message: str) -> None:
@@ -17,6 +21,16 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def is_inside_pmcore(*, but: str) -> bool:
+    """Tell whether this thread is beneath a call to any file of the package, ``but`` one."""
+    frame = sys._getframe().f_back
+    while frame:
+        if (name := frame.f_code.co_filename).startswith(_PACKAGE) and name != but:
+            return True
+        frame = frame.f_back
+    return False
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
@@ -31,10 +45,10 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
 
 
 def require_memory(n_bytes: float, what: str, alternative: str) -> None:
-    """Refuse a request for more than half of the machine's memory, leaving room for one copy."""
-    limit = psutil.virtual_memory().total / 2
+    """Refuse a request for more than half of the usable memory, leaving room for one copy."""
+    limit = usable_memory() / 2
     if n_bytes > limit:
         raise MemoryError(
             f"{what} would take {n_bytes / 1e9:,.1f} GB, and the limit here is "
-            f"{limit / 1e9:,.1f} GB (half of this machine's memory). {alternative}"
+            f"{limit / 1e9:,.1f} GB (half of the memory that this process may use). {alternative}"
         )

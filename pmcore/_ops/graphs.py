@@ -1,7 +1,12 @@
 """Small operations on PyTensor graphs."""
 
 import hashlib
-from collections.abc import Callable, Hashable, Iterable, Sequence
+import os
+import threading
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -14,31 +19,65 @@ from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorType, TensorVariable
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor
+from pytensor.tensor.type import DenseTensorType
+from scipy import sparse
+
+from pmcore._ops.flags import confine_flags
+
+confine_flags()
 
 # Priors are a few NumPy calls on short vectors: compiling them would cost more than the whole fit.
 _INTERPRETED = Mode(linker="py", optimizer="fast_run").excluding(
     "fusion", "inplace", "cxx_only", "BlasOpt", "add_mul_fusion"
 )
 
+# A PyTensor function keeps its work in its own storage, and functions share their inner graphs.
+# They hold the GIL in any case, so taking turns costs next to nothing.
+_turn = threading.RLock()
+
+
+def _after_fork() -> None:
+    global _turn
+    # The thread that held it is gone.
+    _turn = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@contextmanager
+def _without_compiler() -> Iterator[None]:
+    # Inner graphs choose their own linker, and would call g++. The flag is this thread's alone.
+    with _turn, pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
+        yield
+
+
+@dataclass(frozen=True, eq=False)
+class _Interpreted:
+    function: Callable[..., list[Any]]
+
+    def __call__(self, *values: Any) -> list[Any]:
+        # Both branches of a switch are evaluated, so the unused one may overflow.
+        with _turn, np.errstate(all="ignore"):
+            return self.function(*values)
+
 
 def interpret(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., list[Any]]:
-    """Return a function of the graph that needs no compiler. Broken constraints give -inf."""
-    with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
-        function = pm.pytensorf.compile(
-            list(inputs), list(outputs), mode=_INTERPRETED, on_unused_input="ignore"
-        )
+    """Return a function of the graph that needs no compiler, and that any thread may call.
 
-    def call(*values: Any) -> list[Any]:
-        # Both branches of a switch are evaluated, so the unused one may overflow.
-        with np.errstate(all="ignore"):
-            return function(*values)
-
-    return call
+    Broken constraints give -inf.
+    """
+    options = {"mode": _INTERPRETED, "on_unused_input": "ignore"}
+    # PyMC would follow the ``check_bounds`` of whichever model is in context.
+    with _without_compiler(), pm.Model(model=None):
+        return _Interpreted(pm.pytensorf.compile(list(inputs), list(outputs), **options))
 
 
 def value_of(variable: Variable) -> np.ndarray:
@@ -52,7 +91,7 @@ def value_of(variable: Variable) -> np.ndarray:
         values = value_of(variable.owner.inputs[0]).transpose([*op.shuffle, *op.drop])
         return np.expand_dims(values.reshape(values.shape[: len(op.shuffle)]), tuple(op.augment))
     # PyMC's compiler would draw a random variable even if only its shape is wanted.
-    with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
+    with _without_compiler():
         return pytensor.function([], variable, mode=_INTERPRETED)()
 
 
@@ -76,30 +115,54 @@ def depends_on(graphs: Iterable[Variable], variables: Iterable[Variable]) -> lis
 
 
 def _is_data(variable: Variable) -> bool:
-    return isinstance(variable, SharedVariable | Constant) and isinstance(variable.type, TensorType)
+    held = isinstance(variable, SharedVariable | Constant)
+    return held and not isinstance(variable.type, RandomType)
 
 
 def freeze(graphs: Sequence[Variable]) -> list[Variable]:
     """Replace mutable data by constants that hold today's values."""
     mutable = [v for v in ancestors(graphs) if _is_data(v) and isinstance(v, SharedVariable)]
-    return substitute(graphs, {v: pt.constant(v.get_value(), dtype=v.dtype) for v in mutable})
+    return substitute(graphs, {v: _constant(v) for v in mutable})
+
+
+def _constant(variable: SharedVariable) -> Constant:
+    if isinstance(variable.type, DenseTensorType):
+        return pt.constant(variable.get_value(), dtype=variable.dtype)
+    return variable.type.make_constant(variable.get_value())
+
+
+def _arrays(variable: Variable) -> list[np.ndarray] | None:
+    """Return the arrays that make up a piece of data, or None if it is of an unknown kind."""
+    value = value_of(variable)
+    if sparse.issparse(value):
+        return [np.array(value.shape), *map(np.asarray, sparse.find(value))]
+    if value is None or isinstance(value, slice | str):
+        return [np.array(repr(value))]
+    return [np.asarray(value)] if isinstance(value, np.ndarray | np.generic | Number) else None
 
 
 def signature(graphs: Sequence[Variable], max_bytes: int) -> Hashable | None:
-    """Return a key that is equal for equal computations, or None if they hold too much data."""
+    """Return a key that is equal for equal graphs, or None if their data is too large or unknown.
+
+    Ops count as equal if they compare so; `is_transparent` tells whether that is enough.
+    """
     variables = list(ancestors(graphs))
-    if sum(value_of(v).nbytes for v in variables if _is_data(v)) > max_bytes:
-        return None
+    data = {}
+    for variable in filter(_is_data, variables):
+        arrays = _arrays(variable)
+        if arrays is None or (max_bytes := max_bytes - sum(a.nbytes for a in arrays)) < 0:
+            return None
+        data[variable] = tuple(
+            (array.dtype.str, array.shape, hashlib.sha256(array.tobytes()).digest())
+            for array in arrays
+        )
     numbers = {variable: number for number, variable in enumerate(variables)}
 
     def describe(variable: Variable) -> Hashable:
         if variable.owner:
             node = variable.owner
             return node.op, variable.index, tuple(numbers[v] for v in node.inputs)
-        if _is_data(variable):
-            value = value_of(variable)
-            return variable.dtype, value.shape, hashlib.sha256(value.tobytes()).digest()
-        return variable.type, repr(variable.data) if isinstance(variable, Constant) else None
+        return variable.type, data.get(variable)
 
     return tuple(map(describe, variables)), tuple(numbers[graph] for graph in graphs)
 

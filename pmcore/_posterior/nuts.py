@@ -4,7 +4,6 @@ Samplers differ in how they accept a metric and a start, and some accept no dens
 variables instead serves them all: their usual start and unit metric are then the right ones.
 """
 
-import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +15,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
-from pmcore._compat import groups_of
+from pmcore._compat import groups_of, with_cores
 from pmcore._fitting.curvature import Covariance
 from pmcore._fitting.optimise import Fit
 from pmcore._models.subset import subset_model
@@ -82,8 +81,8 @@ def run_nuts(
         values = {old: pt.specify_shape(new, old.type.shape) for old, new in values.items()}
         pm.Potential("log_posterior", substitute([small.logp()], values)[0])
     # PyMC takes half the CPUs, guessing that the rest are hyperthreads.
-    cores = options.get("cores") or min(options["chains"], thread_count(), os.cpu_count() or 1)
+    cores = options.get("cores") or min(options["chains"], thread_count())
     with shared_between(min(cores, options["chains"])):
-        groups = groups_of(pm.sample(model=model, **{**options, "cores": cores}))
+        groups = groups_of(pm.sample(model=model, **with_cores(options, cores)))
     statistics = {name: group for name, group in groups.items() if name.endswith("sample_stats")}
     return groups["posterior"]["standard"].to_numpy(), statistics

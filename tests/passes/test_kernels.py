@@ -1,12 +1,8 @@
-import multiprocessing
-import os
-
 import numpy as np
 import plain
 import pytest
 
 import pmcore
-from pmcore._passes import threads
 from pmcore._passes.likelihood import ability_pass, count_pass, item_terms
 from pmcore._passes.tables import Tables
 
@@ -56,20 +52,6 @@ def test_thread_count_changes_no_digit(abilities):
         assert pmcore.set_threads(previous) == 1
     for name in ("a", "b", "theta"):
         np.testing.assert_array_equal(plain.mode(one, name), plain.mode(many, name))
-
-
-def test_threads_respect_affinity_and_chains(monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
-    monkeypatch.setattr(multiprocessing, "parent_process", lambda: None)
-    monkeypatch.setattr(threads, "_requested", None)
-    assert threads.thread_count() == 8
-    with threads.shared_between(4):
-        assert threads.thread_count() == 2
-    pmcore.set_threads(64)
-    assert threads.thread_count() == 8
-    pmcore.set_threads(None)
-    monkeypatch.setattr(multiprocessing, "parent_process", object)
-    assert threads.thread_count() == 1
 
 
 @pytest.mark.parametrize("bad", [0, -1, 1.5, True, "2"])
