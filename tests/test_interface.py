@@ -4,6 +4,7 @@ import ast
 import doctest
 import inspect
 import re
+from importlib.util import resolve_name
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ MANUAL = {
     name: (ROOT / "docs" / f"{name}.md").read_text() for name in ("architecture", "reference")
 }
 LAYERS = re.findall(r"(?m)^\| `(_\w+)` \|.*\| (Yes|No) \|$", MANUAL["architecture"])
+PROMISED = (ROOT / "tests" / "signatures.txt").read_text().splitlines()
 
 
 def signature(name):
@@ -25,10 +27,63 @@ def signature(name):
     return name if name == "Responses" else f"{name}{inspect.Signature(bare)}"
 
 
-def test_signatures_are_the_promised_ones():
-    promised = (ROOT / "tests" / "signatures.txt").read_text().splitlines()
-    assert [signature(name) for name in pmcore.__all__] == promised
+def parameters(line):
+    """Return the parameters in a line of signatures.txt, with their defaults as written."""
+    tree = ast.parse(f"def {line if '(' in line else line + '()'}: pass")
+    arguments = tree.body[0].args
+    for defaults in (arguments.defaults, arguments.kw_defaults):
+        defaults[:] = [d and ast.Constant(ast.unparse(d)) for d in defaults]
+    function = ast.Expression(ast.Lambda(arguments, ast.Constant(None)))
+    function = eval(compile(ast.fix_missing_locations(function), "signature", "eval"))
+    return list(inspect.signature(function).parameters.values())
+
+
+def keeps(present, promised):
+    """Tell whether every call that the promised signature allowed still means the same."""
+    new, old = parameters(present), parameters(promised)
+    added = [p for p in new if p.name not in {q.name for q in old}]
+    # What could be given by position keeps its place.
+    n_placed = sum(p.kind <= p.VAR_POSITIONAL for p in old)
+    return (
+        [p for p in new if p not in added] == old
+        and new[:n_placed] == old[:n_placed]
+        and all(
+            p.default is not p.empty or p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD) for p in added
+        )
+    )
+
+
+@pytest.mark.parametrize("line", PROMISED, ids=lambda line: line.partition("(")[0])
+def test_a_promised_signature_still_holds(line):
+    name = line.partition("(")[0]
+    assert name in pmcore.__all__
+    assert keeps(signature(name), line), f"{signature(name)} breaks {line}"
+
+
+def test_every_present_signature_is_promised():
+    unlisted = [line for line in map(signature, pmcore.__all__) if line not in PROMISED]
+    assert not unlisted, "Add to tests/signatures.txt:\n" + "\n".join(unlisted)
     assert {name for name in dir(pmcore) if name[0] != "_"} == set(pmcore.__all__)
+
+
+@pytest.mark.parametrize(
+    ("present", "kept"),
+    [
+        ("f(x, y=1, *, p=None, q='a')", True),
+        ("f(x, y=1, z=2, *, o=0, p=None, q='a', r=3, **more)", True),
+        ("f(x, z=2, y=1, *, p=None, q='a')", False),
+        ("f(x, y=1, *, p=None, q='a', r)", False),
+        ("f(x, y=1, *, q='a', p=None)", False),
+        ("f(x, y=1, *, p=None, q='b')", False),
+        ("f(x, y=True, *, p=None, q='a')", False),
+        ("f(x, *, y=1, p=None, q='a')", False),
+        ("f(x, y=1, p=None, *, q='a')", False),
+        ("f(w, y=1, *, p=None, q='a')", False),
+        ("f(x, y=1, *, p=None, **more)", False),
+    ],
+)
+def test_only_additions_keep_a_promise(present, kept):
+    assert keeps(present, "f(x, y=1, *, p=None, q='a')") == kept
 
 
 @pytest.mark.parametrize("name", pmcore.__all__)
@@ -42,13 +97,53 @@ def test_each_name_is_documented(name):
     assert not doctest.DocTestRunner().run(test).failed
 
 
-@pytest.mark.parametrize(("layer", "uses_pymc"), LAYERS)
-def test_layers_import_only_from_earlier_ones(layer, uses_pymc):
-    names = [name for name, _ in LAYERS]
-    barred = {f"pmcore.{name}" for name in names[names.index(layer) + 1 :]}
-    barred |= {"pymc", "pytensor", "pmcore._compat"} if uses_pymc == "No" else set()
+def imports(source, package):
+    """Yield the full name of everything that a module of ``package`` imports."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def barred_imports(source, package):
+    layer, names = package.split(".")[1], [name for name, _ in LAYERS]
+    # The package itself and its public names lead to every layer.
+    barred = {f"pmcore.{name}" for name in [*names[names.index(layer) + 1 :], *pmcore.__all__, "*"]}
+    if dict(LAYERS)[layer] == "No":
+        barred |= {"pymc", "pytensor", "pmcore._compat"}
+    return [
+        name
+        for name in imports(source, package)
+        if name == "pmcore" or any(f"{name}.".startswith(f"{b}.") for b in barred)
+    ]
+
+
+@pytest.mark.parametrize("layer", dict(LAYERS))
+def test_layers_import_only_from_earlier_ones(layer):
     for path in (ROOT / "pmcore" / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                module = getattr(node, "module", None) or node.names[0].name
-                assert not any(f"{module}.".startswith(f"{b}.") for b in barred), (path, module)
+        package = ".".join(path.parent.relative_to(ROOT).parts)
+        assert not barred_imports(path.read_text(), package), path
+
+
+def test_every_layer_is_in_the_table():
+    assert {path.parent.name for path in ROOT.glob("pmcore/*/__init__.py")} == set(dict(LAYERS))
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from pmcore._fitting.solver import Solver",
+        "from pmcore import _fitting",
+        "from pmcore import _guards, _compat",
+        "from pmcore import find_map",
+        "import pmcore",
+        "import os, pymc as pm",
+        "from .._fitting import solver",
+        "from .. import _data, _models",
+        "def late():\n    import pytensor.tensor",
+    ],
+)
+def test_every_spelling_of_a_barred_import_is_seen(source):
+    assert barred_imports(source, "pmcore._passes")

@@ -97,10 +97,13 @@ def test_small_data_and_large_sizes_use_every_row(size):
 )
 def test_every_sampler_calibrates_to_the_same_answer(method):
     model = pmcore.two_pl(Y, abilities="marginal")
-    assert (
-        plain.rms_shift(fit(model, coreset_size=None), fit(model, coreset_size=1500, method=method))
-        < 0.03
-    )
+    core = fit(model, coreset_size=1500, method=method)
+    assert plain.rms_shift(fit(model, coreset_size=None), core) < 0.03
+    # A coreset that fails grows into the full data, whose answer is the same too.
+    assert core["coreset"].sizes["coreset_row"] == 1500
+    assert core["optimizer_result"].attrs["calibration"] == "weights"
+    default = fit(model, coreset_size=1500)
+    assert not np.array_equal(core["coreset"]["index"], default["coreset"]["index"])
 
 
 def test_seeds_repeat():
