@@ -2,6 +2,7 @@
 
 from numbers import Number
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ def meaning(cell: Any) -> float | str | None:
             return None
         if isinstance(cell, Number | np.bool_) and not isinstance(cell, complex | np.timedelta64):
             return float(cell)  # type: ignore[arg-type]
-    text = str(cell).strip().casefold()
+    text = normalize("NFC", " ".join(str(cell).split())).casefold()
     if text in _WORDS:
         return _WORDS[text]
     try:

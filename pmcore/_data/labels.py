@@ -8,6 +8,8 @@ import pandas as pd
 from pmcore._data.cells import show_some
 from pmcore._guards import warn
 
+_SLIGHT = "[\x01-\x1f\xad\u200c\u200d]|[.]+$"
+
 
 def check_shape(shape: tuple[int, ...]) -> None:
     """Refuse anything but a matrix with at least one cell."""
@@ -54,11 +56,21 @@ def tidy(labels: Any) -> pd.Index:
     return text.where(text != "")
 
 
+def merge_spellings(labels: pd.Index) -> tuple[np.ndarray, pd.Index]:
+    """Return each label's number (-1 if it is empty), and the first spelling for each number."""
+    labels = tidy(labels)
+    alike = (
+        labels.str.replace("[\\s\xa0]+", " ", regex=True) if labels.dtype.kind == "O" else labels
+    )
+    numbers = pd.factorize(alike)[0]
+    return numbers, tidy(labels[~alike.duplicated() & (numbers >= 0)])
+
+
 def warn_of_lookalikes(labels: pd.Index, role: str) -> None:
     """Warn of labels that are probably one label typed in two ways."""
     if labels.dtype.kind != "O":
         return
-    folded = labels.str.normalize("NFKC").str.lower().str.rstrip(".")
+    folded = labels.str.normalize("NFKC").str.lower().str.replace(_SLIGHT, "", regex=True)
     if not folded.is_unique:
         warn(
             f"These {role} labels differ only in case or punctuation, and are kept apart: "

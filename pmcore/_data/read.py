@@ -13,11 +13,13 @@ from typing import Any
 from pmcore._data.assemble import assemble
 from pmcore._data.files.binary import open_npy, open_zarr
 from pmcore._data.files.delimited import read_delimited
+from pmcore._data.files.encodings import with_encoding
+from pmcore._data.files.excel import read_excel
 from pmcore._data.files.header import Header
 from pmcore._data.files.json_lines import is_json_lines, read_json_lines
-from pmcore._data.files.packages import read_excel, read_spss, read_stata
+from pmcore._data.files.packages import read_spss, read_stata
 from pmcore._data.files.parquet import read_parquet
-from pmcore._data.files.text import with_encoding
+from pmcore._data.files.text import Encoding
 from pmcore._data.layout.options import Options
 from pmcore._data.layout.raw import Raw
 from pmcore._data.layout.tables import from_table
@@ -33,6 +35,7 @@ _SIGNATURES = {
 }
 _FILE_OPTIONS = {
     "text": {"sep", "header", "encoding"},
+    "JSON": {"encoding"},
     "Excel": {"sheet", "header"},
     "Parquet": {"on_disk"},
     ".npy": {"on_disk"},
@@ -67,8 +70,9 @@ def read_responses(
     Parameters
     ----------
     path : str or path-like
-        A local file of delimited text (also compressed), JSON lines in py-irt's layout, ``.npy``
-        or Stata. With the ``formats`` extra, also Parquet, Zarr, ``.xlsx`` or SPSS.
+        A local file of delimited text (also compressed), JSON in py-irt's layout, ``.npy`` or
+        Stata. With the ``formats`` extra, also Parquet (a file or folder), Zarr, ``.xlsx``
+        or SPSS.
     person, item, response, columns, missing, key, duplicates, absent
         As in `as_responses`.
     sep : str, optional
@@ -121,22 +125,24 @@ def read_responses(
     if isinstance(header, bool):
         raise TypeError("header= takes a row number such as 0, or None for no header.")
     file = Path(path).expanduser()
-    given = {
+    used = {
         "sep": sep is not None,
         "header": header != "infer",
         "encoding": encoding is not None,
         "sheet": sheet is not None,
         "on_disk": on_disk,
     }
+    given = [name for name in used if used[name]]
 
-    def read_text(encoding: str) -> Raw:
+    def read_text(encoding: Encoding) -> Raw:
         if is_json_lines(file, encoding):
+            _check_file_options("JSON", given)
             return read_json_lines(file, encoding, options)
         return from_table(read_delimited(file, encoding, sep, header, options), options)
 
     try:
         kind = _recognise(file)
-        _check_file_options(kind, [name for name, used in given.items() if used])
+        _check_file_options(kind, given)
         if kind == "text":
             raw = with_encoding(read_text, file, encoding)
         elif kind == "Parquet":
@@ -161,9 +167,7 @@ def _recognise(path: Path) -> str:
     if path.is_dir():
         if any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
             return "Zarr"
-        if any(path.glob("*.parquet")):
-            return "Parquet"
-        raise ValueError("The folder holds neither Zarr data nor .parquet files. Name one file.")
+        return "Parquet"
     with path.open("rb") as stream:
         start = stream.read(16)
     for signature, kind in _SIGNATURES.items():

@@ -171,3 +171,37 @@ import pmcore._data.read
 assert not {"dask", "zarr", "polars", "openpyxl", "pymc"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize(
+    "key",
+    [
+        {"p": ["A", "C"], "q": "B"},
+        [{"A", "C"}, "B"],
+        pd.Series(list("BAC"), list("qpp")),
+        xr.DataArray(list("BAC"), {"item": list("qpp")}),
+    ],
+)
+def test_an_item_may_have_several_right_choices(key):
+    choices = pd.DataFrame(np.random.default_rng(0).choice(list("ABCD"), (50, 2)), None, list("pq"))
+    expected = np.c_[choices["p"].isin(["A", "C"]), choices["q"] == "B"]
+    assert_array_equal(as_responses(choices, key=key), expected)
+
+
+def test_spare_entries_of_a_key_are_named():
+    with pytest.warns(UserWarning, match="names 'w'"):
+        as_responses(FRAME, key=dict.fromkeys("zxyw", 1))
+
+
+def test_a_choice_is_the_same_however_it_is_spaced_or_composed():
+    assert_array_equal(as_responses([["Café\xa0noir", "cafe\u0301  noir"]], key="café noir"), 1)
+
+
+@pytest.mark.parametrize(
+    "options", [{"key": 2}, {"categories": "infer"}, {"key": {"a": 2}, "categories": "infer"}]
+)
+def test_ids_are_not_taken_for_choices_or_categories(options):
+    frame = pd.DataFrame({"pupil": range(1, 41), "a": [1, 2] * 20, "b": [2, 1] * 20})
+    assert_array_equal(as_responses(frame, **options), frame[["a", "b"]] - 1)
+    with pytest.raises(ValueError, match="'id' seems to hold ids"):
+        as_responses(frame.rename(columns={"pupil": "id"}, index=str), categories="infer")

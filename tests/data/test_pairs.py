@@ -84,3 +84,35 @@ def test_very_sparse_data_stays_sparse():
         responses.to_pandas()
     with pytest.raises(MemoryError, match="absent='missing'"):
         as_responses(matrix, absent="wrong")
+
+
+IRW = pd.DataFrame(
+    {"id": [1, 1, 2, 1], "item": list("xyxx"), "resp": [1, 0, 0, 0], "wave": [1, 1, 1, 2]}
+).assign(rt=2.5, cov_age=12)
+
+
+@pytest.mark.parametrize("table", [IRW[:3], IRW[:3].set_index("id"), pl.DataFrame(IRW[:3])])
+def test_the_warehouses_layout_needs_no_options(table):
+    assert_array_equal(as_responses(table), [[1, 0], [0, np.nan]])
+
+
+def test_several_columns_identify_a_person():
+    with pytest.raises(ValueError, match=r"'wave', 'rt', 'cov_age'.*person=\["):
+        as_responses(IRW)
+    responses = as_responses(IRW, person=["id", "wave"])
+    assert list(responses.persons) == ["1_1", "2_1", "1_2"]
+    assert_array_equal(responses, [[1, 0], [0, np.nan], [0, np.nan]])
+    with pytest.raises(ValueError, match="person label is empty in data row 2"):
+        as_responses(IRW.assign(wave=[1, None, 1, 2]), person=["id", "wave"])
+
+
+def test_persons_whose_joined_labels_agree_stay_apart():
+    table = pd.DataFrame({"a": ["x_y", "x"], "b": ["z", "y_z"], "item": [1, 2], "resp": 1})
+    with pytest.warns(UserWarning, match="repeat"):
+        assert as_responses(table, person=["a", "b"]).shape == (2, 2)
+
+
+@pytest.mark.parametrize("other", ["student_id", "pupil"])
+def test_an_id_that_numbers_the_rows_is_not_the_person(other):
+    with pytest.raises(ValueError, match="person="):
+        as_responses(IRW.assign(id=range(4), **{other: IRW["id"]}))

@@ -1,8 +1,11 @@
 import bz2
 import gzip
 import lzma
+import re
+import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pyreadstat
@@ -52,6 +55,9 @@ SAVED = {
     "old mac": lambda text: text.replace("\n", "\r"),
     "blank lines": lambda text: "\n" + text.replace("\n", "\n\n  \n"),
     "decomposed": lambda text: text.replace("ë", "e\u0308", 1),
+    "fenced": lambda text: f"```csv\n{text}```\n",
+    "unseen marks": lambda text: text.replace("bo", "\ufeffb\u200bo", 1) + "\x1a",
+    "coloured": lambda text: text.replace("bo", "\x1b[32mbo\x1b[0m", 1),
     "gzip": lambda text: gzip.compress(text.encode()),
     "bzip2": lambda text: bz2.compress(text.encode()),
     "xz": lambda text: lzma.compress(text.encode()),
@@ -151,6 +157,14 @@ def test_doubtful_files_warn(read):
         (CLEAN, {"on_disk": True}, "does not apply to text"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "damaged or incomplete"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1\0", {}, "neither text nor a known format"),
+        (PY_IRT, {"sep": ","}, "does not apply to JSON"),
+        (PY_IRT.replace('"bo"', '"bo", "responses": {}'), {}, "Line 3 gives a field twice"),
+        (CLEAN, {"encoding": "utf-9"}, "is unknown"),
+        ("a,b\n" + "1,0\n" * 2000 + "1\0,0\n", {}, "Line 2,002 has a zero byte"),
+        ("ann,1,9,0\nbo,1,1,0\n", {}, "header=None"),
+        ("1,2,3\n2,1,1\n", {"categories": "infer"}, "header=None"),
+        ("3,4,99\n2,1,1\n", {"categories": "infer"}, "header=None"),
+        ("low,unsure\nlow,high\n", {"categories": ["low", "high"]}, "header=None"),
         (PY_IRT + "{", {}, "Line 5 is not JSON"),
         (PY_IRT.replace('"q2": 0', '"q1": 0'), {}, "duplicates="),
     ],
@@ -175,6 +189,7 @@ WRITERS = {
         FRAME.fillna(9).reset_index(), str(path), missing_ranges={"q3": [9]}
     ),
     "dta": lambda path: FRAME.to_stata(path, version=118, value_labels={"q1": {0: "no", 1: "yes"}}),
+    "json": lambda path: FRAME.reset_index().to_json(path, orient="records", indent=1),
     "jsonl": lambda path: FRAME.reset_index().to_json(path, orient="records", lines=True),
 }
 
@@ -240,3 +255,63 @@ def test_row_numbers_beside_an_id_column(tmp_path, rows, name, options, index_la
     found = read_responses(tmp_path / "exam.csv", **options)
     assert (list(found.persons), list(found.items)) == (PERSONS, ITEMS)
     assert_array_equal(found.to_pandas().to_numpy(float), Y)
+
+
+@pytest.mark.parametrize("text", [LONG, "\ufeff" + LONG, LONG.replace("\n", "\r\n")])
+def test_one_legacy_byte_is_the_same_letter(read, text):
+    with pytest.warns(UserWarning, match="first on line 2"):
+        assert_clean(read(text.encode().replace("ë".encode(), b"\xeb", 1)))
+
+
+@pytest.mark.parametrize("byte", range(0, 256, 5))
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+def test_a_stray_byte_never_splits_a_person_unnoticed(read, byte):
+    if chr(byte).isascii() and chr(byte).isprintable():
+        byte += 128
+    try:
+        found = read(LONG.encode().replace(b"bo,q2", b"bo%c,q2" % byte))
+    except (ValueError, UserWarning) as error:
+        assert re.search("Line 5|data row 4|line 5|kept apart|zero bytes", str(error))
+    else:
+        assert_array_equal(found, Y)
+
+
+def test_kinds_of_space_do_not_split_a_person(read):
+    assert read(LONG.replace("bo", "bo\xa0li", 1).replace("bo,", "bo li,")).shape == (3, 3)
+
+
+@pytest.mark.parametrize("names", ["model,2,0,1", "model,1,12,5", "model,5,9,12", "model,x,y,z"])
+def test_item_names_may_look_like_codes(read, names):
+    responses = read(CLEAN.replace("id,q1,q2,q3", names), missing=[9, "X"])
+    assert list(responses.items) == names.split(",")[1:]
+
+
+def test_ordered_answers_need_no_header(read):
+    assert_array_equal(read("3,1,2\n2,2,1\n1,2,1\n", categories=3)._store.block[0], [2, 0, 1])
+    assert read("ann,low,top\nbo,top,low\nal,top,top\n", categories=["low", "top"]).shape == (3, 2)
+
+
+@pytest.mark.parametrize(
+    ("stored", "expected"),
+    [
+        ("><f>A2</f><v/>", None),
+        ("><f>A2</f><v>0</v>", None),
+        ("><f>A2</f><v>1</v>", 1),
+        (' t="str"><f>A2</f><v></v>', np.nan),
+    ],
+)
+def test_formulas_are_read_only_where_they_were_calculated(tmp_path, stored, expected):
+    book = openpyxl.Workbook()
+    for row in (["q1", "q2"], [1, "=A2"], [0, 1]):
+        book.active.append(row)
+    book.save(tmp_path / "new.xlsx")
+    path = tmp_path / "y.xlsx"
+    with zipfile.ZipFile(tmp_path / "new.xlsx") as old, zipfile.ZipFile(path, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub(rb"><f>A2</f>.*?(?=</c>)", stored.encode(), old.read(name)))
+    if expected is None:
+        with pytest.raises(ValueError, match="'B2' has no stored result"):
+            read_responses(path)
+        assert read_responses(path, columns=["q1"]).shape == (2, 1)
+    else:
+        assert_array_equal(read_responses(path), [[1, expected], [0, 1]])

@@ -63,11 +63,12 @@ class _Codes:
             unused = 1 + int(self.seen[1:, j].argmin())
             if holes[j]:
                 unused = self.low[j] + int(self.seen[self.low[j] :, j].argmin())
-            beyond = (unused + np.flatnonzero(self.seen[unused:, j])).tolist()
+            # Dropping all that lies beyond an unused middle code would lose real answers.
+            likely = [self.high[j].item()] if self.high[j] >= max(unused + 2, 7) else "[...]"
             raise self._error(
                 gaps,
-                f"but nobody gave {unused}. If {show_some(beyond)} means no answer, pass "
-                f"missing={self._for_item(j, beyond[-5:], None)}, or a list for all items. If the "
+                f"but nobody gave {unused}. If a code means no answer, pass "
+                f"missing={self._for_item(j, likely, None)}, or one list for all items. If the "
                 f"scale has unused categories, {self._declare(j, min(self.low[j], 1))}",
             )
 

@@ -35,7 +35,6 @@ class Lookup:
         for k, places in enumerate(singles):
             self.values[: len(places), k] = self.as_numbers(list(places))
             self.codes[: len(places), k] = list(places.values())
-        self.has_runs = bool(self.count.any())
         self.starts_at_zero = bool(self.count.all() and not self.first.any())
 
     def as_numbers(self, meanings: Sequence[Meaning | None]) -> np.ndarray:
@@ -60,18 +59,27 @@ class Lookup:
 
     def encode(self, values: np.ndarray, which: Any) -> np.ndarray:
         """Return the position of each number, or MISSING, or INVALID."""
-        codes = np.full(values.shape, self.otherwise[which], np.uint8)
-        if self.has_runs:
-            with np.errstate(invalid="ignore"):
-                small = values.astype(np.uint8)
-            places = small - self.first[which]
-            _put(codes, places, (small == values) & (places < self.count[which]))
+        codes = self._in_runs(values, which)
         for single, code in zip(self.values, self.codes, strict=True):
             _put(codes, code[which], values == _like(single[which], values))
         if values.dtype.kind == "f":
             codes |= np.isnan(values).view(np.uint8) * np.uint8(MISSING)
         elif values.dtype == np.uint8:
             codes |= (values == MISSING).view(np.uint8) * np.uint8(MISSING)
+        return codes
+
+    def _in_runs(self, values: np.ndarray, which: Any) -> np.ndarray:
+        first, count = self.first[which], self.count[which]
+        if not count.ndim and count == 2:  # Two comparisons are quicker than a cast.
+            high = values == int(first) + 1
+            neither = high ^ (values != int(first))
+            return high.view(np.uint8) | neither.view(np.uint8) * np.uint8(INVALID)
+        codes = np.full(values.shape, self.otherwise[which], np.uint8)
+        if count.any():
+            with np.errstate(invalid="ignore"):
+                small = values.astype(np.uint8)
+            places = small - first
+            _put(codes, places, (small == values) & (places < count))
         return codes
 
 

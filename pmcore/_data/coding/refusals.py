@@ -29,7 +29,7 @@ def refusal(
         value = rule.held[value]
     found = meaning(value)
     code = f"{found:.15g}" if isinstance(found, float) else show(value)
-    absent = f"If it means no answer, pass missing=[{code}]."
+    absent = f"If it means no answer, pass missing=[{code}], or a dict of such lists by item."
     if rule.is_right_wrong:
         problem = f"a response must be {wrong}, 1 or missing. {_for_scores(found, absent)}"
     elif rule.is_open:
@@ -53,9 +53,9 @@ def refusal(
 def _for_scores(found: Meaning | None, absent: str) -> str:
     if found in (0, -1):
         return (
-            "0 and -1 cannot both mean wrong: name the one that means no answer, with missing=-1 "
-            "or missing=0. If all but 1 is wrong, pass key=1, and if the three are ordered, "
-            "categories=[-1, 0, 1]."
+            "If both 0 and -1 occur, name the one that means no answer, with missing=-1 or "
+            "missing=0, or if the three are ordered pass categories=[-1, 0, 1]. If -1 means wrong "
+            "and there is no 0, pass categories=[-1, 1]."
         )
     ordered = (
         'For partial credit or ratings, pass categories="infer" or the codes in order, and fit '

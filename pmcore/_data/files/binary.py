@@ -4,10 +4,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from pmcore._data.cells import show_some
-from pmcore._data.layout.arrays import from_array, is_transposed, zarr_dims
+from pmcore._data.layout.arrays import from_array
 from pmcore._data.layout.options import Options
 from pmcore._data.layout.raw import Raw
 from pmcore._data.storage.dense import load
@@ -39,14 +38,7 @@ def open_zarr(path: Path, on_disk: bool, options: Options) -> Raw:
             f"({show_some(matrices)}). Give the path of the array inside the group."
         )
     matrix = arrays["responses" if "responses" in matrices else matrices[0]]
-    dims = zarr_dims(matrix) or (None, None)
-    persons, items = (
-        pd.Index(arrays[dim][:].tolist() if arrays[dim].dtype.kind == "T" else arrays[dim][:])
-        if dim in arrays
-        else None
-        for dim in (dims[::-1] if is_transposed(dims) else dims)
-    )
-    return _kept(from_array(matrix, options, persons, items), on_disk)
+    return _kept(from_array(matrix, options), on_disk)
 
 
 def _kept(raw: Raw, on_disk: bool) -> Raw:

@@ -12,7 +12,7 @@ from pandas.api.types import union_categoricals
 
 from pmcore._data.cells import show_some
 from pmcore._data.files.header import SAMPLE_ROWS, Header, locate_table, name_columns
-from pmcore._data.files.text import open_text
+from pmcore._data.files.text import Encoding, open_text
 from pmcore._data.layout.options import Options
 from pmcore._data.layout.table import Table
 from pmcore._guards import warn
@@ -24,7 +24,7 @@ _MIN_CHUNK_ROWS = 4096
 
 
 def read_delimited(
-    path: Path, encoding: str, sep: str | None, header: Header, options: Options
+    path: Path, encoding: Encoding, sep: str | None, header: Header, options: Options
 ) -> Table:
     """Read every cell as text, at about a byte a cell."""
     if sep is not None and len(sep) != 1:
@@ -84,7 +84,7 @@ def _guess_separator(lines: list[str]) -> str:
     return ","
 
 
-def _parse(path: Path, encoding: str, sep: str, skipped: int, width: int) -> pd.DataFrame:
+def _parse(path: Path, encoding: Encoding, sep: str, skipped: int, width: int) -> pd.DataFrame:
     with open_text(path, encoding) as text:
         for _ in range(skipped):
             text.readline()
@@ -111,7 +111,7 @@ def _shrink(column: pd.Series) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object))
 
 
-def _count(path: Path, encoding: str, sep: str, skipped: int) -> int:
+def _count(path: Path, encoding: Encoding, sep: str, skipped: int) -> int:
     with open_text(path, encoding) as text:
         for _ in range(skipped):
             text.readline()
@@ -119,7 +119,7 @@ def _count(path: Path, encoding: str, sep: str, skipped: int) -> int:
 
 
 def _check_lengths(
-    path: Path, encoding: str, sep: str, skipped: int, width: int, needed: int
+    path: Path, encoding: Encoding, sep: str, skipped: int, width: int, needed: int
 ) -> None:
     short = []
     with open_text(path, encoding) as text:

@@ -51,9 +51,7 @@ def locate_table(
             continue
         if _count(row) < width and below and _is_header_under(row, below[0], width, valid):
             continue
-        if _hides_codes(row, valid, options.infers) or (
-            options.key is not None and _recurs(row, below)
-        ):
+        if _hides_codes(row, valid, options) or (options.key is not None and _recurs(row, below)):
             break
         return row, number + 1
     raise ValueError(
@@ -121,21 +119,23 @@ def _counts_up(values: list) -> bool:
     return any(values == list(range(first, first + len(values))) for first in (0, 1))
 
 
-def _hides_codes(row: list[str], valid: set[float | str | None], infers: bool) -> bool:
+def _hides_codes(row: list[str], valid: set[float | str | None], options: Options) -> bool:
     """Tell whether a row may be answers with undeclared codes, and not numbered items."""
-    if ID_NAME.fullmatch(row[0]) and (row[0] or all(row[1:])):
+    if row[0] and ID_NAME.fullmatch(row[0]):
         return False
     values = [meaning(cell) for cell in row if cell]
-    if values[0] not in valid and isinstance(values[0], str):
+    if after_id := isinstance(values[0], str) and values[0] not in valid:
         values = values[1:]
     numbers = [value for value in values if isinstance(value, float)]
-    if any(isinstance(value, str) and value in valid for value in values):
-        return True
-    if not numbers or len(numbers) < sum(value is not None for value in values):
+    numeric = bool(numbers) and len(numbers) == sum(value is not None for value in values)
+    if options.categories is not None:
+        if numeric:
+            return min(numbers) < MOST_CATEGORIES and not _counts_up(numbers)
+        labels = valid - options.missing_codes
+        return any(isinstance(value, str) and value in labels for value in values)
+    if after_id and (len(set(numbers) - {0, 1}) > 1 or _counts_up(sorted(numbers))):
         return False
-    if infers or not valid.isdisjoint(set(numbers) - {0, 1}):
-        return min(numbers) < MOST_CATEGORIES and not _counts_up(numbers)
-    return not {0, 1}.isdisjoint(numbers) and numbers != sorted(set(numbers))
+    return numeric and not {0, 1}.isdisjoint(numbers) and numbers != sorted(set(numbers))
 
 
 def _recurs(row: list[str], below: list[list[str]]) -> bool:

@@ -1,75 +1,66 @@
 """Open a text file whatever its compression and encoding."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
+import re
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, TextIO, TypeVar
+from typing import Any, NamedTuple
 
-from pmcore._guards import import_extra, warn
+from pmcore._guards import import_extra
 
-T = TypeVar("T")
+# What pasted text and joined files bring along: colour codes, fences and marks that do not show.
+_UNSEEN = re.compile(
+    r"\x1b\[[0-9;]*m|^ *```\w* *$|[\x08\x0e-\x1b\x7f\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]",
+    re.MULTILINE,
+)
+_PLAIN = bytes([9, 10, *range(32, 96), *range(97, 127)])
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+
+class Encoding(NamedTuple):
+    """A codec and its handler of errors."""
+
+    name: str
+    errors: str = "strict"
+
+
+class _Visible(io.TextIOBase):
+    """Text without the characters that would make two labels of one."""
+
+    def __init__(self, text: io.TextIOWrapper) -> None:
+        self.text, self.lines = text, 0
+
+    def read(self, size: int | None = -1) -> str:
+        """Return about `size` characters, up to the end of a line."""
+        return self._cleaned(self.text.read(size) + self.text.readline())
+
+    def readline(self, size: int = -1) -> str:  # type: ignore[override]
+        """Return a line."""
+        return self._cleaned(self.text.readline(size))
+
+    def _cleaned(self, part: str) -> str:
+        if "\0" in part:
+            line = self.lines + part.count("\n", 0, part.index("\0")) + 1
+            raise ValueError(f"Line {line:,} has a zero byte, a sign of damage. Save it again.")
+        self.lines += part.count("\n")
+        plain = part.isascii() and not part.encode().translate(None, _PLAIN)
+        return part if plain else _UNSEEN.sub("", part)
 
 
 @contextmanager
-def open_text(path: Path, encoding: str) -> Iterator[TextIO]:
+def open_text(path: Path, encoding: Encoding) -> Iterator[Any]:
     """Open a file as text, with every kind of line end read as a newline."""
-    with _open_bytes(path) as stream, io.TextIOWrapper(stream, encoding) as text:
-        yield text
-
-
-def with_encoding(read: Callable[[str], T], path: Path, encoding: str | None) -> T:
-    """Call a reader with the file's encoding: the one that it marks, is given, or seems to have."""
-    with _open_bytes(path) as stream:
-        head = stream.read(4096)
-    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
-    known = marked or encoding or _unmarked_utf16(head)
-    if known is None and b"\0" in head:
-        raise ValueError(
-            "The file is neither text nor a known format. Save it as CSV, JSON lines, Parquet, "
-            ".npy, Zarr, .xlsx, SPSS .sav or Stata .dta."
-        )
-    for candidate in [known] if known else ["utf-8", "cp1252"]:
-        try:
-            result = read(candidate)
-        except UnicodeError as error:
-            failure = error
-            continue
-        if candidate == "cp1252" and not known:
-            warn(
-                f"{path.name} is not UTF-8, so it was read as Windows-1252. If labels look wrong, "
-                "or to silence this, pass encoding=, such as 'cp1252' or 'cp1250'."
-            )
-        return result
-    raise ValueError(
-        f"The file is not {known or 'UTF-8'} text ({failure}). Name its encoding with encoding=, "
-        "such as 'cp1250' or 'shift_jis'."
-    )
-
-
-def _unmarked_utf16(head: bytes) -> str | None:
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 50:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+    with open_bytes(path) as stream, io.TextIOWrapper(stream, *encoding) as text:
+        yield _Visible(text)
 
 
 @contextmanager
-def _open_bytes(path: Path) -> Iterator[Any]:
+def open_bytes(path: Path) -> Iterator[Any]:
+    """Open a file, unpacking it if it is compressed."""
     with ExitStack() as stack:
         stream: Any = stack.enter_context(path.open("rb"))
         magic = stream.peek(10)[:10]

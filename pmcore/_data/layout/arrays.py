@@ -10,6 +10,7 @@ from pmcore._data.coding.encoder import Coding
 from pmcore._data.labels import check_items, check_shape
 from pmcore._data.layout.options import Options
 from pmcore._data.layout.raw import Raw
+from pmcore._data.layout.zarr_arrays import decode, dimension_names
 from pmcore._data.storage.dask_store import DaskStore
 from pmcore._data.storage.dense import probe
 from pmcore._data.storage.memmap_store import MemmapStore, is_on_disk
@@ -20,12 +21,6 @@ from pmcore._data.stores import MemoryStore, Store
 def library_of(data: Any) -> str:
     """Name the package that an object comes from, without importing any."""
     return type(data).__module__.partition(".")[0]
-
-
-def zarr_dims(array: Any) -> Any:
-    """Return a Zarr array's dimension names, from wherever its format version keeps them."""
-    names = getattr(getattr(array, "metadata", None), "dimension_names", None)
-    return names or array.attrs.get("_ARRAY_DIMENSIONS")
 
 
 def is_transposed(dims: Any) -> bool:
@@ -57,7 +52,11 @@ def from_array(
     elif library not in ("dask", "zarr"):
         data = _as_array(data)
     check_shape(data.shape)
-    transposed = library == "zarr" and is_transposed(zarr_dims(data))
+    transposed = library == "zarr" and is_transposed(dimension_names(data))
+    values = data
+    if library == "zarr" and (decoded := decode(data, options)) is not None:
+        persons, items = map(decoded.indexes.get, decoded.dims[:: -1 if transposed else 1])
+        values = decoded.variable
     n, m = data.shape[:: -1 if transposed else 1]
     rows = pd.RangeIndex(n) if persons is None else persons
 
@@ -65,11 +64,11 @@ def from_array(
         if library == "dask":
             return DaskStore.of(data, coding)
         if library == "zarr":
-            return probe(ZarrStore(data, coding, transposed=transposed))
+            return probe(ZarrStore(values, data.chunks, coding, transposed=transposed))
         if is_on_disk(data):
             return probe(MemmapStore.of(data, coding))
-        values = data if np.ma.isMaskedArray(data) else np.asarray(data)
-        return MemoryStore(coding.encode_matrix(values, rows))
+        cells = data if np.ma.isMaskedArray(data) else np.asarray(data)
+        return MemoryStore(coding.encode_matrix(cells, rows))
 
     if items is None:
         return Raw(rows, pd.RangeIndex(m), store, unlabelled=True)

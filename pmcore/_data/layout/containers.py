@@ -1,6 +1,7 @@
 """Choose the layout for whatever holds a user's responses in memory."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -23,8 +24,9 @@ def lay_out(data: Any, options: Options) -> Raw:
         raise TypeError(f"To read a file, pass pmcore.read_responses({str(data)!r}).")
     if isinstance(data, xr.Dataset):
         raise TypeError("Pass one variable of the Dataset, such as data['responses'].")
-    if is_stacked(data):
-        data = data.to_frame(options.response or "response")
+    if is_stacked(data, options.item):
+        options = replace(options, response=options.response or "response")
+        data = data.to_frame(options.response)
     elif is_record(data):
         data = to_frame([data])
     elif are_records(data):
@@ -47,9 +49,13 @@ def lay_out(data: Any, options: Options) -> Raw:
     return from_array(data, options)
 
 
-def is_stacked(data: Any) -> bool:
+def is_stacked(data: Any, item: Any = None) -> bool:
     """Tell whether a Series holds the answers of a long table, indexed by person and item."""
-    return isinstance(data, pd.Series) and data.index.nlevels > 1
+    return (
+        isinstance(data, pd.Series)
+        and data.index.nlevels > 1
+        and (item or "item") in data.index.names
+    )
 
 
 def _expose_index(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
@@ -57,6 +63,6 @@ def _expose_index(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     if not levels:
         return frame
-    exposed = Table.from_pandas(pd.DataFrame(columns=[*levels, *frame.columns]))
+    exposed = replace(Table.from_pandas(frame), names=pd.Index([*levels, *map(str, frame.columns)]))
     wanted = is_long(exposed, options) or not set(levels).isdisjoint(options.person_columns)
     return frame.reset_index(levels) if wanted else frame

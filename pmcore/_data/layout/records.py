@@ -18,7 +18,7 @@ def is_record(data: Any) -> bool:
     """Tell whether the labels of one-dimensional data are those of items, not of persons."""
     if isinstance(data, xr.DataArray):
         return data.dims == ("item",)
-    if isinstance(data, pd.Series):
+    if isinstance(data, pd.Series) and data.index.nlevels == 1:
         name = data.index.name
         by_person = name is not None and ID_NAME.fullmatch(str(name))
         return name == "item" or not (by_person or data.index.dtype.kind in "iuf")

@@ -1,8 +1,10 @@
 """Which columns of a table hold the persons, the items and the answers."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
+
+from pandas.api.types import is_list_like
 
 from pmcore._data.cells import meaning, show, show_some
 from pmcore._data.layout.options import Options
@@ -16,6 +18,7 @@ ID_NAME = re.compile(rf"|index|name|unnamed: 0|{_PERSON}", re.IGNORECASE)
 # The second is the Item Response Warehouse's.
 _RESPONSE_NAMES = ("response", "resp")
 _SAMPLE = 1000
+_MOST_CHOICES = 30
 
 
 def names_long_table(names: Iterable[Any], options: Options) -> bool:
@@ -64,6 +67,12 @@ def wide_roles(table: Table, options: Options) -> tuple[list[int], list[int]]:
     if chosen is None:
         first = 1 if ids and 0 not in ids and _has_row_numbers(table) else 0
         chosen = list(range(first, len(table.names)))
+        for j in _named(table, ID_NAME) if options.infers else ():
+            if j >= first and j not in ids and not options.names_item(table.names[j]):
+                raise ValueError(
+                    f"The column {show(table.names[j])} seems to hold ids, which could pass for "
+                    "categories. Name it in person=, or list the items as columns=."
+                )
     return ids, [j for j in chosen if j not in ids]
 
 
@@ -96,11 +105,20 @@ def _guess_ids(table: Table, options: Options, items: list[int]) -> list[int]:
             scores = {-1, 0, 1, MISSING, *options.missing_codes}
             if distinct or not values or not scores.issuperset(values):
                 return [position]
-        elif distinct and options.key is None:
+        elif distinct and not _may_be_choices(values, table.names[position], options.key):
             is_scale = options.categories is not None and order_of(column)
             if not is_scale and _cannot_be_answers(values, table.names[position], options):
                 return [position]
     return []
+
+
+def _may_be_choices(values: list[Any], name: Any, key: Any) -> bool:
+    """Tell whether a key gives a column's values a meaning, whatever they are."""
+    if isinstance(key, Mapping) and ... not in key:
+        return str(name) in map(str, key)
+    if isinstance(key, Mapping) or not is_list_like(key):
+        return key is not None and len(values) < _MOST_CHOICES
+    return True
 
 
 def _cannot_be_answers(values: list[Any], name: Any, options: Options) -> bool:

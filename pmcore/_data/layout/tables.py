@@ -8,8 +8,8 @@ from pmcore._data.labels import (
     check_items,
     check_shape,
     is_numbering,
+    merge_spellings,
     plain,
-    tidy,
     warn_of_lookalikes,
 )
 from pmcore._data.layout.options import Options
@@ -36,7 +36,7 @@ def _from_wide(table: Table, options: Options) -> Raw:
     items = table.names if whole else check_items(table.names[positions])
     persons, kept = table.index, None
     if ids:
-        numbers, labels = _identify(table, ids)
+        numbers, labels = identify(table, ids)
         if (nameless := numbers < 0).any():
             # With neither an id nor an answer, a row is a spreadsheet's blank line.
             answered = np.zeros(len(numbers), bool)
@@ -63,8 +63,8 @@ def _from_wide(table: Table, options: Options) -> Raw:
 def _from_long(table: Table, options: Options) -> Raw:
     options.allow("a long table", "person", "item", "response", "duplicates", "absent")
     ids, item, response = long_roles(table, options)
-    rows, persons = _identify(table, ids)
-    columns, items = _identify(table, [item])
+    rows, persons = identify(table, ids)
+    columns, items = identify(table, [item])
     if table.from_file:
         warn_of_lookalikes(persons, "person")
         warn_of_lookalikes(items, "item")
@@ -89,7 +89,7 @@ def _from_long(table: Table, options: Options) -> Raw:
     return Raw(persons, check_items(items), pairs.store, lambda j: order)
 
 
-def _identify(table: Table, positions: list[int]) -> tuple[np.ndarray, pd.Index]:
+def identify(table: Table, positions: list[int]) -> tuple[np.ndarray, pd.Index]:
     """Return each row's label number (-1 for none), and the labels by first appearance."""
     numbers, labels = _number(table, positions[0])
     for position in positions[1:]:
@@ -106,8 +106,8 @@ def _identify(table: Table, positions: list[int]) -> tuple[np.ndarray, pd.Index]
 def _number(table: Table, position: int) -> tuple[np.ndarray, pd.Index]:
     numbers, labels = pd.factorize(table.column(position))
     if table.from_file:
-        merged, labels = pd.factorize(tidy(labels))
-        numbers, labels = np.append(merged, -1)[numbers], tidy(labels)
+        merged, labels = merge_spellings(labels)
+        numbers = np.append(merged, -1)[numbers]
     # These are labels even if they happen to count up from 0.
     return numbers, pd.Index(labels.to_numpy()) if is_numbering(labels) else plain(labels)
 

@@ -14,12 +14,14 @@ _MAX_BAND_CELLS = 200_000_000  # Three bands may be alive at once.
 
 
 class ZarrStore(BandedStore):
-    """A Zarr array, decoded in bands of whole chunks."""
+    """A Zarr array or xarray's lazy view of one, decoded in bands of whole chunks."""
 
-    def __init__(self, array: Any, coding: Coding, *, transposed: bool = False) -> None:
+    def __init__(
+        self, array: Any, chunks: tuple[int, ...], coding: Coding, *, transposed: bool = False
+    ) -> None:
         self.array, self.coding, self.transposed = array, coding, transposed
         n, m = array.shape[:: -1 if transposed else 1]
-        height, self.chunk_width = array.chunks[:: -1 if transposed else 1]
+        height, self.chunk_width = chunks[:: -1 if transposed else 1]
         height = min(height, n)
         if height * m > _MAX_BAND_CELLS:
             n_parts = -(-height * m // _MAX_BAND_CELLS)
@@ -39,6 +41,7 @@ class ZarrStore(BandedStore):
         width = self.chunk_width * max(1, _MIN_BAND_CELLS // (len(block) * self.chunk_width))
         for first in range(0, self.shape[1], width):
             rows, columns = slice(start, stop), slice(first, first + width)
-            raw = self.array[columns, rows].T if self.transposed else self.array[rows, columns]
+            raw = np.asarray(self.array[(columns, rows) if self.transposed else (rows, columns)])
+            raw = raw.T if self.transposed else raw
             block[:, columns] = self.coding.encode_matrix(raw, range(start, stop), first)
         yield band, block
