@@ -108,3 +108,9 @@ def test_a_first_column_of_distinct_labels_is_not_taken_for_ids():
 def test_refusals(data, message):
     with pytest.raises((ValueError, TypeError), match=message):
         match(data, ITEMS, FIVE)
+
+
+def test_an_item_may_be_named_like_an_id():
+    frame = pd.DataFrame({"name": [1, 0], "id": [5, 6]})
+    responses, positions = match(frame, pd.Index(["age", "name"]), None)
+    assert (list(responses.persons), list(positions)) == ([5, 6], [1])

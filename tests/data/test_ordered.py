@@ -163,7 +163,7 @@ def test_where_codes_start(codes, categories, expected):
         ([(1, 2, 3), (9,)], {}, "'q1' has the codes 9"),
         ([(2, 3, 4)], {}, "nobody gave 1"),
         ([(0, 1, 999)], {}, r"'q0'.*missing=\[999\].*categories="),
-        ([(0, 1, 2, 3), (1, 2, 3)], {}, "'q1'.*from 0 or from 1.*missing=0"),
+        ([(0, 1, 2, 3), (1, 2, 3)], {}, "'q1'.*from 0 or from 1.*missing={'q0': .0.}"),
         ([(0, 1), (1, 2)], {}, "'q1'.*from 0 or from 1"),
         ([(0, 1), (1, 2, 3), (1,)], {}, "'q2'.*from 0 or from 1"),
         ([(-1, 0, 1)], {}, r"Found -1.*categories=\[-1, 0, 1\]"),

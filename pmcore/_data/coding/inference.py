@@ -68,7 +68,7 @@ class _Codes:
             raise self._error(
                 gaps,
                 f"but nobody gave {unused}. If a code means no answer, pass "
-                f"missing={self._for_item(j, likely, None)}, or one list for all items. If the "
+                f"missing={self._for_item(j, likely, None)}, or one list if that holds for all items. If the "
                 f"scale has unused categories, {self._declare(j, min(self.low[j], 1))}",
             )
 
@@ -117,13 +117,18 @@ class _Codes:
             starts[group & ~known] = min(shown, default=0)
 
     def _zero_may_be_missing(self, j: int) -> str:
-        return "If 0 means no answer, pass missing=0. " if self.high[j] > 1 else ""
+        # Declared for all items, it would erase the wrong answers of right/wrong ones.
+        remedy = f"If that 0 means no answer, pass missing={self._for_item(j, [0], None)}. "
+        return remedy if self.high[j] > 1 else ""
 
     def _declare(self, j: int, start: int) -> str:
         stop = start + self.counts[j] if self.counts[j] else max(self.high[j] + 1, start + 2)
         codes = f"range({start}, {stop})"
         others = int(self.counts[j]) or "infer"
-        return f"pass categories={codes} for all items, or {self._for_item(j, codes, others)}."
+        return (
+            f"pass categories={self._for_item(j, codes, others)}, or categories={codes} if every "
+            "item has these codes."
+        )
 
     def _for_item(self, j: int, value: Any, others: Any) -> str:
         rest = "" if others is None else f", ...: {others!r}"

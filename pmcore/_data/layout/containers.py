@@ -29,6 +29,11 @@ def lay_out(data: Any, options: Options) -> Raw:
         data = data.to_frame(options.response)
     elif is_record(data):
         data = to_frame([data])
+    elif isinstance(data, pd.Series) and data.index.nlevels > 1:
+        raise ValueError(
+            "Name the levels of the Series' index 'person' and 'item'. If they all label items, "
+            "as for a single person, pass [answers]."
+        )
     elif are_records(data):
         data = to_frame(data)
     if isinstance(data, xr.DataArray):

@@ -92,7 +92,7 @@ def _guess_ids(table: Table, options: Options, items: list[int]) -> list[int]:
     """Find a column that can only be ids: one named so, or a first column of distinct values."""
     if table.index.name is not None or table.index.dtype.kind != "i":
         return []  # The index holds the labels already.
-    named = _named(table, ID_NAME)
+    named = [j for j in _named(table, ID_NAME) if not options.names_item(table.names[j])]
     if len(named) > 1 and _has_row_numbers(table):
         named = named[1:]
     for position in [*named[:1], 0]:
