@@ -68,8 +68,9 @@ class _Codes:
             raise self._error(
                 gaps,
                 f"but nobody gave {unused}. If a code means no answer, pass "
-                f"missing={self._for_item(j, likely, None)}, or one list if that holds for all items. If the "
-                f"scale has unused categories, {self._declare(j, min(self.low[j], 1))}",
+                f"missing={self._for_item(j, likely, None)}, or one list if that holds for all "
+                "items. If the scale has unused categories, "
+                f"{self._declare(j, min(self.low[j], 1))}",
             )
 
     def _start_inferred(self, starts: np.ndarray) -> None:
