@@ -147,15 +147,15 @@ def test_sparse_data_is_read_again():
 
 
 def test_writing_to_an_array_does_not_reach_a_later_model():
-    def slopes(centres):
+    def slopes(design):
         with pm.Model():
-            likelihood(around(centres))
+            likelihood(pm.Deterministic("a", pt.dot(design, pm.Normal("z", 1, SD, shape=M))))
             return mode(fit(None), "a")
 
-    mine = np.full(M, 1.25)
+    mine = 1.25 * np.eye(M)
     slopes(mine)
     mine *= 2
-    np.testing.assert_allclose(slopes(np.full(M, 1.25)), 1.25, atol=0.01)
+    np.testing.assert_allclose(slopes(1.25 * np.eye(M)), 1.25, atol=0.01)
     np.testing.assert_allclose(slopes(mine), 2.5, atol=0.01)
 
 
