@@ -6,11 +6,12 @@ from pmcore._coresets.sampling import build_coreset
 from pmcore._data.convert import as_responses
 from pmcore._data.read import read_responses
 from pmcore._data.responses import Responses
-from pmcore._data.simulate import simulate
 from pmcore._diagnostics.compare import compare
 from pmcore._diagnostics.theory import coreset_epsilon, mu_complexity
+from pmcore._families.base import Family
+from pmcore._families.simulate import simulate
 from pmcore._fitting.find_map import find_map
-from pmcore._models.builders import one_pl, three_pl, two_pl
+from pmcore._models.builders import irt_model, one_pl, three_pl, two_pl
 from pmcore._models.distributions import IRT, MarginalIRT
 from pmcore._ops.loglik import weighted_loglik
 from pmcore._passes.threads import set_threads
@@ -29,6 +30,7 @@ __version__ = _version("pmcore")
 
 __all__ = [
     "IRT",
+    "Family",
     "MarginalIRT",
     "Responses",
     "as_responses",
@@ -40,6 +42,7 @@ __all__ = [
     "coreset_model",
     "find_map",
     "fit_summary",
+    "irt_model",
     "item_table",
     "load",
     "mu_complexity",

@@ -24,7 +24,7 @@ def signature(name):
     public = getattr(pmcore, name)
     found = inspect.signature(getattr(public, "dist", public))
     bare = [p.replace(annotation=p.empty) for p in found.parameters.values()]
-    return name if name == "Responses" else f"{name}{inspect.Signature(bare)}"
+    return name if name in ("Family", "Responses") else f"{name}{inspect.Signature(bare)}"
 
 
 def parameters(line):
@@ -44,6 +44,9 @@ def keeps(present, promised):
     added = [p for p in new if p.name not in {q.name for q in old}]
     # What could be given by position keeps its place.
     n_placed = sum(p.kind <= p.VAR_POSITIONAL for p in old)
+    # A required argument may become optional.
+    required = {p.name for p in old if p.default is p.empty}
+    new = [p.replace(default=p.empty) if p.name in required else p for p in new]
     return (
         [p for p in new if p not in added] == old
         and new[:n_placed] == old[:n_placed]

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.special import expit
 
-from pmcore._data.simulate import simulate
+from pmcore._families.simulate import simulate
 
 # The chance that a correct simulator fails one statistical test.
 FALSE_ALARM = 1e-6
@@ -107,7 +107,7 @@ def test_no_temporary_is_as_large_as_the_result():
         ({"n_persons": 1e3}, TypeError, "n_persons must be an integer"),
         ({"n_items": True}, TypeError, "n_items must be an integer"),
         ({"n_persons": 10**9, "n_items": 10**6}, MemoryError, "Simulate fewer persons"),
-        ({"kind": "4pl"}, ValueError, "kind must be"),
+        ({"kind": "5pl"}, ValueError, "Choose among 1pl"),
         ({"missing": 1.0}, ValueError, "missing must be a probability"),
         ({"missing": "some"}, ValueError, "missing must be a probability"),
         ({"a": [1, 2]}, ValueError, r"a has shape \(2,\)"),

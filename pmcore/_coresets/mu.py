@@ -12,6 +12,7 @@ import numba
 import numpy as np
 
 from pmcore._data.stores import MISSING
+from pmcore._kernels.disk_cache import cached
 
 # Items sorted together: one cache line of each row.
 _CHUNK = 64
@@ -107,14 +108,16 @@ def _prepare(
     return block.reshape(n, -1), theta, weights
 
 
-@numba.njit(cache=True, nogil=True)
+@cached
+@numba.njit(nogil=True)
 def _count_ratio(total: float, one_side: float, other_side: float) -> float:
     """Return the mu_0 ratio for the better of two opposite directions."""
     negative = min(one_side, other_side)
     return (total - negative) / negative if negative > 0 else np.inf
 
 
-@numba.njit(cache=True, nogil=True)
+@cached
+@numba.njit(nogil=True)
 def _margin_ratio(one_side: float, other_side: float) -> float:
     """Return the mu_1 ratio likewise. All margins zero says nothing beyond mu_1 >= 1."""
     small, large = min(one_side, other_side), max(one_side, other_side)
@@ -123,7 +126,8 @@ def _margin_ratio(one_side: float, other_side: float) -> float:
     return np.inf if large > 0 else 1.0
 
 
-@numba.njit(cache=True, nogil=True)
+@cached
+@numba.njit(nogil=True)
 def _at_fit(
     block: np.ndarray, theta: np.ndarray, weights: np.ndarray, a: np.ndarray, b: np.ndarray
 ) -> np.ndarray:
@@ -147,7 +151,8 @@ def _at_fit(
     return mu
 
 
-@numba.njit(cache=True, nogil=True)
+@cached
+@numba.njit(nogil=True)
 def _sweep(
     items: np.ndarray, level: np.ndarray, gaps: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:

@@ -5,15 +5,16 @@ import numpy as np
 from pmcore._passes.summary import Summary
 
 # Raking needs several rows for each parameter; each doubling beyond that saves about half a pass.
-_ROWS_A_PARAMETER = {2: 15, 3: 30}
+# Items whose curves are not concave need twice as many.
+_ROWS_A_PARAMETER = 15
 _FEWEST_ROWS = 2_000
 _ANSWERS_AN_ITEM = 500
 # Calibrating by an offset needs only the items' own curvature, whatever their number.
-_ROWS_FOR_OFFSET = {2: 5_000, 3: 10_000}
+_ROWS_FOR_OFFSET = 5_000
 _MOST_RAKED_IF_JOINT, _FEWEST_JOINT_PERSONS = 600, 100_000
 # The score matrix of the largest coreset that is raked: 1.2 GB.
 MOST_SCORES = 1.5e8
-# A coreset should hold this many right and wrong answers to each item, or all that there are.
+# A coreset should hold this many of each answer to each item, or all that there are.
 _RARE = 30
 
 
@@ -23,13 +24,14 @@ def is_raked(size: int, n_parameters: int, marginal: bool) -> bool:
 
 
 def automatic_size(
-    summary: Summary, n_parameters: int, per_item: int, *, marginal: bool, sampling: bool
+    summary: Summary, n_parameters: int, *, marginal: bool, sampling: bool
 ) -> int | None:
     """Return a size, or None where the full data is as cheap."""
     n, m = summary.person_given.size, summary.item_given.size
-    size = _ROWS_A_PARAMETER[per_item] * n_parameters
+    factor = 1 if summary.itemset.all_are("concave") else 2
+    size = factor * _ROWS_A_PARAMETER * n_parameters
     if not is_raked(size, n_parameters, marginal):
-        size = _ROWS_FOR_OFFSET[per_item]
+        size = factor * _ROWS_FOR_OFFSET
     size = max(size, _FEWEST_ROWS, round(_ANSWERS_AN_ITEM * n * m / summary.n_answers))
     if marginal:
         size = min(size, max(int(MOST_SCORES / max(n_parameters, 1)), 4 * n_parameters))
@@ -40,7 +42,7 @@ def automatic_size(
         return size if 2 * size <= n else None
     # In nanoseconds of one core, as measured; only the ratio of the two sides matters.
     answers = summary.n_answers / n
-    simple = per_item == 2 and summary.n_answers == n * m
+    simple = summary.itemset.all_are("linear") and summary.n_answers == n * m
     row = 200 + answers * (0.6 if simple else 15)
     raking = size * n_parameters * (100 + min(n_parameters, 1500) / 10)
     raking *= is_raked(size, n_parameters, marginal)
@@ -54,8 +56,7 @@ def automatic_size(
 
 
 def rare_answers(summary: Summary, size: int) -> np.ndarray | None:
-    """Return the chance of inclusion that each (item, answer) needs, unless no answer is rare."""
-    counts = np.column_stack([summary.item_given - summary.item_right, summary.item_right])
-    wanted = min(_RARE, size / 20)
+    """Return the chance of inclusion that each answer code needs, unless no answer is rare."""
+    counts, wanted = summary.code_counts, min(_RARE, size / 20)
     chances = np.where(counts > 0, np.minimum(wanted / np.maximum(counts, 1), 1.0), 0.0)
     return chances if chances.max() > size / np.count_nonzero(summary.person_given) else None

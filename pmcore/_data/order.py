@@ -7,17 +7,6 @@ import xarray as xr
 
 from pmcore._data.cells import show
 from pmcore._data.labels import plain
-from pmcore._data.responses import Responses
-
-ITEM_PARAMETERS = ("a", "b", "c")
-
-
-def check_parameter_order(responses: Responses | None, **given: Any) -> None:
-    """Apply `check_order` to item parameters, and to anything else as a value for each person."""
-    if responses is not None:
-        for name, values in given.items():
-            labels = responses.items if name in ITEM_PARAMETERS else responses.persons
-            check_order(values, labels, name)
 
 
 def check_order(values: Any, labels: pd.Index, what: str, owner: str = "responses") -> None:

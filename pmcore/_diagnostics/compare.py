@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pmcore._compat import Result
+from pmcore._data.cells import show_some
 from pmcore._diagnostics.pair import Pair, is_full_data
 from pmcore._posterior.check import MOST_R_HAT, MOST_SHIFT, SD_RATIOS, sampler_health
 from pmcore._results.format import Stored
@@ -27,7 +28,7 @@ class Comparison:
         ``|f_coreset - f_full| / f_full``, where ``f`` is the negative log-likelihood of the full
         data at a fit's mode.
     mad_items : float
-        The mean over items of ``|da| + |db| + |dc|``.
+        The mean over items of their parameters' absolute differences: ``|da| + |db| + |dc|``.
     mad_abilities : float
         The mean over persons of ``|dtheta|``.
     rms_shift : float
@@ -139,11 +140,16 @@ def errors(pair: Pair) -> dict[str, float]:
     """Return the report's four measures of error."""
     full, core = pair.full, pair.coreset
     reference, reached = (float(fit.record["log_likelihood"]) for fit in (full, core))
-    items = core.item_draws().mean(axis=0) - full.item_draws().mean(axis=0)
+    items = (
+        np.nansum(
+            np.abs(core.statistics[k].values.mean((0, 1)) - full.statistics[k].values.mean((0, 1)))
+        )
+        for k in full.items.parameters
+    )
     abilities = core.abilities["theta"].values - full.abilities["theta"].values
     return {
         "relative_error": abs(reached - reference) / max(abs(reference), 1e-300),
-        "mad_items": float(np.abs(items).sum(axis=0).mean()),
+        "mad_items": float(sum(items) / len(full.items.labels)),
         "mad_abilities": float(np.abs(abilities).mean()),
         "rms_shift": pair.rms_shift,
     }
@@ -201,6 +207,21 @@ def _gaps(pair: Pair, table: pd.DataFrame) -> list[str]:
     return gaps
 
 
+def _second_optimum(pair: Pair, table: pd.DataFrame) -> str | None:
+    """Describe two modes that differ in a few items whose likelihoods can have several tops."""
+    items, far = pair.full.items, table["shift"].abs() > 1
+    apart = table.index[far & pair.variables.isin(items.parameters)]
+    if not len(apart) or 2 * far.sum() > len(far) + 2 or items.set.all_are("concave"):
+        return None
+    gap = float(pair.coreset.record["log_likelihood"] - pair.full.record["log_likelihood"])
+    worst = table.loc[apart, "shift"].abs().sort_values(ascending=False).index
+    better = "coreset" if gap > 0 else "full"
+    return (
+        f"If their priors are the same, these are two local optima, apart in {show_some(worst)}. "
+        f"The {better} fit's log-likelihood is higher by {abs(gap):.3g}: pass it as start=."
+    )
+
+
 def _remedy(pair: Pair, table: pd.DataFrame) -> str:
     records = pair.full.record, pair.coreset.record
     if any(record.attrs["calibration"] == "none" for record in records):
@@ -217,6 +238,8 @@ def _remedy(pair: Pair, table: pd.DataFrame) -> str:
             return f"With so few draws, chance alone moves means by {noise:.2f} SDs: take more."
         if records[0].attrs["estimator"] != records[1].attrs["estimator"]:
             return "The posterior may not be normal enough: use laplace=False."
+    if rival := _second_optimum(pair, table):
+        return rival
     # A calibrated fit has the full data's mode, so a shift points to another model.
     if is_full_data(pair.coreset) or pair.rms_shift > MOST_SHIFT:
         return "Check that both have the same priors, anchors and tolerance, or use more rows."

@@ -6,9 +6,11 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import special
 
 from pmcore._compat import Result
+from pmcore._fitting.start import asked_for
 from pmcore._results.format import Stored
 
 INTERVAL = 0.9
@@ -96,13 +98,13 @@ def is_full_data(fit: Stored) -> bool:
 
 
 def _require_same_data(full: Stored, other: Stored, name: str) -> None:
-    full.require_same_data(other.record.attrs["fingerprint"], f"full and {name}")
+    full.require_same_data(other.fingerprints, f"full and {name}")
     if full.record.attrs["weights_fingerprint"] != other.record.attrs["weights_fingerprint"]:
         raise ValueError(
             f"full and {name} are of different data: the persons' weights differ. "
             "Fit both with the same weights."
         )
-    for ours, theirs in zip(full.item_labels, other.item_labels, strict=True):
+    for ours, theirs in zip(full.items.labels, other.items.labels, strict=True):
         if str(ours) != str(theirs):
             raise ValueError(
                 f"full and {name} are of different data: item {ours!r} of full is {theirs!r} in "
@@ -126,11 +128,11 @@ def _require_same_kind(full: Stored, other: Stored, name: str) -> None:
     if full.marginal != other.marginal:
         first, second = (f"has {fit.record.attrs['abilities']} abilities" for fit in fits)
         raise refuse(first, second, same_model)
-    if full.guessing != other.guessing:
-        first, second = ("is a 3PL" if fit.guessing else "has no guessing" for fit in fits)
+    if not full.items.has_shape_of(other.items):
+        first, second = (f"has {', '.join(sorted(set(f.items.families)))} items" for f in fits)
         raise refuse(first, second, same_model)
     first, second = (fit.record.attrs["layout"] for fit in fits)
-    if set(first.split(", ")) != set(second.split(", ")):
+    if set(asked_for(first)) != set(asked_for(second)):
         raise refuse(f"has the free variables {first}", f"has {second}", same_model)
     if is_full_data(other) and not is_full_data(full):
         raise refuse("was fitted on a coreset", "on the full data", "Swap the two.")
@@ -152,14 +154,22 @@ def _joined(parts: list[Estimates]) -> Estimates:
     )
 
 
+def _labels(name: str, variable: xr.DataArray) -> list[str]:
+    places = product(*(variable[dim].values for dim in variable.dims[2:]))
+    return [f"{name}[{', '.join(map(str, at))}]" if at else name for at in places]
+
+
 def _item_columns(fits: tuple[Stored, Stored]) -> list[_Column]:
-    columns, items = [], fits[0].item_labels
-    for name in "abc" if fits[0].guessing else "ab":
+    columns, items = [], fits[0].items.labels
+    for name in fits[0].items.parameters:
         both = [
             _estimates(fit, fit.statistics[name].values, fit.statistics[f"{name}_se"].values)
             for fit in fits
         ]
-        labels = [f"{name}[{item}]" for item in items]
+        labels = _labels(name, fits[0].statistics[name])
+        present = ~np.isnan(both[0].draws[0, 0])
+        labels = [label for label, kept in zip(labels, present, strict=True) if kept]
+        both = [Estimates(each.draws[..., present], each.sd[present]) for each in both]
         # A value that all items share, like a 1PL's slope, is one parameter and counts once.
         if len(items) > 1 and not any(np.ptp(each.draws, axis=2).any() for each in both):
             labels, both = [name], [Estimates(each.draws[..., :1], each.sd[:1]) for each in both]
@@ -172,11 +182,8 @@ def _is_repeat(fit: Stored, name: str) -> bool:
     values = fit.groups["posterior"][name].values[0, 0]
     if np.array_equal(values, fit.abilities["theta"].values, equal_nan=True):
         return True
-    a, b, c = (fit.statistics[name].values[0, 0] for name in "abc")
-    with np.errstate(divide="ignore", invalid="ignore"):
-        if np.array_equal(values, b / a, equal_nan=True):
-            return True
-    return bool(np.isin(values, [a, b, c] if fit.guessing else [a, b]).all())
+    reported = [fit.statistics[each].values[0, 0].ravel() for each in fit.items.reported]
+    return bool((np.isin(values, np.concatenate(reported)) | np.isnan(values)).all())
 
 
 def _other_columns(fits: tuple[Stored, Stored]) -> list[_Column]:
@@ -191,10 +198,9 @@ def _other_columns(fits: tuple[Stored, Stored]) -> list[_Column]:
             continue
         if all(_is_repeat(fit, name) for fit in fits):
             continue
-        places = product(*(variables[0][dim].values for dim in variables[0].dims[2:]))
-        # The plain names a, b and c belong to the items as the likelihood saw them.
-        shown = f"model.{name}" if name in ("a", "b", "c") else name
-        labels = [f"{shown}[{', '.join(map(str, at))}]" if at else shown for at in places]
+        # The parameters' plain names belong to the items as the likelihood saw them.
+        shown = f"model.{name}" if name in fits[0].items.parameters else name
+        labels = _labels(shown, variables[0])
         both = [
             _estimates(fit, variable.values, None if fit.is_posterior else group[name].values)
             for fit, variable, group in zip(fits, variables, (first, second), strict=True)

@@ -14,11 +14,12 @@ from pmcore._coresets.mu import estimate_mu, exact_mu
 from pmcore._data.convert import as_responses
 from pmcore._data.stores import Block, MemoryStore, Store, densify
 from pmcore._data.weights import check_weights
-from pmcore._kernels.grid import Grid
+from pmcore._families.items import Items
+from pmcore._models.defaults import PAPER_BOUNDS
 from pmcore._models.priors import Priors
-from pmcore._passes.losses import counts_at, loss_curves
-from pmcore._passes.run import Sums, cut, run_pass
-from pmcore._passes.summary import summarise
+from pmcore._passes.known import Stencils, counts_at
+from pmcore._passes.run import Sums, run_pass
+from pmcore._passes.summary import fingerprints
 from pmcore._results.format import Stored, weights_fingerprint
 
 _CELLS_AT_ONCE, _ITEMS_AT_ONCE = 1 << 27, 1024
@@ -53,7 +54,7 @@ def mu_complexity(
         their mu is infinite, and the guarantee says nothing.
     """
     stored, store, theta, weights = _fitted(fit, responses, weights)
-    a, b, _ = stored.item_draws().mean(axis=0)
+    a, b = stored.items.mean().lines().T
     names = ["mu_0", "mu_1", *(["mu_0_exact", "mu_1_exact"] if exact else [])]
     found = np.full((len(names), a.size), np.inf)
     for rows, columns, block in _by_items(store):
@@ -62,7 +63,7 @@ def mu_complexity(
         if exact:
             found[2:, columns] = exact_mu(block, theta[rows], weights=own)
     right, given = (stored.statistics[name].to_numpy() for name in ("n_right", "n_answers"))
-    table = pd.DataFrame(found.T, stored.item_labels, names)
+    table = pd.DataFrame(found.T, stored.items.labels, names)
     return table.assign(degenerate=np.isinf(found).any(axis=0) | (right == 0) | (right == given))
 
 
@@ -110,7 +111,7 @@ def coreset_epsilon(
         The persons' weights, if the model had any.
     bounds : dict, optional
         The lattice's finite ``(lower, upper)`` for ``a``, ``b`` and ``c``. The defaults are the
-        builders': (0, 5), (-6, 6) and (0, 0.5).
+        paper's: (0, 5), (-6, 6) and (0, 0.5).
 
     Returns
     -------
@@ -119,30 +120,38 @@ def coreset_epsilon(
         ``at_fit``, the relative error at the fitted item. Unanswered items have NaN.
     """
     stored, store, theta, weights = _fitted(fit, responses, weights)
-    names = ["a", "b", "c"] if stored.guessing else ["a", "b"]
-    limits = Priors.read(None, bounds, names, False).bounds
+    fitted, names = stored.items.mean(), stored.items.parameters
+    itemset, values = fitted.set, fitted.values.reshape(-1, len(names))
+    limits = PAPER_BOUNDS | dict(Priors.read(None, bounds, itemset.parameters).bounds)
     if not np.isfinite([limits[name] for name in names]).all() or limits["c"][1] == 1:
         raise ValueError(f"bounds is {bounds!r}. Make them finite, and keep c below 1.")
-    axes = [np.linspace(*limits[name], _TRIALS[name]) if name in names else [0.0] for name in "abc"]
-    trials, fitted = np.array(list(product(*axes))).T, stored.item_draws().mean(axis=0)
+    trials = np.array(list(product(*(np.linspace(*limits[k], _TRIALS[k]) for k in names))))
     index, weight = _checked_coreset(
         stored.groups["coreset"] if coreset is None else coreset, theta.size
     )
-    slopes = np.r_[trials[0], fitted[0]]
-    grid = Grid.between(theta.min() - 1, theta.max() + 1, slopes, exact=False)
-    full = counts_at(store, grid, theta, weights)
-    gap = counts_at(MemoryStore(store.take(index)), grid, cut(theta, index), weight) - full
-    curves, parts = loss_curves(grid, trials).T, []
+    stencils = Stencils.around(theta, max(np.abs(trials[:, 0]).max(), fitted.steepness.max()) / 3)
+    chosen = stencils._replace(starts=stencils.starts[index], places=stencils.places[index])
+    full = counts_at(store, itemset, stencils, weights).reshape(itemset.size, -1)
+    gap = (
+        counts_at(MemoryStore(store.take(index)), itemset, chosen, weight).reshape(full.shape)
+        - full
+    )
+
+    def losses(rows: np.ndarray) -> np.ndarray:
+        items = Items(itemset.pattern.repeated(len(rows)), rows.ravel())
+        return -items.log_probabilities(stencils.nodes).reshape(len(rows), -1)
+
+    curves, parts = losses(trials).T, []
     for start in range(0, len(full), _ITEMS_AT_ONCE):
         some = slice(start, start + _ITEMS_AT_ONCE)
-        own = loss_curves(grid, fitted[:, some])
+        own = losses(values[some])
         with np.errstate(invalid="ignore"):
             at_fit = np.abs((gap[some] * own).sum(axis=1) / (full[some] * own).sum(axis=1))
             errors = np.abs(gap[some] @ curves / (full[some] @ curves))
         worst = errors.max(axis=1)
-        where = np.where(at_fit > worst, fitted[:, some], trials[:, errors.argmax(axis=1)])
-        parts.append(np.column_stack([np.maximum(worst, at_fit), *where[: len(names)], at_fit]))
-    table = pd.DataFrame(np.vstack(parts), stored.item_labels, ["epsilon", *names, "at_fit"])
+        where = np.where((at_fit > worst)[:, None], values[some], trials[errors.argmax(axis=1)])
+        parts.append(np.column_stack([np.maximum(worst, at_fit), where, at_fit]))
+    table = pd.DataFrame(np.vstack(parts), stored.items.labels, ["epsilon", *names, "at_fit"])
     return table.where(table["epsilon"].notna(), axis=0)
 
 
@@ -157,8 +166,14 @@ def _checked_coreset(coreset: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _fitted(fit: Result, responses: Any, weights: Any) -> tuple[Stored, Store, np.ndarray, Any]:
-    stored, store = Stored.of(fit), as_responses(responses)._store
-    stored.require_same_data(summarise(store).fingerprint, "fit and responses")
+    stored = Stored.of(fit)
+    if (families := set(stored.items.families)) not in ({"1pl"}, {"2pl"}, {"3pl"}):
+        raise ValueError(
+            f"The paper's theory covers the logistic 1PL, 2PL and 3PL, and this fit has "
+            f"{', '.join(sorted(families))} items. Use pmcore.compare to judge its coreset."
+        )
+    store = as_responses(responses)._store
+    stored.require_same_data(fingerprints(store), "fit and responses")
     weights = 1.0 if weights is None else check_weights(weights, store.shape[0])
     if weights_fingerprint(weights) != stored.record.attrs["weights_fingerprint"]:
         raise ValueError("fit was made with other weights. Pass the model's as weights=.")

@@ -6,22 +6,17 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from pmcore._fitting import differences, notices
-from pmcore._fitting.objective import Objective
-from pmcore._fitting.optimise import Fit
-from pmcore._fitting.problem import NO_ROWS, Problem
-from pmcore._fitting.selection import on_rows
+from pmcore._families.items import Items
+from pmcore._fitting.checks.review import Review
+from pmcore._fitting.fit import Fit
 from pmcore._fitting.start import layout
+from pmcore._models.defaults import LEARNED
 from pmcore._models.labels import labels_of
 from pmcore._models.structure import Structure
-from pmcore._passes.item_fit import item_fit
 from pmcore._passes.run import cut
-from pmcore._passes.tables import Tables
-from pmcore._results.format import storable, weights_fingerprint
-
-SAMPLE_DIMS = ("chain", "draw")
-# Item fit is measured on evenly spaced persons: at least this many, with this many answers.
-_CHECKED_ROWS, _CHECKED_ANSWERS = 10_000, 1_000_000
+from pmcore._results.format import weights_fingerprint
+from pmcore._results.item_group import item_group
+from pmcore._results.labels import SAMPLE_DIMS, storable
 
 
 def labelled(
@@ -31,8 +26,11 @@ def labelled(
     model, variables = structure.model, {}
     coords: dict[str, Any] = {}
     known = dict(zip(structure.dims, structure.labels.values(), strict=True))
+    width, threshold = structure.itemset.n_categories.max() - 1, "threshold"
+    if threshold in model.coords and len(labels_of(model, threshold)) != width:
+        threshold = "item_threshold"
     for name, value in values.items():
-        unnamed = {"theta": structure.dims[:1]}.get(name, structure.dims[1:])
+        unnamed = structure.dims[:1] if name == "theta" else (structure.dims[1], threshold)
         given = model.named_vars_to_dims.get(name) if name in model.named_vars else unnamed
         dims = [
             given[axis] if given and given[axis] else f"{name}_dim_{axis}"
@@ -42,14 +40,9 @@ def labelled(
         coords.update(zip(lead, map(np.arange, value.shape), strict=False))
         for dim in set(dims) & set(model.coords) - set(coords):
             coords[dim] = storable(known[dim] if dim in known else labels_of(model, dim))
+        if threshold in dims:
+            coords.setdefault(threshold, np.arange(1, width + 1))
     return xr.Dataset(variables, coords)
-
-
-def item_parameters(structure: Structure, items: np.ndarray) -> dict[str, np.ndarray]:
-    """Return a, b, any c, and the difficulty from an array whose last axes are (3, items)."""
-    a, b, c = np.moveaxis(items, -2, 0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return {"a": a, "b": b, **({"c": c} if structure.guessing else {}), "difficulty": b / a}
 
 
 def completed(structure: Structure, own: dict[str, Any], extra: dict[str, Any]) -> dict[str, Any]:
@@ -58,53 +51,25 @@ def completed(structure: Structure, own: dict[str, Any], extra: dict[str, Any]) 
     return own | {name: value for name, value in extra.items() if name not in taken}
 
 
-def population_of(objective: Objective, mu: Any, sigma: Any) -> tuple[float, float]:
-    """Return the mean and SD of ability over all the persons."""
-    mean = objective.total(mu) / objective.total_weight
-    return mean, np.sqrt(objective.total((mu - mean) ** 2 + sigma**2) / objective.total_weight)
-
-
-def checked_persons(problem: Problem) -> Objective:
-    """Return the evenly spaced persons on whom item fit is measured."""
-    n = problem.structure.store.shape[0]
-    size = max(_CHECKED_ROWS, _CHECKED_ANSWERS * n // problem.summary.n_answers)
-    if 2 * size > n:
-        return Objective(problem, problem.structure.store, problem.weights)
-    # Jitter within each stretch keeps a rotation of booklets from lining up with the spacing.
-    edges = np.arange(size + 1) * n // size
-    index = np.random.default_rng(0).integers(edges[:-1], edges[1:])
-    return on_rows(problem, index, cut(problem.weights, index) * np.full(size, n / size))
-
-
 def item_statistics(
-    problem: Problem, x: np.ndarray, draws: np.ndarray, errors: dict[str, np.ndarray], check: bool
+    fit: Fit, draws: dict[str, np.ndarray], errors: dict[str, np.ndarray], review: Review | None
 ) -> xr.Dataset:
-    """Return the items' group. With ``check``, measure item fit at ``x`` and warn of the data."""
-    structure, summary = problem.structure, problem.summary
-    variables: dict[str, Any] = {
-        name: ((*SAMPLE_DIMS, "item"), draws[:, :, k]) for k, name in enumerate("abc")
-    }
-    variables |= {f"{name}_se": ("item", error) for name, error in errors.items()}
-    variables |= {
-        "n_answers": ("item", summary.item_given),
-        "n_right": ("item", summary.item_right),
-    }
-    if check:
-        sample = checked_persons(problem)
-        problem.passes.done += sample.index is None
-        items, mu, sigma = problem.compiled.forward(x, sample.rows)
-        tables = Tables.for_population(items, structure.guessing, mu, sigma)
-        population = population_of(sample, mu, sigma)
-        fit = item_fit(sample.store, tables, mu, sigma, sample.weights, population)
-        flags = notices.item_flags(problem, x, fit)
-        notices.warn_of_data(problem, flags, sample, tables, population)
-        variables |= {k: (("item", "bin")[: v.ndim], v) for k, v in (fit | flags).items()}
-        variables["n_persons_checked"] = sample.store.shape[0]
-    coords = dict(zip(SAMPLE_DIMS, map(np.arange, draws.shape), strict=False))
-    return xr.Dataset(variables, {**coords, "item": storable(structure.labels["item"])})
+    """Return the items' group: their parameters by chain and draw, their counts and their fit."""
+    structure, summary = fit.problem.structure, fit.problem.summary
+    measures = {"n_answers": summary.item_given, "n_right": summary.item_score}
+    group = item_group(
+        structure.itemset,
+        structure.labels["item"],
+        structure.categories,
+        (draws, errors),
+        measures | (review.items if review else {}),
+    )
+    return group.assign(n_persons_checked=review.n_persons) if review else group
 
 
-def abilities(fit: Fit, theta: np.ndarray, se: np.ndarray, population: np.ndarray) -> xr.Dataset:
+def abilities(
+    fit: Fit, theta: np.ndarray, se: np.ndarray, population: np.ndarray, review: Review | None
+) -> xr.Dataset:
     """Return the persons' group; ``population`` is chains x draws x (mean, SD)."""
     everybody, structure = fit.everybody, fit.problem.structure
     mean, square, error = (
@@ -115,7 +80,7 @@ def abilities(fit: Fit, theta: np.ndarray, se: np.ndarray, population: np.ndarra
     variables = {
         "theta": ("person", theta),
         "se": ("person", se),
-        "reliability": 1 - error / max(spread, error),
+        "reliability": (1 - error / max(spread, error)) * (review.signal if review else 1.0),
         "population_mean": (SAMPLE_DIMS, population[..., 0]),
         "population_sd": (SAMPLE_DIMS, population[..., 1]),
     }
@@ -150,10 +115,10 @@ def record(fit: Fit, estimator: str, seconds: float) -> xr.Dataset:
         "log_likelihood": fit.full.loglik if fit.full else np.nan,
         "distance": fit.distance,
         "coreset_size": fit.objective.store.shape[0],
-        "n_parameters": problem.compiled.size,
+        "n_parameters": problem.compiled.size - sum(k in problem.compiled.slices for k in LEARNED),
         "total_weight": fit.everybody.total_weight,
         "seconds": seconds,
-        "x": ("parameter", (fit.full or fit).x),
+        "x": ("parameter", fit.answer),
         "trace_pass": ("step", trace[:, 0].astype(int)),
         "trace_rows": ("step", trace[:, 1].astype(int)),
         "trace_distance": ("step", trace[:, 2]),
@@ -162,42 +127,41 @@ def record(fit: Fit, estimator: str, seconds: float) -> xr.Dataset:
     attrs = {
         "estimator": estimator,
         "abilities": "marginal" if structure.marginal else "joint",
-        "guessing": int(structure.guessing),
         "calibration": fit.calibration,
         "method": method if isinstance(method, str) else "custom",
         "stop": fit.stop,
         "layout": layout(problem),
-        "fingerprint": problem.summary.fingerprint,
+        "fingerprint": problem.summary.fingerprints.rough,
+        "exact_fingerprint": problem.summary.fingerprints.exact,
         "weights_fingerprint": weights_fingerprint(structure.weights),
     }
     return xr.Dataset(variables, attrs=attrs)
 
 
-def map_groups(fit: Fit) -> dict[str, xr.Dataset]:
+def map_groups(fit: Fit, review: Review | None) -> dict[str, xr.Dataset]:
     """Return the groups of a MAP result, but for its record."""
-    problem, structure, x = fit.problem, fit.problem.structure, (fit.full or fit).x
-    items = problem.compiled.forward(x, NO_ROWS)[0]
+    problem, structure, x = fit.problem, fit.problem.structure, fit.answer
+    items = Items(structure.itemset, problem.item_values(x))
     theta, se, population = _persons(fit)
-    values = problem.compiled.values(x, theta=theta, per_person=True)
+    values, reported = problem.compiled.values(x, theta=theta), items.reported()
     own, errors = _standard_errors(fit, x, items)
     if structure.theta is not None:
         values[structure.theta.name], own[structure.theta.name] = theta, se
-    values = completed(structure, values, item_parameters(structure, items) | {"theta": theta})
+    values = completed(structure, values, reported | {"theta": theta})
     note = "conditional on the abilities" if not structure.marginal else "abilities integrated out"
-    check = fit.stop != "interrupted"
-    groups = {
-        "posterior": labelled(
-            structure, {k: v[None, None] for k, v in values.items()}, SAMPLE_DIMS
-        ),
+    return {
+        "posterior": labelled(structure, _as_draw(values), SAMPLE_DIMS),
         "standard_errors": labelled(
             structure, completed(structure, own, errors | {"theta": se}), ()
         ).assign_attrs(item_errors=note),
-        "item_statistics": item_statistics(problem, x, items[None, None], errors, check),
-        "abilities": abilities(fit, theta, se, np.reshape(population, (1, 1, 2))),
+        "item_statistics": item_statistics(fit, _as_draw(reported), errors, review),
+        "abilities": abilities(fit, theta, se, np.reshape(population, (1, 1, 2)), review),
         "coreset": coreset(fit),
     }
-    notices.warn_of_bias(fit, population[1])
-    return groups
+
+
+def _as_draw(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name: value[None, None] for name, value in values.items()}
 
 
 def _persons(fit: Fit) -> tuple[np.ndarray, np.ndarray, tuple[float, float]]:
@@ -209,36 +173,25 @@ def _persons(fit: Fit) -> tuple[np.ndarray, np.ndarray, tuple[float, float]]:
     np.clip(theta, problem.structure.prior.lower, problem.structure.prior.upper, out=theta)
     empty = np.flatnonzero(problem.summary.person_given == 0)
     theta[empty], se[empty] = cut(full.mu, empty), cut(full.sigma, empty)
-    return theta, se, population_of(fit.everybody, full.mu, full.sigma)
+    return theta, se, fit.everybody.population(full.mu, full.sigma)
 
 
 def _standard_errors(
-    fit: Fit, x: np.ndarray, items: np.ndarray
+    fit: Fit, x: np.ndarray, items: Items
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Return those of the model's own variables and of the item parameters, by the delta method."""
-    problem, compiled, p = fit.problem, fit.problem.compiled, fit.problem.n_item_parameters
+    """Return those of the model's own variables and of the items' values, by the delta method."""
+    compiled = fit.problem.compiled
 
-    def errors_of(jacobian: sparse.csr_array) -> np.ndarray:
-        if fit.covariance is None:
-            return np.full(jacobian.shape[0], np.nan)
-        return fit.covariance.standard_errors(jacobian)
+    def shaped(values: dict[str, np.ndarray], jacobian: sparse.csr_array) -> dict[str, np.ndarray]:
+        covariance, found = fit.covariance, {}
+        unknown = np.full(jacobian.shape[0], np.nan)
+        errors = covariance.standard_errors(jacobian) if covariance else unknown
+        for name, value in values.items():
+            own, errors = errors[: value.size].reshape(value.shape), errors[value.size :]
+            found[name] = np.where(np.isfinite(value), own, np.nan)
+        return found
 
-    def flat(x: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.zeros(0), *(v.ravel() for v in compiled.values(x).values())])
-
-    if "values_plan" not in compiled.memo:
-        variables = list(compiled.slices.values())
-        plan = differences.jacobian_plan(flat, problem.probe, problem.box, variables)
-        compiled.memo["values_plan"] = plan
-    found = errors_of(differences.jacobian(flat, x, problem.box, compiled.memo["values_plan"]))
-    own, start = {}, 0
-    for name, value in compiled.values(x).items():
-        own[name], start = (
-            found[start : start + value.size].reshape(value.shape),
-            start + value.size,
-        )
-    jacobian, a = problem.item_jacobian(x), np.where(items[0] == 0, np.nan, items[0])
-    rows = {name: jacobian[k::p] for k, name in enumerate("abc"[:p])}
-    by_b, by_a = sparse.diags_array(1 / a), sparse.diags_array(-items[1] / a**2)
-    rows["difficulty"] = by_b @ rows["b"] + by_a @ rows["a"]
-    return own, {name: errors_of(row) for name, row in rows.items()}
+    by_items = items.reported_jacobian() @ compiled.item_jacobian(x)
+    return shaped(compiled.values(x), compiled.values_jacobian(x)), shaped(
+        items.reported(), by_items
+    )

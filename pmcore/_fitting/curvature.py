@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 
 # Eigenvalues of a matrix with unit diagonal that fall below this mean "not identified".
 _FLOOR = 1e-9
-_MOST_SHARED = 200
+MOST_SHARED = 200
 MOST_DENSE = 2500
 
 
@@ -75,6 +75,13 @@ class Information:
         """The diagonal, but for the low-rank term."""
         return self.matrix.diagonal()
 
+    @cached_property
+    def shared(self) -> np.ndarray:
+        """The parameters that belong to no one item."""
+        flags = np.ones(len(self.columns), bool)
+        flags[self.blocks[self.blocks >= 0]] = False
+        return np.flatnonzero(flags)
+
     def inverse(self, held: np.ndarray | None = None) -> Covariance:
         """Return the covariance, with the ``held`` parameters cut off from the others."""
         free = np.ones(len(self.columns)) if held is None else 1.0 - held
@@ -82,14 +89,10 @@ class Information:
         if key not in self._inverses:
             if len(self._inverses) > 3:
                 self._inverses.popitem()
-            shared = np.ones(free.size, bool)
-            shared[self.blocks[self.blocks >= 0]] = False
             dense = isinstance(self.matrix, np.ndarray) or (
-                shared.sum() > _MOST_SHARED and free.size <= MOST_DENSE
+                self.shared.size > MOST_SHARED and free.size <= MOST_DENSE
             )
-            self._inverses[key] = (
-                self._dense(free) if dense else self._by_blocks(free, np.flatnonzero(shared))
-            )
+            self._inverses[key] = self._dense(free) if dense else self._by_blocks(free, self.shared)
         return self._inverses[key]
 
     def _dense(self, free: np.ndarray) -> Covariance:
@@ -103,27 +106,25 @@ class Information:
                 return Covariance(linalg.lapack.dtrtri(factor)[0], *nothing, True)
         except linalg.LinAlgError:
             pass
-        return Covariance(_whiten(cut[None])[0][0], *nothing, False)
+        return Covariance(whiten(cut[None])[0][0], *nothing, False)
 
     def _by_blocks(self, free: np.ndarray, shared: np.ndarray) -> Covariance:
         size, diagonal = free.size, self.diagonal
         singles = np.full((shared.size, self.blocks.shape[1]), -1)
         singles[:, 0] = shared
         slots = np.concatenate([self.blocks, singles])
-        rows, columns = np.broadcast_arrays(slots[:, :, None], slots[:, None, :])
-        real = (rows >= 0) & (columns >= 0)
-        rows, columns = rows[real], columns[real]
+        real, rows, columns = block_entries(slots)
         blocks = np.tile(np.eye(slots.shape[1]), (len(slots), 1, 1))
         if size:
             entries = self.matrix[rows, columns] * free[rows] * free[columns]
             blocks[real] = np.where(
                 (rows == columns) & (free[rows] == 0), np.abs(diagonal[rows]), entries
             )
-        roots, definite = _whiten(blocks)
+        roots, definite = whiten(blocks)
         whitener = sparse.csr_array((roots[real], (rows, columns)), shape=(size, size))
 
         low_rank, core = self.columns, self.core
-        if 0 < shared.size <= _MOST_SHARED:
+        if 0 < shared.size <= MOST_SHARED:
             # The rows and columns of parameters that many items share are a low-rank border.
             border, marks = self.matrix[:, shared].toarray(), np.zeros((size, shared.size))
             marks[shared, np.arange(shared.size)] = 1
@@ -139,7 +140,14 @@ class Information:
         return Covariance(whitener, basis @ rotation, stretch, definite)
 
 
-def _whiten(blocks: np.ndarray) -> tuple[np.ndarray, bool]:
+def block_entries(slots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return which entries of the slots' square blocks are real, and their rows and columns."""
+    rows, columns = np.broadcast_arrays(slots[:, :, None], slots[:, None, :])
+    real = (rows >= 0) & (columns >= 0)
+    return real, rows[real], columns[real]
+
+
+def whiten(blocks: np.ndarray) -> tuple[np.ndarray, bool]:
     """Return ``W`` with ``W W'`` each block's inverse, and whether all were positive definite.
 
     Negative curvature counts by its size, so that a Newton step still goes uphill.

@@ -15,12 +15,14 @@ from pmcore._coresets.sampling import check_size
 from pmcore._coresets.scores import Method, check_method
 from pmcore._coresets.sizing import automatic_size
 from pmcore._data.order import check_order
-from pmcore._fitting import assemble, notices
-from pmcore._fitting.optimise import Fit, Plan
+from pmcore._fitting import assemble
+from pmcore._fitting.checks.review import review, warn_of_stop
+from pmcore._fitting.fit import Fit, Plan
+from pmcore._fitting.optimise import run
 from pmcore._fitting.problem import Passes, Problem
 from pmcore._fitting.start import first_point
 from pmcore._models.cache import compile_model
-from pmcore._models.structure import Structure, integrated, read_model
+from pmcore._models.structure import Structure, can_integrate, integrated, read_model
 from pmcore._passes.summary import summarise
 from pmcore._passes.threads import serial_blas
 from pmcore._results.format import pack
@@ -104,8 +106,8 @@ def find_map(
             rng=np.random.default_rng(random_seed),
             progressbar=progressbar,
         )
-        groups = assemble.map_groups(fit)
-    notices.warn_of_stop(fit)
+        groups = assemble.map_groups(fit, review(fit))
+    warn_of_stop(fit)
     record = assemble.record(fit, "map", time.perf_counter() - began)
     return pack({**groups, "optimizer_result": record})
 
@@ -134,7 +136,7 @@ def optimise(
     check_method(method, n)
     if not isinstance(method, str):
         check_order(method, structure.labels["person"], "method")
-    summary = summarise(structure.store)
+    summary = summarise(structure.store, structure.itemset)
     if not summary.n_answers or not np.any(structure.weights * (summary.person_given > 0)):
         raise ValueError(
             "Every response is missing or has weight zero. Check the missing codes and weights."
@@ -142,21 +144,25 @@ def optimise(
     compiled = compile_model(structure, jacobian=sampling)
     problem = Problem(structure, compiled, summary, Passes(limit=max_passes))
     # Standardising needs items that follow, and without it free slopes grow without end.
-    if not structure.marginal and problem.has_free_slopes and not all(problem.follows):
+    # Fixed slopes cannot, so there an ability prior that must stay joint is no reason to refuse.
+    if not (structure.marginal or all(problem.follows)) and (
+        problem.has_free_slopes or (can_integrate(structure) and item_coreset_size is None)
+    ):
         structure = integrated(structure, "Some items are fixed or tied together")
         _check_item_size(structure, item_coreset_size)
         compiled = compile_model(structure, jacobian=sampling)
         problem = Problem(structure, compiled, summary, problem.passes)
     size: Any = coreset_size
     if automatic:
-        counts = (summary, compiled.size, problem.n_item_parameters)
-        size = automatic_size(*counts, marginal=structure.marginal, sampling=sampling)
+        size = automatic_size(
+            summary, compiled.size, marginal=structure.marginal, sampling=sampling
+        )
     if size is not None and size >= np.count_nonzero(np.broadcast_to(problem.weights, n)):
         size = None
     item_size = item_coreset_size if item_coreset_size and item_coreset_size < m else None
-    plan = Plan(size, item_size, method, calibrate, tolerance)
+    plan = Plan(size, item_size, method, calibrate, tolerance, sampling)
     with _progress(progressbar) as show:
-        return Fit(problem, plan, rng, first_point(problem, start), show).run()
+        return run(Fit(problem, plan, rng, first_point(problem, start), show))
 
 
 def _check_item_size(structure: Structure, item_size: Any) -> None:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pmcore._fitting import differences
 from pmcore._fitting.curvature import MOST_DENSE, Information
 from pmcore._fitting.objective import Objective, State
+from pmcore._models import differences
 from pmcore._passes.likelihood import item_terms, population_scores
 from pmcore._passes.scores import missing_information, person_scores
 
@@ -20,8 +20,8 @@ _LONG_TEST = 200
 
 def is_dense(objective: Objective) -> bool:
     """Tell whether the exact information of a marginal model is affordable."""
-    n, m = objective.store.shape
-    size = max(objective.problem.compiled.size, m * objective.problem.n_item_parameters)
+    n, problem = objective.store.shape[0], objective.problem
+    size = max(problem.compiled.size, problem.structure.itemset.n_values)
     return size <= _ALWAYS_DENSE or (size <= MOST_DENSE and n * size**2 <= _MOST_WORK)
 
 
@@ -31,16 +31,16 @@ def information(objective: Objective, state: State, *, exact: bool) -> Informati
     A joint model's is conditional on the abilities.
     """
     problem, marginal = objective.problem, objective.problem.structure.marginal
-    by_items = problem.item_jacobian(state.x)
-    blocks = state.items.information
-    if exact and state.tables.guessing:
-        blocks = item_terms(state.tables, state.totals, state.shift, state.scale, True).information
-    matrix = _prior_information(objective, state, exact)
-    population = _population_jacobians(objective, state.x)
+    by_items, itemset = problem.item_jacobian(state.x), problem.structure.itemset
+    blocks = _observed_blocks(state) if exact else state.items.information
+    matrix = prior_information(objective, state, exact=exact)
+    population = objective.sample.population_jacobians(state.x)
     shared = (objective.store, state.tables, state.mu, state.sigma, objective.weights)
     columns, core = np.zeros((state.x.size, 0)), np.zeros((0, 0))
     if marginal and exact and is_dense(objective):
-        whole = _louis(objective, state, by_items, blocks, population, shared)
+        whole = _louis(
+            objective, state, by_items, itemset.block_diagonal(blocks), population, shared
+        )
         return Information(whole + matrix.toarray(), columns, core, problem.blocks)
     summary = problem.summary
     if (
@@ -48,77 +48,76 @@ def information(objective: Objective, state: State, *, exact: bool) -> Informati
         and exact
         and summary.n_answers < _LONG_TEST * np.count_nonzero(summary.person_given)
     ):
-        objective.count_pass()
-        blocks = blocks - missing_information(*shared, whole=False)
-    own = _block_diagonal(blocks)
+        objective.spend_pass()
+        missing = missing_information(*shared, whole=False)
+        blocks = [known - lost for known, lost in zip(blocks, missing, strict=True)]
+    own = itemset.block_diagonal(blocks)
     matrix = matrix + by_items.T @ own @ by_items
     if not marginal:
         return Information(sparse.csr_array(matrix), columns, core, problem.blocks)
-    # What a person tells about the population's mean and SD shrinks with their reliability.
-    known = np.clip(1 - state.variance / state.sigma**2, 0.01, 1.0)
-    per_person = (known / state.sigma**2, 2 * known**2 / state.sigma**2)
-    for jacobian, amount in zip(population, per_person, strict=False):
-        matrix = matrix + jacobian.T @ _scale_rows(jacobian, objective.weights * amount)
+    per_person = _per_person(state)
+    matrix = matrix + _population_information(objective, population, per_person)
     columns, core = _location_and_scale(objective, state, by_items, own, population, per_person)
     return Information(sparse.csr_array(matrix), columns, core, problem.blocks)
 
 
-def _block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
-    m = len(blocks)
-    return sparse.bsr_array((np.ascontiguousarray(blocks), np.arange(m), np.arange(m + 1))).tocsr()
+def known_information(objective: Objective, state: State) -> sparse.csr_array:
+    """Return what a pass alone tells of the likelihood's curvature: none of it between items."""
+    problem, population = objective.problem, objective.sample.population_jacobians(state.x)
+    by_items = problem.item_jacobian(state.x)
+    matrix = (
+        by_items.T @ problem.structure.itemset.block_diagonal(_observed_blocks(state)) @ by_items
+    )
+    if population:
+        matrix = matrix + _population_information(objective, population, _per_person(state))
+    return sparse.csr_array(matrix)
+
+
+def _observed_blocks(state: State) -> list[np.ndarray]:
+    if state.tables.items.set.all_are("linear"):
+        return state.items.information
+    return item_terms(state.tables, state.counts, state.shift, state.scale, True).information
+
+
+def _per_person(state: State) -> tuple[Any, Any]:
+    """Return what a person tells of the population's mean and SD: less, the less reliable."""
+    known = np.clip(1 - state.variance / state.sigma**2, 0.01, 1.0)
+    return known / state.sigma**2, 2 * known**2 / state.sigma**2
+
+
+def _population_information(
+    objective: Objective, population: list[sparse.csr_array], per_person: tuple[Any, Any]
+) -> sparse.csr_array:
+    size, pairs = objective.problem.compiled.size, zip(population, per_person, strict=False)
+    parts = (each.T @ _scale_rows(each, objective.weights * amount) for each, amount in pairs)
+    return sum(parts, sparse.csr_array((size, size)))
 
 
 def _scale_rows(matrix: sparse.csr_array, factors: Any) -> sparse.csr_array:
     return sparse.csr_array(matrix * (factors[:, None] if np.ndim(factors) else factors))
 
 
-def _prior_information(objective: Objective, state: State, exact: bool) -> sparse.csr_array:
+def prior_information(objective: Objective, state: State, *, exact: bool) -> sparse.csr_array:
     """Return the priors' curvature and, if ``exact``, that of the map from ``x`` to the items."""
-    problem, compiled = objective.problem, objective.problem.compiled
-
-    def gradient(pulls: Any) -> differences.Function:
-        return lambda x: compiled.backward(x, objective.rows, *pulls)[1]
-
-    # Which of the population's parameters meet depends on the rows.
-    memo = objective.memo if compiled.population else compiled.memo
-    if "hessian_plan" not in memo:
-        rng = np.random.default_rng(0)
-        generic = gradient([rng.uniform(1, 2, np.shape(pull)) for pull in state.pulls])
-        variables = list(compiled.slices.values())
-        memo["hessian_plan"] = differences.hessian_plan(
-            generic, problem.probe, problem.box, variables
-        )
+    compiled, sample = objective.problem.compiled, objective.sample
     pulls = state.pulls if exact else [np.zeros(np.shape(pull)) for pull in state.pulls]
-    half = differences.jacobian(gradient(pulls), state.x, problem.box, memo["hessian_plan"])
+    half = differences.jacobian(
+        lambda x: compiled.backward(x, sample.rows, *pulls)[1],
+        *(state.x, compiled.box, sample.hessian_plan),
+    )
     return -differences.symmetrised(half)
-
-
-def _population_jacobians(objective: Objective, x: np.ndarray) -> list[sparse.csr_array]:
-    """Return the derivatives of the rows' mu and sigma, or nothing if both are fixed."""
-    problem, compiled, n = objective.problem, objective.problem.compiled, len(objective.rows)
-    if not compiled.population:
-        return []
-
-    def values(x: np.ndarray) -> np.ndarray:
-        return np.concatenate(compiled.forward(x, objective.rows)[1:])
-
-    if "population_plan" not in objective.memo:
-        plan = differences.jacobian_plan(values, problem.probe, problem.box, compiled.population)
-        objective.memo["population_plan"] = plan
-    both = differences.jacobian(values, x, problem.box, objective.memo["population_plan"])
-    return [both[:n], both[n:]]
 
 
 def _louis(
     objective: Objective,
     state: State,
     by_items: sparse.csr_array,
-    blocks: np.ndarray,
+    own: sparse.csr_array,
     population: list[sparse.csr_array],
     shared: tuple[Any, ...],
 ) -> np.ndarray:
     """Return the information with known abilities, less what not knowing them loses."""
-    known = by_items.T @ _block_diagonal(blocks) @ by_items
+    known = by_items.T @ own @ by_items
     chain, derivatives = by_items, {}
     if population:
         by_mu, by_sigma = population
@@ -130,8 +129,8 @@ def _louis(
         used = np.r_[tuple(objective.problem.compiled.population)]
         chain = sparse.vstack([by_items, sparse.eye_array(state.x.size, format="csr")[used]])
         derivatives = {"by_mu": by_mu[:, used], "by_sigma": by_sigma[:, used]}
-    objective.count_pass()
-    missing = missing_information(*shared, whole=True, **derivatives)
+    objective.spend_pass()
+    (missing,) = missing_information(*shared, whole=True, **derivatives)
     return known.toarray() - chain.T @ (chain.T @ missing).T
 
 
@@ -148,11 +147,8 @@ def _location_and_scale(
     If all items shift or stretch together, abilities follow them and only the population objects.
     Those two directions hold a tiny fraction of the information that the items' blocks claim.
     """
-    a = state.tables.items[0]
     centre = objective.total(state.mu) / objective.total_weight
-    moves = np.zeros((a.size, state.tables.n_parameters, 2))
-    moves[:, 1, 0], moves[:, 0, 1], moves[:, 1, 1] = a, -a, -a * centre
-    moves = moves.reshape(-1, 2)
+    moves = state.tables.items.moves(centre)
     pushes = own @ moves
     claimed = moves.T @ pushes
     # A stretch moves a person's mean by mu - centre and their SD by sigma.
@@ -171,20 +167,16 @@ def _location_and_scale(
     return np.hstack([along, follows / actual.diagonal()]), core
 
 
-def scores(objective: Objective, state: State) -> np.ndarray:
-    """Return each row's unweighted gradient by ``x``."""
-    problem, tables, marginal = (
-        objective.problem,
-        state.tables,
-        objective.problem.structure.marginal,
-    )
-    block = objective.store.read(0, objective.store.shape[0])
-    nodes, sigma = state.shift + state.scale * tables.grid.nodes, objective.prior_sigma(state.sigma)
-    by_items = problem.item_jacobian(state.x)
-    found = person_scores(block, tables, marginal, state.mu, sigma, nodes, by_items)
+def scores(objective: Objective, state: State, spare: int) -> np.ndarray:
+    """Return each row's unweighted gradient by ``x``, and ``spare`` columns of zeros."""
+    problem, sigma = objective.problem, objective.prior_sigma(state.sigma)
+    block, chain = objective.store.read(0, objective.store.shape[0]), problem.item_jacobian(state.x)
+    chain.resize((chain.shape[0], chain.shape[1] + spare))
+    marginal = problem.structure.marginal
+    found = person_scores(block, state.tables, marginal, state.mu, sigma, state.nodes, chain)
     offset = state.theta - state.mu
     own = population_scores(offset, offset**2 + state.variance, state.sigma)
-    for jacobian, score in zip(_population_jacobians(objective, state.x), own, strict=False):
+    for jacobian, score in zip(objective.sample.population_jacobians(state.x), own, strict=False):
         part = _scale_rows(jacobian, score).tocoo()
         found[part.row, part.col] += part.data
     return found

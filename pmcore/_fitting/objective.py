@@ -1,15 +1,19 @@
 """The log-posterior of a model on some weighted rows, and its gradient."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pmcore._data.stores import Store
+from pmcore._families.items import Items
 from pmcore._fitting.problem import Problem
 from pmcore._kernels.grid import HALO, Grid
-from pmcore._passes.likelihood import ItemTerms, count_pass, item_terms, population_scores
+from pmcore._models import differences
+from pmcore._models.compiled import NO_ROWS
+from pmcore._passes.likelihood import Counts, ItemTerms, count_pass, item_terms, population_scores
 from pmcore._passes.tables import REACH, ItemCoreset, Tables
 
 
@@ -25,7 +29,7 @@ class State:
     gradient: np.ndarray
     loglik: float
     tables: Tables
-    totals: dict[str, Any]
+    counts: Counts
     items: ItemTerms
     pulls: tuple[np.ndarray, ...]
     mu: Any
@@ -36,30 +40,97 @@ class State:
     shift: float
     scale: float
 
+    @property
+    def nodes(self) -> np.ndarray:
+        """The abilities at which the items meet the counts."""
+        return self.shift + self.scale * self.tables.grid.nodes
+
 
 @dataclass(frozen=True, eq=False)
-class Objective:
-    """A model on all rows, or on the coreset ``index``.
-
-    The offsets are what the rows' gradient and abilities' moments lack of the full data's.
-    ``memo`` keeps what was learned about these rows, whatever their weights.
-    """
+class Sample:
+    """All rows, or those of ``index``, and what is learned about them whatever their weights."""
 
     problem: Problem
     store: Store
-    weights: Any
-    index: np.ndarray | None = None
-    item_coreset: ItemCoreset | None = None
-    gradient_offset: Any = 0.0
-    moment_offset: Any = 0.0
-    memo: dict[str, Any] = field(default_factory=dict)
+    index: np.ndarray | None  # type: ignore[assignment]
+
+    @classmethod
+    def whole(cls, problem: Problem) -> "Sample":
+        """Return all rows."""
+        return cls(problem, problem.structure.store, None)
 
     @cached_property
     def rows(self) -> np.ndarray:
         """The row numbers, if the population's parameters differ by person."""
         if not self.problem.compiled.per_person:
-            return np.zeros(0, np.int64)
+            return NO_ROWS
         return np.arange(self.store.shape[0]) if self.index is None else self.index
+
+    @cached_property
+    def hessian_plan(self) -> differences.Plan:
+        """How to measure the curvature of the priors, and of the map to items and population."""
+        compiled = self.problem.compiled
+        return (
+            compiled.hessian_plan(self.rows)
+            if compiled.population
+            else compiled.rowless_hessian_plan
+        )
+
+    def _population(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.problem.compiled.forward(x, self.rows)[1:])
+
+    @cached_property
+    def _population_plan(self) -> differences.Plan:
+        compiled = self.problem.compiled
+        return differences.jacobian_plan(
+            self._population, compiled.probe, compiled.box, compiled.population
+        )
+
+    def population_jacobians(self, x: np.ndarray) -> list[sparse.csr_array]:
+        """Return the derivatives of the rows' mu and sigma, or nothing if both are fixed."""
+        if not self.problem.compiled.population:
+            return []
+        both = differences.jacobian(self._population, x, self.problem.box, self._population_plan)
+        return [both[: len(self.rows)], both[len(self.rows) :]]
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """A model on weighted rows.
+
+    The offsets are what the rows' gradient and abilities' moments lack of the full data's.
+    """
+
+    sample: Sample
+    weights: Any
+    item_coreset: ItemCoreset | None = None
+    gradient_offset: Any = 0.0
+    moment_offset: Any = 0.0
+
+    @property
+    def problem(self) -> Problem:
+        """The model and all of its data."""
+        return self.sample.problem
+
+    @property
+    def store(self) -> Store:
+        """The rows' responses."""
+        return self.sample.store
+
+    @property
+    def index(self) -> np.ndarray | None:
+        """The rows' positions, or None if they are all."""
+        return self.sample.index
+
+    def parameters(self, x: np.ndarray) -> tuple[Items, Any, Any]:
+        """Return the items, and the rows' mu and sigma."""
+        values, mu, sigma = self.problem.compiled.forward(x, self.sample.rows)
+        return Items(self.problem.structure.itemset, values), mu, sigma
+
+    def population(self, mu: Any, sigma: Any) -> tuple[float, float]:
+        """Return the mean and SD of ability over all the persons."""
+        mean = self.total(mu) / self.total_weight
+        return mean, np.sqrt(self.total((mu - mean) ** 2 + sigma**2) / self.total_weight)
 
     @cached_property
     def total_weight(self) -> float:
@@ -75,7 +146,7 @@ class Objective:
             product * (1 if np.ndim(values) or np.ndim(self.weights) else self.store.shape[0])
         )
 
-    def count_pass(self) -> None:
+    def spend_pass(self) -> None:
         """Note that these rows are read, if they are all the rows."""
         if self.index is None:
             self.problem.passes.spend()
@@ -84,23 +155,23 @@ class Objective:
         """Return the SD of the abilities' prior: one that is not normal has no normal part."""
         return sigma if self.problem.structure.prior.normal else np.inf
 
-    def tabulate(self, items: np.ndarray, mu: Any, sigma: Any) -> Tables:
+    def tabulate(self, items: Items, mu: Any, sigma: Any) -> Tables:
         """Return the tables on a grid that covers the abilities."""
         structure = self.problem.structure
         if structure.marginal:
-            return Tables.for_population(items, structure.guessing, mu, sigma)
+            return Tables.for_population(items, mu, sigma)
         prior, reach = structure.prior, REACH * sigma
         # Flat priors reach their bounds, and any ability may on a long test.
         lower = prior.lower if np.isfinite(prior.lower) else np.min(mu - reach)
         upper = prior.upper if np.isfinite(prior.upper) else np.max(mu + reach)
-        grid, log_prior = Grid.between(lower, upper, items[0], exact=True), 0.0
+        grid, log_prior = Grid.between(lower, upper, items.steepness, exact=True), 0.0
         if prior.log_density is not None:
             # Continued past the bounds by reflection, since interpolation needs finite values.
             inside = np.clip(grid.nodes[HALO : grid.last + 1], lower + 1e-9, upper - 1e-9)
             padding = (HALO, grid.nodes.size - grid.last - 1)
             density = np.maximum(prior.log_density(inside), -1e6)
             log_prior = np.pad(density, padding, "reflect", reflect_type="odd")  # type: ignore[assignment]
-        return Tables(items, structure.guessing, grid, log_prior, self.item_coreset)
+        return Tables(items, grid, log_prior, self.item_coreset)
 
     def evaluate(self, x: np.ndarray, *, like: State | None = None) -> State | None:
         """Return the state at ``x``, or None where the model is impossible.
@@ -108,13 +179,13 @@ class Objective:
         With ``like``, a joint fit's abilities are standardised as they are in that state.
         """
         compiled, marginal = self.problem.compiled, self.problem.structure.marginal
-        items, mu, sigma = compiled.forward(x, self.rows)
-        possible = np.isfinite(items).all() and 0 <= items[2].min() <= items[2].max() < 1
+        items, mu, sigma = self.parameters(x)
+        possible = np.isfinite(items.values).all() and items.is_possible
         if not (possible and np.isfinite(mu + sigma).all() and np.min(sigma) > 0):
             return None
-        self.count_pass()
+        self.spend_pass()
         tables = self.tabulate(items, mu, sigma)
-        totals, rows = count_pass(
+        counts, rows = count_pass(
             self.store, tables, marginal, mu, self.prior_sigma(sigma), self.weights
         )
         # Several states live at once, so each drops its items x nodes tables.
@@ -125,15 +196,13 @@ class Objective:
             moments = np.array([self.total(v) for v in moment_terms(theta, mu, sigma)])
             matched = moments + self.moment_offset if like is None else like.moments
             shift, scale = self._standardisation(matched)
-        terms = item_terms(tables, totals, shift, scale)
-        by_items = np.zeros(items.shape)
-        by_items[: tables.n_parameters] = terms.gradient.T
-        pulls = [by_items]
+        terms = item_terms(tables, counts, shift, scale)
+        pulls = [terms.gradient]
         if compiled.population:
             offset = theta - mu
             scores = population_scores(offset, offset**2 + variance, sigma)
             pulls += [self.weights * score for score in scores]
-        log_prior, gradient = compiled.backward(x, self.rows, *pulls)
+        log_prior, gradient = compiled.backward(x, self.sample.rows, *pulls)
         if not (np.isfinite(log_prior) and np.isfinite(gradient).all()):
             return None
         loglik = self.total(rows["loglik"]) if marginal else terms.loglik
@@ -144,7 +213,7 @@ class Objective:
             gradient=gradient + self.gradient_offset,
             loglik=loglik,
             tables=tables,
-            totals=totals,
+            counts=counts,
             items=terms,
             pulls=tuple(pulls),
             mu=mu,

@@ -5,15 +5,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 from scipy.sparse import linalg
 
-from pmcore._fitting import differences
+from pmcore._families.items import Items
 from pmcore._models.compiled import CompiledModel
+from pmcore._models.differences import Box
+from pmcore._models.labels import labels_of
 from pmcore._models.structure import Structure
 from pmcore._passes.summary import Summary
-
-NO_ROWS = np.zeros(0, np.int64)
 
 
 class OutOfPasses(Exception):
@@ -44,14 +44,9 @@ class Problem:
     passes: Passes = field(default_factory=Passes)
 
     @property
-    def box(self) -> differences.Box:
+    def box(self) -> Box:
         """The bounds of the parameters."""
-        return self.compiled.lower, self.compiled.upper
-
-    @property
-    def n_item_parameters(self) -> int:
-        """How many parameters an item has."""
-        return 3 if self.structure.guessing else 2
+        return self.compiled.box
 
     @cached_property
     def weights(self) -> Any:
@@ -59,64 +54,72 @@ class Problem:
         answered = self.summary.person_given > 0
         return self.structure.weights if answered.all() else self.structure.weights * answered
 
-    @cached_property
-    def probe(self) -> np.ndarray:
-        """A point at which to learn what depends on what."""
-        return differences.generic_point(self.compiled.start, self.box)
-
     def item_values(self, x: np.ndarray) -> np.ndarray:
-        """Return the item parameters in the order (item, parameter)."""
-        return self.compiled.forward(x, NO_ROWS)[0][: self.n_item_parameters].T.ravel()
+        """Return the items' flat values."""
+        return self.compiled.item_values(x)
 
     def item_jacobian(self, x: np.ndarray) -> sparse.csr_array:
         """Return the derivatives of `item_values`."""
-        memo, variables = self.compiled.memo, list(self.compiled.slices.values())
-        if "item_plan" not in memo:
-            plan = differences.jacobian_plan(self.item_values, self.probe, self.box, variables)
-            memo["item_plan"] = plan
-        return differences.jacobian(self.item_values, x, self.box, memo["item_plan"])
-
-    @property
-    def _probed(self) -> sparse.csr_array:
-        """The items' Jacobian at the probe: what each entry of ``x`` can move."""
-        if "probed" not in self.compiled.memo:
-            self.compiled.memo["probed"] = self.item_jacobian(self.probe)
-        return self.compiled.memo["probed"]
+        return self.compiled.item_jacobian(x)
 
     @cached_property
     def is_free(self) -> np.ndarray:
-        """Flags of the item parameters that are estimated, as items x parameters."""
-        return (abs(self._probed).sum(axis=1) > 0).reshape(-1, self.n_item_parameters)
+        """Flags of the items' values that are estimated."""
+        return abs(self.compiled.probed).sum(axis=1) > 0
 
     @cached_property
+    def _is_answered(self) -> np.ndarray:
+        return self.summary.item_given[self.structure.itemset.item_of_value] > 0
+
+    @cached_property
+    def n_free_slopes(self) -> int:
+        """How many entries of ``x`` move the slopes of answered items."""
+        slopes = self._is_answered & (self.structure.itemset.kinds == "slope")
+        return np.unique(self.compiled.probed[slopes].nonzero()[1]).size
+
+    @property
     def has_free_slopes(self) -> bool:
         """Whether any answered item's slope is estimated."""
-        return bool(self.is_free[self.summary.item_given > 0, 0].any())
+        return self.n_free_slopes > 0
 
     @cached_property
     def follows(self) -> tuple[bool, bool]:
         """Whether the answered items can follow a shift of the abilities, and a stretch."""
-        answered, p = self.summary.item_given > 0, self.n_item_parameters
+        answered = self._is_answered
         if not self.is_free[answered].any():
             return False, False
-        jacobian = self._probed[np.repeat(answered, p)]
-        slopes = self.item_values(self.probe)[::p][answered]
+        jacobian = self.compiled.probed[answered]
+        items = Items(self.structure.itemset, self.item_values(self.compiled.probe))
 
-        def can_change(parameter: int) -> bool:
-            move = np.outer(slopes, np.arange(p) == parameter).ravel()
+        def can_make(move: np.ndarray) -> bool:
             step = linalg.lsqr(jacobian, move, atol=1e-9, btol=1e-9, iter_lim=1000)[0]
-            return bool(np.abs(jacobian @ step - move).max() <= 1e-4 * np.abs(move).max())
+            return bool(np.abs(jacobian @ step - move).max() < 1e-4 * np.abs(move).max())
 
-        return can_change(1), can_change(0)
+        shift, stretch = items.moves(0.0)[answered].T
+        return can_make(shift), can_make(stretch)
+
+    def names(self, chosen: np.ndarray) -> list[str]:
+        """Return the names of the flagged entries of ``x``, with the model's labels."""
+        model, names = self.structure.model, []
+        for name, where in self.compiled.slices.items():
+            shape, dims = self.compiled.shapes[name], model.named_vars_to_dims.get(name) or ()
+            axes = [
+                labels_of(model, dim) if dim else np.arange(size)
+                for size, dim in zip(shape, (*dims, *[None] * len(shape)), strict=False)
+            ]
+            for at in np.argwhere(chosen[where].reshape(shape)):
+                labels = ", ".join(str(axis[k]) for axis, k in zip(axes, at, strict=True))
+                names.append(f"{name}[{labels}]" if shape else name)
+        return names
 
     @cached_property
     def blocks(self) -> np.ndarray:
         """For each item, the entries of ``x`` that move it and no other, padded with -1."""
-        rows, columns = self._probed.nonzero()
+        rows, columns = self.compiled.probed.nonzero()
         m = self.structure.store.shape[1]
         first, last = np.full(self.compiled.size, m), np.full(self.compiled.size, -1)
-        np.minimum.at(first, columns, rows // self.n_item_parameters)
-        np.maximum.at(last, columns, rows // self.n_item_parameters)
+        np.minimum.at(first, columns, self.structure.itemset.item_of_value[rows])
+        np.maximum.at(last, columns, self.structure.itemset.item_of_value[rows])
         own = np.flatnonzero(first == last)
         own = own[np.argsort(first[own], kind="stable")]
         place = np.arange(own.size) - np.searchsorted(first[own], first[own])
@@ -124,20 +127,18 @@ class Problem:
         blocks[first[own], place] = own
         return blocks
 
-    def classical_items(self) -> np.ndarray:
-        """Guess the item parameters from proportions correct and the spread of scores."""
-        summary, guess = self.summary, 0.1 * self.structure.guessing
-        correct = (summary.item_right + 0.5) / (summary.item_given + 1.0)
-        mean = (summary.item_right.sum() + 0.5) / (summary.n_answers + 1.0)
+    def classical_items(self) -> Items:
+        """Guess the items from the counts of their answers and the spread of scores."""
+        summary, itemset = self.summary, self.structure.itemset
+        owner, given = itemset.item_of_code, np.maximum(summary.item_given, 1)
+        squares = np.bincount(owner, summary.code_counts * itemset.category_of_code**2)
+        noise = (squares - summary.item_score**2 / given).sum() / max(summary.n_answers, 1)
         # Pairs of one person's answers give the mean correlation between items.
-        right, given = summary.person_right.astype(float), summary.person_given.astype(float)
-        both = (right @ right - right.sum()) / max(given @ given - given.sum(), 1.0)
-        noise = summary.item_given @ (correct * (1 - correct)) / max(summary.n_answers, 1)
-        correlation = np.clip((both - mean**2) / max(noise, 1e-3) / (1 - 2 * guess), 0.05, 0.6)
-        shared = np.sin(np.pi / 2 * correlation)
-        # A logistic curve is close to a normal one with 1.7 times the scale.
-        slope = 1.7 * np.sqrt(shared / (1 - shared))
-        knowing = np.maximum(correct - guess, correct / 4) / (1 - guess)
-        intercept = -special.ndtri(knowing) * np.hypot(1.7, slope)
-        columns = np.broadcast_arrays(slope, intercept, guess)
-        return np.column_stack(columns[: self.n_item_parameters])
+        score, count = summary.person_score.astype(float), summary.person_given.astype(float)
+        both = (score @ score - squares.sum()) / max(count @ count - count.sum(), 1.0)
+        mean = score.sum() / max(summary.n_answers, 1)
+        correlation = np.clip((both - mean**2) / max(noise, 1e-3), 0.05, 0.6)
+        # Coarse answers correlate less than what underlies them.
+        coarseness = 1 / (itemset.n_categories.mean() - 1)
+        shared = coarseness * np.sin(np.pi / 2 * correlation) + (1 - coarseness) * 1.1 * correlation
+        return Items.starting(itemset, summary.code_counts, 1.7 * np.sqrt(shared / (1 - shared)))

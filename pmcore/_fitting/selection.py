@@ -4,25 +4,59 @@ from dataclasses import replace
 
 import numpy as np
 
+from pmcore._coresets import sampling
 from pmcore._coresets.raking import rake
-from pmcore._coresets.sampling import draw
 from pmcore._coresets.scores import Method, sampling_scores
 from pmcore._coresets.sizing import rare_answers
 from pmcore._data.stores import MemoryStore
+from pmcore._fitting.curvature import Information
+from pmcore._fitting.fit import Fit
 from pmcore._fitting.information import scores
-from pmcore._fitting.objective import Objective, State, moment_terms
+from pmcore._fitting.objective import Objective, Sample, State, moment_terms
 from pmcore._fitting.problem import Problem
+from pmcore._fitting.solver import distance, newton_step, reachable
 from pmcore._passes.run import cut
 from pmcore._passes.summary import largest_by_answer
 from pmcore._passes.tables import ItemCoreset
 
+CORESET_STEPS = 200
+
 
 def on_rows(problem: Problem, index: np.ndarray, weights: np.ndarray) -> Objective:
     """Return the objective of some weighted rows, which it loads into memory."""
-    return Objective(problem, MemoryStore(problem.structure.store.take(index)), weights, index)
+    return Objective(
+        Sample(problem, MemoryStore(problem.structure.store.take(index)), index), weights
+    )
 
 
-def draw_persons(
+def evenly_spaced(problem: Problem, least_rows: int, least_answers: int) -> Objective:
+    """Return evenly spaced persons who stand for all, or all if they are not many more."""
+    n = problem.structure.store.shape[0]
+    size = max(least_rows, least_answers * n // problem.summary.n_answers)
+    if 2 * size > n:
+        return Objective(Sample.whole(problem), problem.weights)
+    # Jitter within each stretch keeps a rotation of booklets from lining up with the spacing.
+    edges = np.arange(size + 1) * n // size
+    index = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+    return on_rows(problem, index, cut(problem.weights, index) * np.full(size, n / size))
+
+
+def draw(fit: Fit, size: int | None, item_size: int | None) -> Objective:
+    """Draw a coreset of persons, of items or of both, by the best estimates so far."""
+    drawn, plan = fit.everybody, fit.plan
+    if size is not None:
+        theta = fit.problem.summary.rough_abilities() if fit.full is None else fit.full.theta
+        drawn = _draw_persons(
+            fit.problem, theta, size, plan.method, fit.rng, cover_rare=plan.calibrate
+        )
+    if item_size is not None:
+        # Items are drawn by their parameters, so those need a first estimate.
+        state = fit.full or fit.solver.solve(drawn, fit.begin(drawn), 0.0, 2)[0]
+        drawn = replace(drawn, item_coreset=_draw_items(state, item_size, plan.method, fit.rng))
+    return drawn
+
+
+def _draw_persons(
     problem: Problem,
     theta: np.ndarray,
     size: int,
@@ -40,16 +74,16 @@ def draw_persons(
     floor = None
     if cover_rare and (rare := rare_answers(problem.summary, size)) is not None:
         problem.passes.spend()
-        floor = largest_by_answer(problem.structure.store, rare)
-    index, weight = draw(chances, size, rng, floor=floor)
+        floor = largest_by_answer(problem.structure.store, problem.structure.itemset, rare)
+    index, weight = sampling.draw(chances, size, rng, floor=floor)
     return on_rows(problem, index, weight * cut(problem.weights, index))
 
 
-def draw_items(state: State, size: int, method: Method, rng: np.random.Generator) -> ItemCoreset:
+def _draw_items(state: State, size: int, method: Method, rng: np.random.Generator) -> ItemCoreset:
     """Draw items by their slopes and intercepts. A user's array of scores is about persons."""
     method = method if isinstance(method, str) or callable(method) else "leverage"
-    chances = sampling_scores(state.tables.items[:2].T.copy(), method, rng=rng)
-    return ItemCoreset(*draw(chances, size, rng))
+    chances = sampling_scores(state.tables.items.lines(), method, rng=rng)
+    return ItemCoreset(*sampling.draw(chances, size, rng))
 
 
 def raked(drawn: Objective, full: State) -> Objective | None:
@@ -68,7 +102,25 @@ def raked(drawn: Objective, full: State) -> Objective | None:
         kept = [k for k, column in enumerate(columns) if k == 0 or np.ptp(column) > 0]
         terms = [np.broadcast_to(columns[k], state.theta.shape) for k in kept]
         lacking = (full.moments - state.moments)[kept]
-    weights = rake(
-        np.column_stack([scores(drawn, state), *terms]), drawn.weights, np.r_[gap, lacking]
-    )
+    features = scores(drawn, state, len(terms))
+    features[:, gap.size :] = np.column_stack(terms)
+    weights = rake(features, drawn.weights, np.r_[gap, lacking])
     return None if weights is None else replace(drawn, weights=weights)
+
+
+def solve_matched(fit: Fit, drawn: Objective, full: State) -> float:
+    """Match a coreset to a full state and solve it. Return how far that moved the answer."""
+    fit.objective, state = drawn.matched_to(full, gradient=fit.plan.calibrate)
+    # There is no use in solving far more exactly than the next pass will find the answer to be.
+    state, remaining = fit.solver.solve(
+        fit.objective, state, fit.plan.tolerance / 4, CORESET_STEPS, share=0.003
+    )
+    assert fit.solver.curvature is not None
+    return distance(state.x - full.x, fit.solver.curvature.inverse()) + remaining
+
+
+def distance_to_optimum(fit: Fit, curvature: Information, full: State) -> tuple[float, np.ndarray]:
+    """Return a full state's distance from its optimum in standard errors, and the step."""
+    assert fit.covariance is not None
+    step = newton_step(curvature, full.gradient, reachable(full.x, fit.problem.box)).full
+    return max(distance(each, fit.covariance) for each in (step, fit.x - full.x)), step

@@ -1,5 +1,6 @@
 """Where a fit starts."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ from scipy import sparse
 from pmcore._fitting.curvature import Information
 from pmcore._fitting.problem import Problem
 from pmcore._fitting.solver import newton_step
+from pmcore._models.defaults import LEARNED
 from pmcore._results.format import Stored
 
 
@@ -17,17 +19,16 @@ def layout(problem: Problem) -> str:
     return ", ".join(f"{k}[{v.stop - v.start}]" for k, v in problem.compiled.slices.items())
 
 
+def asked_for(text: str) -> list[str]:
+    """Return a layout's variables, but for those by which default priors learn their scale."""
+    return [part for part in text.split(", ") if part.partition("[")[0] not in LEARNED]
+
+
 def first_point(problem: Problem, start: Any) -> np.ndarray:
     """Return the user's start, completed from classical item statistics."""
     compiled = problem.compiled
     if start is not None and not (isinstance(start, Mapping) and "posterior" not in start):
-        record = Stored.of(start, "start").record
-        if record.attrs["layout"] != layout(problem):
-            raise ValueError(
-                f"start is a fit of the variables {record.attrs['layout']}, but this model has "
-                f"{layout(problem)}. Resume with the same model, or give a dict of values."
-            )
-        return record["x"].to_numpy().copy()
+        return _resumed(problem, Stored.of(start, "start"))
     x = _near_classical(problem)
     for name, value in (start or {}).items():
         where = compiled.slices.get(name, slice(0, 0))
@@ -45,29 +46,52 @@ def first_point(problem: Problem, start: Any) -> np.ndarray:
     return x
 
 
+def _resumed(problem: Problem, stored: Stored) -> np.ndarray:
+    compiled, theirs = problem.compiled, stored.record.attrs["layout"]
+    if asked_for(layout(problem)) != asked_for(theirs):
+        raise ValueError(
+            f"start is a fit of the variables {theirs}, but this model has {layout(problem)}. "
+            "Resume with the same model, or give a dict of values."
+        )
+    x, values = compiled.start.copy(), stored.record["x"].to_numpy()
+    for name, size in re.findall(r"(?:^|, )(.+?)\[(\d+)\]", theirs):
+        if name in compiled.slices:
+            x[compiled.slices[name]] = values[: int(size)]
+        values = values[int(size) :]
+    margin = 1e-3 * np.minimum(compiled.upper - compiled.lower, 1.0)
+    inside = (x > compiled.lower) & (x < compiled.upper)
+    return np.where(inside, x, np.clip(x, compiled.lower + margin, compiled.upper - margin))
+
+
 def _near_classical(problem: Problem) -> np.ndarray:
     """Move the model's own initial point until its items are near the classical guesses."""
-    compiled, x = problem.compiled, problem.compiled.start.copy()
-    n = problem.structure.store.shape[0]
-    _, mu, sigma = compiled.forward(x, np.arange(0, n, max(n // 1000, 1)))
-    target = problem.classical_items()
-    target[:, 0] /= np.mean(sigma)
-    target[:, 1] += target[:, 0] * np.mean(mu)
-    for _ in range(5):
-        jacobian, now = problem.item_jacobian(x), problem.item_values(x)
-        matrix = sparse.csr_array(jacobian.T @ jacobian + 1e-3 * sparse.eye_array(x.size))
+    compiled, n = problem.compiled, problem.structure.store.shape[0]
+    _, mu, sigma = compiled.forward(compiled.start, np.arange(0, n, max(n // 1000, 1)))
+    target = problem.classical_items().rescaled(np.mean(mu), np.mean(sigma)).values
+    return nearest_point(problem, compiled.start, target, np.arange(compiled.size), reach=0.98)
+
+
+def nearest_point(
+    problem: Problem, x: np.ndarray, target: np.ndarray, moving: np.ndarray, reach: float = 0.9999
+) -> np.ndarray:
+    """Move some entries of ``x`` until the items' values are near a target.
+
+    An entry goes at most the share ``reach`` of the way to a bound.
+    """
+    allowed, (lower, upper) = np.isin(np.arange(x.size), moving), problem.box
+    box = x + reach * (lower - x), x + reach * (upper - x)
+    for _ in range(8):
+        jacobian, now = problem.item_jacobian(x) * allowed, problem.item_values(x)
+        matrix = sparse.csr_array(jacobian.T @ jacobian + 1e-5 * sparse.eye_array(x.size))
         curvature = Information(matrix, np.zeros((x.size, 0)), np.zeros((0, 0)), problem.blocks)
-        limits = (
-            np.maximum(0.8 * (compiled.lower - x), -5),
-            np.minimum(0.8 * (compiled.upper - x), 5),
-        )
-        step = newton_step(curvature, jacobian.T @ (target.ravel() - now), limits).step
-        reached = problem.item_values(x + step)
-        if np.allclose(reached, now + jacobian @ step, atol=0.05):
+        limits = np.maximum(box[0] - x, -200), np.minimum(box[1] - x, 200)
+        step = newton_step(curvature, jacobian.T @ (target - now), limits).step
+        if np.allclose(problem.item_values(x + step), now + jacobian @ step, atol=0.05):
             return x + step
-        error = np.linalg.norm(now - target.ravel())
-        for share in (1.0, 0.3, 0.1):
-            if np.linalg.norm(problem.item_values(x + share * step) - target.ravel()) < error:
-                x = x + share * step
-                break
-    return x
+        error = np.linalg.norm(now - target)
+        for share in (1.0, 0.3, 0.1, 0.02):
+            with np.errstate(over="ignore"):
+                if np.linalg.norm(problem.item_values(x + share * step) - target) < error:
+                    x = x + share * step
+                    break
+    return x.copy()

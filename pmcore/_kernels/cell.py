@@ -1,4 +1,4 @@
-"""The model's formula for one answer, and the fused kernel that applies it cell by cell."""
+"""The logistic 3PL for one answer, and the fused kernel that applies it cell by cell."""
 
 import numpy as np
 

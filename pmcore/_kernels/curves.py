@@ -28,6 +28,22 @@ def right_sums(dense: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return sums
 
 
+@kernel
+def answer_sums(dense: np.ndarray, first: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """Do the work of `right_sums` for any number of categories, from codes x 2 ``lines``."""
+    sums = np.empty((dense.shape[0], 2))
+    last = np.uint64(lines.shape[0] - 1)
+    for j in range(dense.shape[0]):
+        slope = intercept = 0.0
+        for i in range(dense.shape[1]):
+            # An incomplete row's sums are not used, but must not read past the end.
+            code = min(np.uint64(first[i] + dense[j, i]), last)
+            slope += lines[code, 0]
+            intercept += lines[code, 1]
+        sums[j, 0], sums[j, 1] = slope, intercept
+    return sums
+
+
 @helper
 def _quadratic(terms: tuple[float, float, float], theta: float) -> float:
     return terms[0] + theta * (terms[1] + theta * terms[2])
@@ -51,7 +67,7 @@ def linear_curves(
     spans: np.ndarray,
     values: np.ndarray,
 ) -> int:
-    """Fill the windows of complete rows without guessing, and return the space used.
+    """Fill the windows of complete rows of linear families, and return the space used.
 
     Their log-likelihood is one shared ``base`` curve plus a straight line, and it is concave.
     """
@@ -88,6 +104,7 @@ def linear_curves(
 @helper
 def _add_up(
     table: np.ndarray,
+    extra: np.ndarray,
     nodes: np.ndarray,
     start: int,
     codes: np.ndarray,
@@ -95,10 +112,9 @@ def _add_up(
     prior: tuple[float, float, float],
     out: np.ndarray,
 ) -> None:
-    """Sum the answers' table rows, the table's last row and the prior on one chunk of nodes."""
+    """Sum the answers' table rows, an ``extra`` row and the prior on one chunk of nodes."""
     stride = table.shape[1]
-    shared = (table.shape[0] - 1) * stride + start
-    left, right = load(table, shared), load(table, shared + WIDTH)
+    left, right = load(extra, start), load(extra, start + WIDTH)
     for k in range(count):
         at = np.int64(codes[k]) * stride + start
         left, right = left + load(table, at), right + load(table, at + WIDTH)
@@ -116,8 +132,10 @@ def general_curves(
     indptr: np.ndarray,
     indices: np.ndarray,
     answers: np.ndarray,
+    first_code: np.ndarray,
     chosen: np.ndarray,
     table: np.ndarray,
+    extra: np.ndarray,
     coarse_table: np.ndarray,
     coarse: np.ndarray,
     nodes: np.ndarray,
@@ -130,16 +148,17 @@ def general_curves(
     used: int,
 ) -> None:
     """Fill the windows of any rows: search the ``coarse`` nodes, then grow until both ends fall."""
-    codes = np.empty(table.shape[0] // 2 + 1, np.uint32)
+    codes = np.empty(first_code.size + 1, np.uint32)
     rough, curve, coarse_nodes = np.empty(CHUNK), np.empty(nodes.size + WIDTH), np.empty(CHUNK)
+    coarse_extra = np.empty(CHUNK)
     for k in range(CHUNK):
-        coarse_nodes[k] = nodes[coarse[k]]
+        coarse_nodes[k], coarse_extra[k] = nodes[coarse[k]], extra[coarse[k]]
     for j in range(chosen.size):
         if not chosen[j]:
             continue
-        count = decode(dense, indptr, indices, answers, j, codes)
+        count = decode(dense, indptr, indices, answers, first_code, j, codes)
         prior = _prior_terms(mu[j], precision[j])
-        _add_up(coarse_table, coarse_nodes, 0, codes, count, prior, rough)
+        _add_up(coarse_table, coarse_extra, coarse_nodes, 0, codes, count, prior, rough)
         floor = -np.inf
         for k in range(CHUNK):
             floor = max(floor, rough[k] - _SEARCH_DEPTH)
@@ -157,7 +176,7 @@ def general_curves(
                 start = begin = begin - CHUNK
             else:
                 break
-            _add_up(table, nodes, start, codes, count, prior, curve)
+            _add_up(table, extra, nodes, start, codes, count, prior, curve)
             for q in range(max(start, HALO), min(start + CHUNK, last + 1)):
                 peak = max(peak, curve[q])
             low, high = max(begin, HALO), min(end - 1, last)

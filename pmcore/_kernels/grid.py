@@ -55,6 +55,11 @@ class Grid:
         """The index of the upper end; that of the lower end is ``HALO``."""
         return HALO + self.n_cells
 
+    @property
+    def ends(self) -> np.ndarray:
+        """The lowest and the highest ability."""
+        return self.lower + self.spacing * np.array([0.0, self.n_cells])
+
     @cached_property
     def nodes(self) -> np.ndarray:
         """All nodes, padded so that kernels may read and write whole vectors."""

@@ -25,6 +25,8 @@ def moments(spans: np.ndarray, mass: np.ndarray, nodes: np.ndarray) -> np.ndarra
 @kernel
 def linear_counts(
     dense: np.ndarray,
+    first: np.ndarray,
+    n_codes: int,
     chosen: np.ndarray,
     spans: np.ndarray,
     mass: np.ndarray,
@@ -32,13 +34,13 @@ def linear_counts(
     weights: np.ndarray,
     n_nodes: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return all that complete rows without guessing say about the items.
+    """Return all that complete rows of linear families say about the items.
 
-    That is their weight at each node, and each item's sums of weight and of weight times theta
-    over its right answers.
+    That is their weight at each node, and each code's sums of weight and of weight times theta.
+    The sums of the items' first codes are not needed, and may be left at zero.
     """
-    persons = np.zeros(n_nodes)
-    right = np.zeros((2, dense.shape[1]))
+    persons, sums = np.zeros(n_nodes), np.zeros((n_codes, 2))
+    right, two_each = np.zeros((2, dense.shape[1])), n_codes == 2 * first.size
     for j in range(chosen.size):
         if not chosen[j]:
             continue
@@ -46,11 +48,20 @@ def linear_counts(
         for q in range(0, spans[j, 1], WIDTH):
             at = spans[j, 0] + q
             store(persons, at, load(persons, at) + splat(weight) * load(mass, spans[j, 2] + q))
-        for i in range(dense.shape[1]):
-            answer = np.float64(np.int32(dense[j, i]))
-            right[0, i] += answer * weight
-            right[1, i] += answer * moment
-    return persons, right
+        if two_each:  # This loop vectorises.
+            for i in range(dense.shape[1]):
+                answer = np.float64(np.int32(dense[j, i]))
+                right[0, i] += answer * weight
+                right[1, i] += answer * moment
+        else:
+            for i in range(dense.shape[1]):
+                code = np.uint64(first[i] + dense[j, i])
+                sums[code, 0] += weight
+                sums[code, 1] += moment
+    for i in range(dense.shape[1]):
+        sums[first[i] + 1, 0] += right[0, i]
+        sums[first[i] + 1, 1] += right[1, i]
+    return persons, sums
 
 
 @kernel
@@ -59,19 +70,20 @@ def general_counts(
     indptr: np.ndarray,
     indices: np.ndarray,
     answers: np.ndarray,
+    first: np.ndarray,
     chosen: np.ndarray,
     spans: np.ndarray,
     mass: np.ndarray,
     weights: np.ndarray,
     counts: np.ndarray,
 ) -> None:
-    """Add each row's weighted mass to ``counts[2 * item + answer]``."""
-    codes = np.empty(counts.shape[0] // 2 + 1, np.uint32)
+    """Add each row's weighted mass to the rows of ``counts`` for its codes."""
+    codes = np.empty(first.size + 1, np.uint32)
     stride = counts.shape[1]
     for j in range(chosen.size):
         if not chosen[j]:
             continue
-        count = decode(dense, indptr, indices, answers, j, codes)
+        count = decode(dense, indptr, indices, answers, first, j, codes)
         for q in range(0, spans[j, 1], WIDTH):
             part, start = splat(weights[j]) * load(mass, spans[j, 2] + q), spans[j, 0] + q
             for k in range(count):
@@ -85,31 +97,63 @@ def answer_scores(
     indptr: np.ndarray,
     indices: np.ndarray,
     answers: np.ndarray,
+    first: np.ndarray,
+    slots: np.ndarray,
     spans: np.ndarray,
     mass: np.ndarray,
     table: np.ndarray,
-) -> np.ndarray:
-    """Sum mass times the tabulated derivatives: one row for each cell, or each stored answer."""
-    _, n_parameters, stride = table.shape
-    scores = np.zeros((answers.size if indptr.size else dense.size, n_parameters))
-    codes = np.empty(table.shape[0] // 2 + 1, np.uint32)
+    scores: np.ndarray,
+    columns: np.ndarray,
+    ends: np.ndarray,
+) -> None:
+    """Sum mass times the tabulated derivatives of each answer, into zeroed ``scores``.
+
+    A code's row of ``slots`` holds its first row in the table, its item's first value and its
+    number of values. A dense block fills persons x values. A sparse one fills a CSR matrix, with
+    its ``columns`` and the ``ends`` of its rows.
+    """
+    stride, width, used = table.shape[1], scores.size // max(spans.shape[0], 1), 0
+    codes = np.empty(first.size + 1, np.uint32)
     for j in range(spans.shape[0]):
         start, size, offset = spans[j, 0], spans[j, 1], spans[j, 2]
-        for k in range(decode(dense, indptr, indices, answers, j, codes)):
-            code = np.int64(codes[k])
-            row = indptr[j] + k if indptr.size else j * dense.shape[1] + code // 2
-            at = code * n_parameters * stride + start
-            by_a = by_b = by_c = splat(0.0)
-            for q in range(0, size, WIDTH):
-                part = load(mass, offset + q)
-                by_a = by_a + part * load(table, at + q)
-                by_b = by_b + part * load(table, at + stride + q)
-                if n_parameters == 3:
-                    by_c = by_c + part * load(table, at + 2 * stride + q)
-            scores[np.uint64(row), 0], scores[np.uint64(row), 1] = total(by_a), total(by_b)
-            if n_parameters == 3:
-                scores[np.uint64(row), 2] = total(by_c)
-    return scores
+        for k in range(decode(dense, indptr, indices, answers, first, j, codes)):
+            row, column, count = slots[codes[k], 0], slots[codes[k], 1], slots[codes[k], 2]
+            out = used if indptr.size else j * width + column
+            for p in range(0, count, 2):
+                at, other = (row + p) * stride + start, min(p + 1, count - 1) - p
+                one = two = splat(0.0)
+                for q in range(0, size, WIDTH):
+                    part = load(mass, offset + q)
+                    one = one + part * load(table, at + q)
+                    two = two + part * load(table, at + other * stride + q)
+                scores[np.uint64(out + p)] = total(one)
+                scores[np.uint64(out + p + other)] = total(two)
+            if indptr.size:
+                for p in range(count):
+                    columns[used + p] = column + p
+                used += count
+        ends[j] = used
+
+
+@kernel
+def answer_totals(
+    dense: np.ndarray,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    answers: np.ndarray,
+    first: np.ndarray,
+    starts: np.ndarray,
+    table: np.ndarray,
+) -> np.ndarray:
+    """Add up each row's answers' table rows, on the eight nodes from its entry of ``starts``."""
+    found, stride = np.empty((starts.size, WIDTH)), table.shape[1]
+    codes = np.empty(first.size + 1, np.uint32)
+    for j in range(starts.size):
+        running = splat(0.0)
+        for k in range(decode(dense, indptr, indices, answers, first, j, codes)):
+            running = running + load(table, np.int64(codes[k]) * stride + starts[j])
+        store(found, j * WIDTH, running)
+    return found
 
 
 @kernel

@@ -1,63 +1,46 @@
-"""Ready-made 1PL, 2PL and 3PL models."""
+"""Ready-made models."""
 
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 
-from pmcore._data.convert import as_responses
-from pmcore._data.order import check_order, check_parameter_order
+from pmcore._data.order import check_order
 from pmcore._data.weights import check_weights
-from pmcore._models.distributions import JointRV, MarginalRV
-from pmcore._models.inputs import read_anchors, read_covariates, warn_of_uncentred
+from pmcore._families.reading import read_test
+from pmcore._families.symbolic import flattened
+from pmcore._models.anchors import fixed_items
+from pmcore._models.covariates import read_covariates
+from pmcore._models.defaults import POPULATION, Scale
+from pmcore._models.item_variables import ItemVariables
 from pmcore._models.labels import add_dim
-from pmcore._models.priors import BOUNDS, Priors
-from pmcore._ops.loglik import checked_parameters
+from pmcore._models.population import Population
+from pmcore._models.priors import Priors
+from pmcore._models.variables import JointRV, MarginalRV
 from pmcore._ops.observed import dense_array, to_tensor
 
 Abilities = Literal["joint", "marginal"]
 
-_SHARED_DOC = """
+_SHORTHAND_DOC = """
+    This is `irt_model` for right/wrong answers, with the paper's joint abilities as the default.
+
     Parameters
     ----------
     responses : array_like, DataFrame, DataArray or Responses
         Persons x items, holding 0, 1 or NaN for missing: anything that `as_responses` takes.
     abilities : {"joint", "marginal"}, default "joint"
-        Whether every ability is a parameter ``theta``, or is integrated out. Joint estimates are
-        biased on tests of fewer than about 30 items, and cannot estimate a population: with
-        anchors, covariates or fixed slopes, `find_map` integrates the abilities out either way.
-    priors : "flat" or dict, optional
-        "flat" gives maximum likelihood within the bounds. A dict replaces single priors, by the
-        keys ``a``, ``b``, ``c``, ``theta``, ``mu``, ``sigma`` and ``beta``. A value is a
-        ``.dist()``, a function ``(name, dims)`` that makes the variable, a pymc-extras or PreliZ
-        prior, "flat", or a number or array that fixes the parameter.
-    bounds : dict, optional
-        ``(lower, upper)`` for the default or flat priors of ``a``, ``b``, ``c`` and ``theta``;
-        None is unbounded. The defaults are (0, 5), (-6, 6), (0, 0.5) and (-6, 6), but (-30, 30)
-        for a flat ``b`` in a marginal model.
-    weights : array_like, optional
-        How many persons each row counts for, in estimates and in standard errors.
-    anchors : DataFrame or dict, optional
-        Fixed ``a``, ``b`` and ``c`` by item label, such as rows of `item_table`. They set the
-        scale, so the population's ``mu`` and ``sigma`` are estimated.
-    covariates : array_like or DataFrame, optional
-        A row for each person, with no constant column. Mean ability is ``covariates @ beta``, so
-        centre numbers such as age. Text and categorical columns are groups, compared with their
-        first level.
+        Whether every ability is a parameter ``theta``, or is integrated out.
+    priors, bounds, weights, anchors, covariates : optional
+        As for `irt_model`.
 
     Returns
     -------
     pymc.Model
-        A model of the full data, with the dimensions ``person`` and ``item`` and the observed
-        variable ``y``.
     """
 
 
 def _documented(builder: Any) -> Any:
-    builder.__doc__ = f"{builder.__doc__}\n{_SHARED_DOC}"
+    builder.__doc__ = f"{builder.__doc__}\n{_SHORTHAND_DOC}"
     return builder
 
 
@@ -73,7 +56,8 @@ def one_pl(
     covariates: Any = None,
 ) -> pm.Model:
     """Build a 1PL model, with one slope ``a`` for all items; ``priors={"a": 1}`` is Rasch's."""
-    return _build(1, responses, abilities, priors, bounds, weights, anchors, covariates)
+    options = {"priors": priors, "bounds": bounds, "weights": weights, "anchors": anchors}
+    return irt_model(responses, "1pl", abilities=abilities, covariates=covariates, **options)
 
 
 @_documented
@@ -88,7 +72,8 @@ def two_pl(
     covariates: Any = None,
 ) -> pm.Model:
     """Build a 2PL model: ``P(correct) = sigmoid(a * theta - b)``."""
-    return _build(2, responses, abilities, priors, bounds, weights, anchors, covariates)
+    options = {"priors": priors, "bounds": bounds, "weights": weights, "anchors": anchors}
+    return irt_model(responses, "2pl", abilities=abilities, covariates=covariates, **options)
 
 
 @_documented
@@ -103,141 +88,115 @@ def three_pl(
     covariates: Any = None,
 ) -> pm.Model:
     """Build a 3PL model: ``P(correct) = c + (1 - c) * sigmoid(a * theta - b)``."""
-    return _build(3, responses, abilities, priors, bounds, weights, anchors, covariates)
+    options = {"priors": priors, "bounds": bounds, "weights": weights, "anchors": anchors}
+    return irt_model(responses, "3pl", abilities=abilities, covariates=covariates, **options)
 
 
-def _build(
-    kind: int,
-    data: Any,
-    abilities: str,
-    given_priors: Any,
-    bounds: Any,
-    weights: Any,
-    anchors: Any,
-    covariates: Any,
+def irt_model(
+    responses: Any,
+    family: Any = "2pl",
+    *,
+    link: Any = "logit",
+    abilities: Abilities = "marginal",
+    priors: Any = None,
+    bounds: Any = None,
+    weights: Any = None,
+    anchors: Any = None,
+    covariates: Any = None,
 ) -> pm.Model:
+    """Build a model of right/wrong answers, ordered answers, or a mixture.
+
+    With ``F`` the logistic or normal distribution function:
+
+    - "1pl" to "4pl": ``P(1) = c + (u - c) F(a theta - b)``. The 1PL has one ``a`` for all its
+      items, only the 3PL and 4PL have ``c``, and only the 4PL has ``u``.
+    - "graded": ``P(Y >= k) = F(a theta - b_k)``, with ``b`` increasing.
+    - "partial_credit": ``log P(k) / P(k - 1) = a theta - b_k``.
+
+    Parameters
+    ----------
+    responses : array_like, DataFrame, DataArray or Responses
+        Persons x items, with NaN for missing: anything that `as_responses` takes. Ordered answers
+        may be coded from 0 or from 1; declare anything else there, with ``categories=``.
+    family : str, Family, list or dict, default "2pl"
+        One for all items, a list in their order, or a dict by their labels.
+    link : {"logit", "probit"}, list or dict, default "logit"
+        Which ``F``. Partial credit is always logistic.
+    abilities : {"marginal", "joint"}, default "marginal"
+        Whether abilities are integrated out, or are parameters ``theta``. Joint estimates are
+        biased on tests of fewer than about 30 items, and cannot estimate a population: with
+        anchors, covariates or fixed slopes, `find_map` integrates the abilities out either way.
+    priors : "flat" or dict, optional
+        "flat" gives maximum likelihood. A dict replaces single priors, by the items' parameters
+        and ``theta``, ``mu``, ``sigma`` and ``beta``. A value is a ``.dist()``, a function
+        ``(name, dims)`` that makes the variable, a pymc-extras or PreliZ prior, "flat", or a
+        number or array that fixes the parameter: ``{"a": 1}`` gives Rasch's or Masters' model.
+    bounds : "paper" or dict, optional
+        ``(lower, upper)`` for default or flat priors, by the items' parameters and ``theta``; None
+        is unbounded. By default slopes are positive, and in a joint model at most 5. "paper" gives
+        (0, 5) for ``a``, (-6, 6) for ``b`` and (0, 0.5) for ``c``, with normal priors.
+    weights : array_like, optional
+        How many persons each row counts for, in estimates and in standard errors.
+    anchors : DataFrame or dict, optional
+        Fixed parameters by item label, such as rows of `item_table`. ``difficulty`` or mirt's
+        ``d`` may stand for ``b``. They set the scale, so the population's ``mu`` and ``sigma`` are
+        estimated.
+    covariates : array_like or DataFrame, optional
+        A row for each person, with no constant column. Mean ability is ``covariates @ beta``, so
+        centre numbers such as age. Text and categorical columns are groups, compared with their
+        first level.
+
+    Returns
+    -------
+    pymc.Model
+        A model of the full data, with the dimensions ``person`` and ``item`` and the observed
+        variable ``y``. If any item has more than two categories, ``b`` also has ``threshold``.
+
+    Examples
+    --------
+    >>> answers = simulate(500, 4, kind="graded", n_categories=5, random_seed=0)["responses"]
+    >>> irt_model(answers, "graded").named_vars_to_dims["b"]
+    ('item', 'threshold')
+    """
     if abilities not in ("joint", "marginal"):
         raise ValueError(f'abilities is {abilities!r}. Choose "joint" or "marginal".')
-    marginal, responses = abilities == "marginal", as_responses(data)
-    item_names = ["a", "b", "c"] if kind == 3 else ["a", "b"]
-    names = [*item_names, "mu", "sigma", *([] if marginal else ["theta"])]
-    names += [] if covariates is None else ["beta"]
-    priors = Priors.read(given_priors, bounds, names, marginal)
-    given = {name: prior for name, prior in priors.given.items() if name != "beta"}
-    check_parameter_order(responses, weights=weights, **given)
-    fixed = read_anchors(anchors, responses.items, kind == 3)
-    fixed = {name: _with_fixed_prior(fixed[name], priors, name) for name in item_names}
-    design = None if covariates is None else read_covariates(covariates, responses.persons)
-    if weights is not None:
-        weights = check_weights(weights, responses.shape[0])
+    marginal = abilities == "marginal"
+    data, itemset = read_test(responses, family, link, None)
+    names = ["mu", "sigma", *["theta"] * (not marginal), *["beta"] * (covariates is not None)]
+    given = Priors.read(priors, bounds, itemset.parameters | {n: POPULATION[n] for n in names})
+    fixed = fixed_items(anchors, given, itemset, data.items)
+    design = None if covariates is None else read_covariates(covariates, data.persons)
+    check_order(weights, data.persons, "weights")
+    weights = np.ones(()) if weights is None else check_weights(weights, data.shape[0])
+    scale = Scale.guessed(fixed, given.fixed_value("mu"), given.fixed_value("sigma"))
+    # Fixed items set the scale, which frees the population's mean or spread.
+    is_fixed = ~np.isnan(fixed.values)
+    has_unit = bool(is_fixed[itemset.kinds == "slope"].any())
+    has_origin = bool(is_fixed[np.isin(itemset.kinds, ("intercept", "location"))].any())
+    joint = not (marginal or has_unit or has_origin or design is not None)
 
     with pm.Model(model=None) as model:
-        add_dim(model, "person", responses.persons)
-        add_dim(model, "item", responses.items)
-        items = {
-            name: _shared_slope(priors, fixed["a"])
-            if (kind, name) == (1, "a")
-            else _item_parameter(priors, name, fixed[name], responses.items)
-            for name in item_names
-        }
-        # Fixed items set the scale, which frees the population's mean or spread.
-        mu = _mean(priors, design, free=not np.isnan(fixed["b"]).all())
-        # A prior that the user gave the abilities has its own spread.
-        own_spread = "theta" in priors.given and not priors.is_flat("sigma")
-        has_unit = not np.isnan(fixed["a"]).all()
-        sigma = _population(priors, "sigma", 1.0, free=has_unit and not own_spread)
+        add_dim(model, "person", data.persons)
+        add_dim(model, "item", data.items)
+        n_persons = weights.sum() if weights.ndim else data.shape[0]
+        items = ItemVariables(fixed, data, given, scale, joint, n_persons).create()
+        population = Population(data, given, scale)
+        mu, sigma = population.mean(design, free=has_origin), population.spread(free=has_unit)
         if not marginal:
-            mu, sigma = _abilities(priors, mu, sigma), pt.constant(np.float64(1))
-        array, dims = dense_array(responses), ("person", "item")
+            mu, sigma = population.abilities(mu, sigma), np.float64(1)
+        given.check_used()
+        array, dims = dense_array(data), ("person", "item")
         if array is None:
-            y = to_tensor(responses, "responses")
+            y = to_tensor(data, "responses")
         else:
             # pm.Data would search the matrix for NaN, with a temporary as large.
             y = pm.Data("responses", array[:0], dims=dims)
             y.set_value(array, borrow=True)
-        rest = checked_parameters((None, None), c=None, weights=weights)
         rv = (MarginalRV if marginal else JointRV).rv_op(
-            *(mu, sigma, pt.atleast_1d(items["a"]), items["b"], items.get("c", rest["c"])),
-            rest["weights"],
+            *(mu, sigma, flattened(itemset, items, itemset.size), weights),
+            pattern=itemset.pattern,
+            categories=data.categories,
             size=(model.dim_lengths["person"],),
         )
         model.register_rv(rv, "y", observed=y, dims=dims)
     return model
-
-
-def _with_fixed_prior(anchored: np.ndarray, priors: Priors, name: str) -> np.ndarray:
-    value = priors.fixed_value(name)
-    if value is None:
-        return anchored
-    checked_parameters((None, anchored.size), **{name: value})
-    return np.where(np.isnan(anchored), value, anchored)
-
-
-def _shared_slope(priors: Priors, fixed: np.ndarray) -> TensorVariable:
-    values = np.unique(fixed[~np.isnan(fixed)])
-    if len(values) > 1:
-        raise ValueError(
-            f"A 1PL has one slope, but the fixed slopes include {values[0]} and {values[-1]}. "
-            "Use two_pl."
-        )
-    if len(values):
-        return pm.Deterministic("a", pt.constant(values[0]))
-    return priors.create("a", "a", None)
-
-
-def _item_parameter(
-    priors: Priors, name: str, fixed: np.ndarray, items: pd.Index
-) -> TensorVariable:
-    free = np.flatnonzero(np.isnan(fixed))
-    values = pt.constant(np.nan_to_num(fixed))
-    if len(free) == len(fixed):
-        variable = priors.create(name, name, "item")
-        return pt.broadcast_to(variable, fixed.shape) if variable.ndim == 0 else variable
-    if len(free):
-        add_dim(pm.modelcontext(None), f"{name}_free_item", items[free])
-        values = values[free].set(priors.create(name, f"{name}_free", f"{name}_free_item"))
-    return pm.Deterministic(name, values, dims="item")
-
-
-def _population(priors: Priors, name: str, default: float, free: bool) -> TensorVariable:
-    value = priors.fixed_value(name)
-    if value is None and (free or priors.is_custom(name)):
-        return priors.create(name, name, None)
-    return checked_parameters((None, None), **{name: default if value is None else value})[name]
-
-
-def _mean(priors: Priors, design: pd.DataFrame | None, free: bool) -> TensorVariable:
-    mu = _population(priors, "mu", 0.0, free)
-    if design is None:
-        return mu
-    add_dim(pm.modelcontext(None), "covariate", design.columns.astype(str))
-    x = pm.Data("covariates", design.to_numpy(), dims=("person", "covariate"))
-    beta = priors.fixed_value("beta")
-    check_order(priors.given.get("beta"), design.columns, "beta", "covariates")
-    if beta is None:
-        warn_of_uncentred(design)
-        beta = priors.create("beta", "beta", "covariate", scale=1 / design.std(ddof=0).to_numpy())
-    return mu + pt.dot(x, pt.broadcast_to(beta, (design.shape[1],)))
-
-
-def _abilities(priors: Priors, mu: TensorVariable, sigma: TensorVariable) -> TensorVariable:
-    standard = all(
-        isinstance(v, pt.TensorConstant) and (v.data == usual).all()
-        for v, usual in ((mu, 0), (sigma, 1))
-    )
-    # With priors="flat", a population's parameters are flat, and the population stays normal.
-    replaced = priors.is_custom("theta") or (priors.is_flat("theta") and not priors.is_flat("mu"))
-    if priors.fixed_value("theta") is not None or (replaced and not standard):
-        raise ValueError(
-            "The prior of 'theta' must be a distribution, and cannot be replaced where anchors, "
-            "covariates, 'mu' or 'sigma' describe a normal population. Leave it out of priors."
-        )
-    if standard:
-        return priors.create("theta", "theta", "person")
-    if priors.bounds["theta"] == BOUNDS["theta"]:  # These suit a standard population alone.
-        return pm.Normal("theta", mu, sigma, dims="person")
-    # A truncated normal's constant would vary with mu; the transform alone keeps the bounds.
-    lower, upper = (b if np.isfinite(b) else None for b in priors.bounds["theta"])
-    bounded = lower is not None or upper is not None
-    transform = pm.distributions.transforms.Interval(lower, upper) if bounded else None
-    return pm.Normal("theta", mu, sigma, dims="person", default_transform=transform)

@@ -62,7 +62,7 @@ def _graphs(structure: Structure) -> list[Variable] | None:
     graphs = [
         *_named(structure),
         *model.potentials,
-        *structure.items,
+        structure.items,
         structure.mu,
         structure.sigma,
         *(model.rvs_to_values[rv] for rv in structure.other_observed),
@@ -78,7 +78,7 @@ def _graphs(structure: Structure) -> list[Variable] | None:
 def _roles(structure: Structure) -> tuple:
     """Return what the graphs stand for, and all else that `CompiledModel` reads."""
     model = structure.model
-    counts = tuple(map(len, (structure.other_observed, model.potentials, structure.items)))
+    counts = tuple(map(len, (structure.other_observed, model.potentials)))
     names = tuple((v.name, structure.is_per_person(v)) for v in _named(structure))
     transforms = tuple(type(model.rvs_to_transforms.get(rv)) for rv in structure.parameters)
     return structure.marginal, structure.store.shape[1], counts, names, transforms

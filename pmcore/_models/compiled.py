@@ -15,11 +15,16 @@ from pymc.initial_point import make_initial_point_expression
 from pymc.logprob import conditional_logp
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pytensor.tensor import TensorVariable
+from scipy import sparse
 
+from pmcore._models import differences
+from pmcore._models.differences import Box, Plan
 from pmcore._models.structure import Structure
 from pmcore._ops.graphs import depends_on, freeze, interpret, substitute, take_rows
 
 _ELEMENTWISE = (IntervalTransform, LogTransform, LogOddsTransform)
+
+NO_ROWS = np.zeros(0, np.int64)
 
 
 class CompiledModel:
@@ -31,13 +36,15 @@ class CompiledModel:
         self._theta = pt.dvector("theta")
         self.slices: dict[str, slice] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}
-        self.memo: dict[str, Any] = {}
         natural, log_jacobian = self._lay_out(structure)
 
         stand_ins = {rv: rv.type() for rv in parameters}
         data = {rv: model.rvs_to_values[rv] for rv in structure.other_observed}
         terms = conditional_logp(stand_ins | data, warn_rvs=False) if stand_ins or data else {}
-        terms = substitute(terms.values(), {stand_ins[rv]: natural[rv] for rv in parameters})
+        # A custom logp may use free variables that are none of its inputs.
+        terms = substitute(
+            terms.values(), {stand_ins[rv]: natural[rv] for rv in parameters} | natural
+        )
         known = natural | data
         if structure.theta is not None:
             known[structure.theta] = pt.specify_shape(self._theta, structure.theta.type.shape)
@@ -46,9 +53,8 @@ class CompiledModel:
         graphs = freeze(substitute(named, known))
         self._named = {rv.name: graph for rv, graph in zip(named, graphs, strict=True)}
         self._of_persons = {rv.name for rv in named if structure.is_per_person(rv)}
-        shape = (structure.store.shape[1],)
-        items = pt.stack([pt.broadcast_to(v, shape) for v in structure.items]).astype("float64")
-        self._items, mu, sigma = freeze(substitute([items, structure.mu, structure.sigma], known))
+        inputs = [structure.items, structure.mu, structure.sigma]
+        self._items, mu, sigma = freeze(substitute(inputs, known))
         (self._log_prior,) = freeze([pt.add(np.float64(0), 0, *(term.sum() for term in terms))])
 
         in_population = depends_on([structure.mu, structure.sigma], parameters)
@@ -119,7 +125,7 @@ class CompiledModel:
         return interpret([self._x, self._rows], [self._items, *self._population])
 
     def forward(self, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, Any, Any]:
-        """Return the items' rows a, b and c, and mu and sigma for ``rows`` or for everybody."""
+        """Return the items' flat values, and mu and sigma for ``rows`` or for everybody."""
         items, mu, sigma = self._forward(x, rows)
         return np.array(items, order="C"), mu[()], sigma[()]
 
@@ -139,13 +145,81 @@ class CompiledModel:
         log_prior, gradient = self._backward(x, rows, *pulls)
         return float(log_prior), np.array(gradient)
 
-    def values(
-        self, x: np.ndarray, *, theta: np.ndarray | None = None, per_person: bool = False
-    ) -> dict[str, np.ndarray]:
-        """Return free variables and deterministics by name; those of persons only if asked."""
-        names = [name for name in self._named if per_person or name not in self._of_persons]
-        key = f"values_{per_person}"
-        if key not in self.memo:
-            self.memo[key] = interpret([self._x, self._theta], [self._named[k] for k in names])
-        values = self.memo[key](x, np.zeros(0) if theta is None else theta) if names else ()
-        return {name: np.array(value) for name, value in zip(names, values, strict=True)}
+    def prior_gradient(self, x: np.ndarray) -> np.ndarray:
+        """Return the gradient of everything but the IRT likelihood."""
+        nobody = [np.zeros(0)] * 2 * bool(self.population)
+        return self.backward(x, NO_ROWS, np.zeros(self.probed.shape[0]), *nobody)[1]
+
+    def _evaluator(self, names: list[str]) -> Callable[..., dict[str, np.ndarray]]:
+        function = interpret([self._x, self._theta], [self._named[name] for name in names])
+        return lambda *at: dict(
+            zip(names, map(np.array, function(*at) if names else ()), strict=True)
+        )
+
+    @cached_property
+    def _shared_values(self) -> Callable[..., dict[str, np.ndarray]]:
+        return self._evaluator([name for name in self._named if name not in self._of_persons])
+
+    @cached_property
+    def _all_values(self) -> Callable[..., dict[str, np.ndarray]]:
+        return self._evaluator(list(self._named)) if self._of_persons else self._shared_values
+
+    def values(self, x: np.ndarray, *, theta: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """Return free variables and deterministics by name; those of persons need ``theta``."""
+        return self._shared_values(x, np.zeros(0)) if theta is None else self._all_values(x, theta)
+
+    @property
+    def box(self) -> Box:
+        """The bounds of ``x``."""
+        return self.lower, self.upper
+
+    @cached_property
+    def probe(self) -> np.ndarray:
+        """A point at which to learn what depends on what."""
+        return differences.generic_point(self.start, self.box)
+
+    def _plan(self, function: differences.Function) -> Plan:
+        return differences.jacobian_plan(function, self.probe, self.box, list(self.slices.values()))
+
+    def item_values(self, x: np.ndarray) -> np.ndarray:
+        """Return the items' flat values."""
+        return self.forward(x, NO_ROWS)[0]
+
+    @cached_property
+    def _item_plan(self) -> Plan:
+        return self._plan(self.item_values)
+
+    def item_jacobian(self, x: np.ndarray) -> sparse.csr_array:
+        """Return the derivatives of `item_values`."""
+        return differences.jacobian(self.item_values, x, self.box, self._item_plan)
+
+    @cached_property
+    def probed(self) -> sparse.csr_array:
+        """The items' Jacobian at the probe: what each entry of ``x`` can move."""
+        return self.item_jacobian(self.probe)
+
+    def _flat_values(self, x: np.ndarray) -> np.ndarray:
+        flat = np.concatenate([np.zeros(0), *(value.ravel() for value in self.values(x).values())])
+        return np.nan_to_num(flat)
+
+    @cached_property
+    def _values_plan(self) -> Plan:
+        return self._plan(self._flat_values)
+
+    def values_jacobian(self, x: np.ndarray) -> sparse.csr_array:
+        """Return the derivatives of `values`, flattened and joined."""
+        return differences.jacobian(self._flat_values, x, self.box, self._values_plan)
+
+    def hessian_plan(self, rows: np.ndarray) -> Plan:
+        """Plan the derivatives of `backward`, whose pattern can depend on the rows."""
+        rng, sizes = np.random.default_rng(0), [len(rows)] * 2 * bool(self.population)
+        pulls = [rng.uniform(1, 2, size) for size in (self.probed.shape[0], *sizes)]
+        return differences.hessian_plan(
+            lambda x: self.backward(x, rows, *pulls)[1],
+            *(self.probe, self.box, list(self.slices.values())),
+        )
+
+    @cached_property
+    def rowless_hessian_plan(self) -> Plan:
+        """`hessian_plan` where the population is fixed."""
+        return self.hessian_plan(NO_ROWS)

@@ -1,10 +1,15 @@
 """Person and item labels as a model's coordinates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import pandas as pd
 import pymc as pm
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import walk
+from pytensor.tensor.math import Dot
 
+from pmcore._data.labels import is_numbering
 from pmcore._data.order import check_order
 from pmcore._ops.graphs import value_of
 
@@ -12,14 +17,9 @@ from pmcore._ops.graphs import value_of
 _MOST_ROW_NUMBERS = 50_000
 
 
-def is_unlabelled(labels: pd.Index) -> bool:
-    """Tell whether labels are just positions."""
-    return isinstance(labels, pd.RangeIndex) and labels.start == 0 and labels.step == 1
-
-
 def add_dim(model: pm.Model, dim: str, labels: pd.Index) -> None:
     """Give the model a dimension with these labels."""
-    if is_unlabelled(labels) and len(labels) > _MOST_ROW_NUMBERS:
+    if is_numbering(labels) and len(labels) > _MOST_ROW_NUMBERS:
         model.add_coord(dim, length=len(labels))
     else:
         model.add_coord(dim, labels.tolist())
@@ -31,6 +31,32 @@ def labels_of(model: pm.Model, dim: str) -> pd.Index:
     if values is None:
         return pd.RangeIndex(int(value_of(model.dim_lengths[dim])))
     return pd.Index(values, tupleize_cols=False)
+
+
+def check_parameter_dims(
+    model: pm.Model, dims: Sequence[str], by_person: dict[str, Any], by_item: dict[str, Any]
+) -> None:
+    """Refuse parameters along another dimension that has the responses' labels in another order."""
+    for dim, given in zip(dims, (by_person, by_item), strict=True):
+        graphs = [value for value in given.values() if isinstance(value, Variable)]
+        for variable in _aligned(graphs):
+            others = model.named_vars_to_dims.get(variable.name) if variable.name else None
+            if others and others[0] != dim and model.coords.get(others[0]) is not None:
+                what = f"The dimension {others[0]!r} of {variable.name!r}"
+                check_order(labels_of(model, others[0]), labels_of(model, dim), what)
+
+
+def _aligned(graphs: Sequence[Variable]) -> Iterator[Variable]:
+    """Yield the variables whose first axis reaches the graphs unpermuted."""
+
+    def inputs(variable: Variable) -> Sequence[Variable]:
+        op = getattr(variable.owner, "op", None)
+        if isinstance(getattr(op, "core_op", op), Dot):
+            return variable.owner.inputs[:1]
+        indexes = "Subtensor" in type(op).__name__
+        return variable.owner.inputs[1:] if indexes else getattr(variable.owner, "inputs", ())
+
+    return walk(graphs, inputs)
 
 
 def attach_dims(
@@ -51,6 +77,6 @@ def attach_dims(
                 f"{len(labels)} {axis}. Rows are persons and columns items; correct the coords or "
                 "name other dimensions with dims=."
             )
-        if not is_unlabelled(labels):
+        if not is_numbering(labels):
             check_order(labels_of(model, dim), labels, f"The model's dimension {dim!r}")
     return tuple(dims)

@@ -1,5 +1,6 @@
-"""The builders' default priors and bounds, and the forms in which users replace them."""
+"""A builder's ``priors`` and ``bounds``: the forms in which users replace the defaults."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,58 +12,46 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
+from pmcore._families.base import Parameter
+from pmcore._models import defaults
+from pmcore._models.defaults import PAPER_BOUNDS, POPULATION, Bounds, Scale, Shape
 from pmcore._ops.graphs import value_of
 
-# The paper's bounds.
-BOUNDS = {"a": (0.0, 5.0), "b": (-6.0, 6.0), "c": (0.0, 0.5), "theta": (-6.0, 6.0)}
-# Published marginal likelihood fits have intercepts past 6. These allow any difficulty in range.
-_WIDE_INTERCEPTS = (-30.0, 30.0)
-# Mean and SD of each default normal prior, before it is cut to the bounds.
-_NORMALS = {
-    "a": (1.5, 1.5),
-    "b": (0.0, 3.0),
-    "c": (0.15, 0.15),
-    "theta": (0.0, 1.0),
-    "mu": (0.0, 2.5),
-    "sigma": (1.0, 2.5),
-    "beta": (0.0, 2.5),
-}
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Priors:
-    """A builder's ``priors`` and ``bounds``, checked against the model's parameters."""
+    """The two arguments, checked against the model's parameters. ``used`` fills as they are."""
 
     given: Mapping[str, Any]
-    bounds: Mapping[str, tuple[float, float]]
+    bounds: Mapping[str, Bounds]
+    paper: bool
+    used: set[str]
 
     @classmethod
-    def read(cls, priors: Any, bounds: Any, names: list[str], marginal: bool) -> "Priors":
-        """Check the two arguments for a model with the parameters ``names``."""
+    def read(cls, priors: Any, bounds: Any, parameters: Mapping[str, Parameter]) -> "Priors":
+        """Check the two arguments for a model with these parameters."""
+        names, paper = list(parameters), isinstance(bounds, str) and bounds == "paper"
         given = dict.fromkeys(names, "flat") if _is_flat(priors) else priors
-        given, bounds = {} if given is None else given, {} if bounds is None else bounds
-        for argument, value, allowed in (
-            ("priors", given, names),
-            ("bounds", bounds, [name for name in names if name in BOUNDS]),
+        given, bounds = {} if given is None else given, {} if bounds is None or paper else bounds
+        for argument, word, value, allowed in (
+            ("priors", "flat", given, names),
+            ("bounds", "paper", bounds, [n for n in names if n == "theta" or n not in POPULATION]),
         ):
             if not isinstance(value, Mapping):
-                flat = '"flat" or ' if argument == "priors" else ""
-                raise ValueError(f"{argument} is {value!r}. Give {flat}a dict with keys {allowed}.")
+                raise ValueError(
+                    f'{argument} is {value!r}. Give "{word}" or a dict with keys {allowed}.'
+                )
             if unknown := [name for name in value if name not in allowed]:
                 raise ValueError(
                     f"{argument} names {unknown[0]!r}, which this model lacks. Use {allowed}."
                 )
-        limits = {**BOUNDS, "sigma": (0.0, np.inf)}
-        if marginal and _is_flat(given.get("b")):
-            limits["b"] = _WIDE_INTERCEPTS
-        for name, pair in bounds.items():
-            if name in given and not _is_flat(given[name]):
-                raise ValueError(
-                    f"{name!r} has both a prior and bounds, but bounds cut only default and flat "
-                    "priors. Give your prior that support, for example with pm.Truncated."
-                )
-            limits[name] = _checked_bounds(name, pair)
-        return cls(given, limits)
+        if both := [name for name in bounds if name in given and not _is_flat(given[name])]:
+            raise ValueError(
+                f"{both[0]!r} has both a prior and bounds, but bounds cut only default and flat "
+                "priors. Give your prior that support, for example with pm.Truncated."
+            )
+        limits = {name: checked_bounds(parameters[name], pair) for name, pair in bounds.items()}
+        return cls(given, limits, paper, set())
 
     def is_custom(self, name: str) -> bool:
         """Tell whether the user gave this parameter a prior or a value."""
@@ -84,54 +73,94 @@ class Priors:
         except (TypeError, ValueError):
             raise _unusable(name, prior) from None
 
-    def create(self, key: str, name: str, dim: str | None, scale: Any = 1.0) -> TensorVariable:
-        """Add the free variable ``name`` with the prior of ``key`` to the model in context."""
-        model = pm.modelcontext(None)
-        dims = None if dim is None else (dim,)
-        shape = () if dim is None else (int(value_of(model.dim_lengths[dim])),)
-        prior = self.given.get(key)
+    def limits(self, parameter: Parameter, scale: Scale, *, joint: bool) -> Bounds:
+        """Return the bounds of a default or flat prior.
+
+        A ``joint`` fit keeps the paper's for all but intercepts, since its slopes can run away.
+        """
+        name, bounds = parameter.name, parameter.bounds or parameter.support
+        if name in self.bounds:
+            return self.bounds[name]
+        if name in PAPER_BOUNDS and (self.paper or (joint and parameter.kind != "intercept")):
+            lower, upper = PAPER_BOUNDS[name]
+            if parameter.kind != "slope" or self.paper:
+                return lower, upper
+            return (
+                lower if parameter.bounds else -upper
+            ) * scale.sharpness, upper * scale.sharpness
+        return defaults.flat_bounds(parameter, bounds, scale) if self.is_flat(name) else bounds
+
+    def create(
+        self,
+        key: str,
+        name: str,
+        dims: tuple[str, ...],
+        default: tuple[Shape, Bounds],
+        transform: Any = None,
+        *,
+        normal: bool = False,
+    ) -> TensorVariable:
+        """Add the free variable ``name`` with the prior of ``key`` to the model in context.
+
+        The default is a Student t unless ``normal``, or the bounds are the paper's.
+        """
+        self.used.add(key)
+        model, prior = pm.modelcontext(None), self.given.get(key)
+        shape = tuple(int(value_of(model.dim_lengths[dim])) for dim in dims)
+        options: dict[str, Any] = {"dims": dims or None}
+        options |= {} if transform is None else {"transform": transform}
         if not self.is_custom(key):
             # The number of persons stays open, so that pm.set_data can change it.
-            size = {"dims": dims} if key == "theta" else {"dims": dims, "shape": shape}
-            return self._default(key, name, scale, size)
+            options |= {} if key == "theta" else {"shape": shape}
+            make = defaults.normal if normal or self.paper else defaults.student
+            return (defaults.flat if self.is_flat(key) else make)(name, *default, options)
         if hasattr(prior, "to_pymc"):
-            prior = prior.to_pymc()  # type: ignore[union-attr]
+            if inspect.signature(convert := prior.to_pymc).parameters:  # type: ignore[union-attr]
+                return convert(name, shape=shape, **options)
+            prior = convert()
         if isinstance(prior, Variable) and hasattr(getattr(prior.owner, "op", None), "ndim_supp"):
             resized = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
-            return model.register_rv(resized, name, dims=dims)
+            return model.register_rv(resized, name, **options)
         if hasattr(prior, "create_variable"):
-            return _with_dims(prior, dims).create_variable(name)
-        if callable(prior):
-            return pt.as_tensor(prior(name, dims=dims))
-        raise _unusable(key, prior)
+            variable = _with_dims(prior, dims).create_variable(name)
+        elif callable(prior):
+            variable = pt.as_tensor(prior(name, dims=dims or None))
+        else:
+            raise _unusable(key, prior)
+        if transform is not None:
+            _keep_ordered(model, variable, key, transform)
+        return variable
 
-    def _default(self, key: str, name: str, scale: Any, size: dict[str, Any]) -> TensorVariable:
-        lower, upper = self.bounds.get(key, (-np.inf, np.inf))
-        finite = [bound if np.isfinite(bound) else None for bound in (lower, upper)]
-        mean, sd = _NORMALS[key]
-        if finite == [None, None]:
-            flat = self.is_flat(key)
-            return pm.Flat(name, **size) if flat else pm.Normal(name, mean, sd * scale, **size)
-        if not self.is_flat(key):
-            return pm.TruncatedNormal(name, mean, sd, lower=finite[0], upper=finite[1], **size)
-        if None not in finite:
-            return pm.Uniform(name, lower, upper, **size)
-        inside = lower + 1 if finite[1] is None else upper - 1
-        length = size.get("shape", int(value_of(pm.modelcontext(None).dim_lengths["person"])))
-        transform = pm.distributions.transforms.Interval(*finite)
-        return pm.Flat(name, default_transform=transform, initval=np.full(length, inside), **size)
+    def check_used(self) -> None:
+        """Refuse a prior or bounds for a parameter that turned out to be fixed."""
+        priors = [k for k in self.given if self.is_custom(k) and self.fixed_value(k) is None]
+        for argument, names in (("priors", priors), ("bounds", self.bounds)):
+            if unused := [name for name in names if name not in self.used]:
+                raise ValueError(
+                    f"{argument} names {unused[0]!r}, but the anchors fix all of its values. "
+                    "Leave it out, or leave that column out of the anchors."
+                )
 
 
 def _is_flat(prior: Any) -> bool:
     return isinstance(prior, str) and prior == "flat"
 
 
-def _with_dims(prior: Any, dims: tuple[str, ...] | None) -> Any:
+def _with_dims(prior: Any, dims: tuple[str, ...]) -> Any:
     if getattr(prior, "dims", None) or not dims or not hasattr(prior, "deepcopy"):
         return prior
     copy = prior.deepcopy()
     copy.dims = dims
     return copy
+
+
+def _keep_ordered(model: pm.Model, variable: TensorVariable, key: str, transform: Any) -> None:
+    """Order thresholds that the user's own function made, unless it did so itself."""
+    if variable in model.free_RVs and model.rvs_to_transforms[variable] is None:
+        if value_of(variable.shape).tolist() != list(transform.shape):
+            raise ValueError(f"The prior of {key!r} must use all of the dims that it is given.")
+        del model.values_to_rvs[model.rvs_to_values[variable]]
+        model.create_value_var(variable, default_transform=None, transform=transform)
 
 
 def _unusable(name: str, prior: Any) -> ValueError:
@@ -141,8 +170,10 @@ def _unusable(name: str, prior: Any) -> ValueError:
     )
 
 
-def _checked_bounds(name: str, pair: Any) -> tuple[float, float]:
-    widest = (0.0, 1.0) if name == "c" else (-np.inf, np.inf)
+def checked_bounds(parameter: Parameter, pair: Any) -> Bounds:
+    """Return a user's bounds as numbers within the parameter's support."""
+    # A support may stop just short of a value that is fine as a bound.
+    widest = tuple(np.round(parameter.support, 9).tolist())
     try:
         lower, upper = (
             limit if bound is None else float(bound)
@@ -152,7 +183,7 @@ def _checked_bounds(name: str, pair: Any) -> tuple[float, float]:
         lower = upper = np.nan
     if not widest[0] <= lower < upper <= widest[1]:
         raise ValueError(
-            f"The bounds of {name!r} are {pair!r}. Give (lower, upper) with lower < upper, within "
-            f"{widest}; None leaves a side open."
+            f"The bounds of {parameter.name!r} are {pair!r}. Give (lower, upper) with "
+            f"lower < upper, within {widest}; None leaves a side open."
         )
     return lower, upper

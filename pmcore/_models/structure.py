@@ -1,6 +1,6 @@
 """Reading a user's PyMC model: where the IRT likelihood sits and what feeds it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,10 +17,11 @@ from pytensor.tensor.random.basic import NormalRV, UniformRV
 
 from pmcore._data.stores import Store
 from pmcore._data.weights import check_weights
-from pmcore._models.distributions import ResponsesRV
+from pmcore._families.itemset import ItemSet
 from pmcore._models.labels import labels_of
+from pmcore._models.variables import ResponsesRV
+from pmcore._ops.arguments import is_fixed
 from pmcore._ops.graphs import depends_on, freeze, interpret, value_of
-from pmcore._ops.loglik import has_guessing, is_fixed
 from pmcore._ops.observed import store_of
 
 # A normal cut this many SDs out has lost under 1e-6 of its mass.
@@ -43,12 +44,15 @@ class AbilityPrior:
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """The parts of a model that pmcore works on. ``theta`` is a joint model's free abilities."""
+    """The parts of a model that pmcore works on.
+
+    ``items`` is the items' flat values, and ``theta`` a joint model's free abilities.
+    """
 
     model: pm.Model
     rv: TensorVariable
     store: Store
-    items: tuple[TensorVariable, TensorVariable, TensorVariable]
+    items: TensorVariable
     mu: TensorVariable
     sigma: TensorVariable
     weights: Any
@@ -56,10 +60,18 @@ class Structure:
     theta: TensorVariable | None = None
     prior: AbilityPrior = AbilityPrior()
 
+    @cached_property
+    def itemset(self) -> ItemSet:
+        """Which items there are."""
+        return self.rv.owner.op.pattern.repeated(self.store.shape[1])
+
     @property
-    def guessing(self) -> bool:
-        """Whether the items have a ``c``."""
-        return has_guessing(self.items[2])
+    def categories(self) -> Sequence[tuple[Any, ...]]:
+        """Each item's codes or labels."""
+        known = self.rv.owner.op.categories
+        if known and len(known) == self.store.shape[1]:
+            return known
+        return [tuple(range(count)) for count in self.itemset.n_categories]
 
     @property
     def parameters(self) -> list[TensorVariable]:
@@ -116,13 +128,13 @@ def read_model(model: pm.Model | None, *, integrate: bool = False) -> Structure:
             "given and with groups in mu and sigma."
         )
     (rv,) = found
-    mu, sigma, a, b, c, weights = rv.owner.op.dist_params(rv.owner)
+    mu, sigma, items, weights = rv.owner.op.dist_params(rv.owner)
     if not is_fixed(weights):
         raise ValueError(f"The weights of {rv.name!r} are random. Give fixed numbers.")
-    store, values = store_of(model.rvs_to_values[rv]), value_of(weights)
+    store, values = store_of(model.rvs_to_values[rv], rv.owner.op.pattern), value_of(weights)
     n = store.shape[0]
     values = check_weights(values, n) if values.size > 1 else check_weights(values.ravel(), 1)[0]
-    structure = Structure(model, rv, store, (a, b, c), mu, sigma, values, rv.owner.op.marginal)
+    structure = Structure(model, rv, store, items, mu, sigma, values, rv.owner.op.marginal)
     if not structure.marginal:
         structure = _with_abilities(structure)
         if integrate:
@@ -209,9 +221,14 @@ def _centre_and_spread(density: Callable, prior: AbilityPrior) -> tuple[float, f
     return mean, np.sqrt(squares.sum())
 
 
+def can_integrate(structure: Structure) -> bool:
+    """Tell whether a joint model's abilities have a normal prior, with no near bounds."""
+    return structure.prior.normal and not _is_cut(structure.prior, structure.mu, structure.sigma)
+
+
 def integrated(structure: Structure, reason: str) -> Structure:
     """Return a joint model with its abilities integrated out, as ``reason`` requires."""
-    if not structure.prior.normal or _is_cut(structure.prior, structure.mu, structure.sigma):
+    if not can_integrate(structure):
         raise ValueError(
             f"{reason}, so {structure.theta} must be integrated out. pmcore can do that only if "
             f"its prior is normal, with no near bounds. Use {_USE_MARGINAL}."
@@ -230,7 +247,7 @@ def _check_parameters(structure: Structure) -> None:
     users = [
         *((v.name, v.owner.inputs) for v in (*structure.parameters, *structure.other_observed)),
         *((potential.name, [potential]) for potential in model.potentials),
-        *((name, [v]) for name, v in zip("abc", structure.items, strict=True)),
+        ("An item parameter", [structure.items]),
     ]
     for name, graphs in users:
         if used := depends_on(graphs, hidden):

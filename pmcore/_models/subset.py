@@ -13,11 +13,11 @@ from pytensor.tensor import TensorVariable
 from pmcore import _compat
 from pmcore._data.responses import Responses
 from pmcore._data.stores import MemoryStore, Store, densify
-from pmcore._models.distributions import JointRV, MarginalRV
 from pmcore._models.labels import add_dim
 from pmcore._models.structure import Structure
+from pmcore._models.variables import JointRV, MarginalRV
+from pmcore._ops.arguments import is_fixed
 from pmcore._ops.graphs import depends_on, take_rows, value_of
-from pmcore._ops.loglik import is_fixed
 from pmcore._ops.observed import to_tensor
 
 # Sparse rows are made dense up to this many cells, so that every backend can use them.
@@ -72,7 +72,10 @@ def subset_model(
         for potential in old.potentials:
             pm.Potential(potential.name, potential, dims=dims.get(potential.name))
         rv = (MarginalRV if structure.marginal else JointRV).rv_op(
-            mu, sigma, *structure.items, pt.constant(weights, dtype="float64"), size=(len(persons),)
+            *(mu, sigma, structure.items, pt.constant(weights, dtype="float64")),
+            pattern=structure.itemset.pattern,
+            categories=structure.categories,
+            size=(len(persons),),
         )
         y = _observed(structure, index, rows, persons)
         model.register_rv(rv, structure.rv.name, observed=y, dims=(own, item))
@@ -122,5 +125,5 @@ def _observed(
     n, m = store.shape
     if n * m <= _MOST_DENSIFIED:
         store = MemoryStore(densify(store.read(0, n)))
-    responses = Responses(store, persons, structure.labels["item"])
+    responses = Responses(store, persons, structure.labels["item"], tuple(structure.categories))
     return to_tensor(responses, f"{structure.rv.name}_data")

@@ -1,5 +1,6 @@
 """Rewrites and dispatch that fit the Ops into PyTensor's backends."""
 
+import hashlib
 from typing import Any
 
 import numba
@@ -10,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.rewriting.basic import register_specialize
 
+from pmcore._families.names import is_built_in
 from pmcore._ops.rows import RowLoglik, RowLoglikGrad
 
 _VECTOR = numba.float64[::1]
@@ -51,15 +53,18 @@ def _for_numba(op: RowLoglik, **_: Any) -> tuple[Any, str | None]:
     """
     evaluate = op.evaluate
 
-    def value(y, a, b, c, mu, sigma):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+    def value(y, items, mu, sigma):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         with numba.objmode(rows=_VECTOR):
-            rows = evaluate(y, a, b, c, mu, sigma)[0]
+            rows = evaluate(y, items, mu, sigma)[0]
         return rows
 
-    def both(y, a, b, c, mu, sigma, weights):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-        with numba.objmode(r=_VECTOR, s=_VECTOR, t=_VECTOR, u=_VECTOR, v=_VECTOR, w=_VECTOR):
-            r, s, t, u, v, w = evaluate(y, a, b, c, mu, sigma, weights)
-        return r, s, t, u, v, w
+    def both(y, items, mu, sigma, weights):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        with numba.objmode(r=_VECTOR, s=_VECTOR, t=_VECTOR, u=_VECTOR):
+            r, s, t, u = evaluate(y, items, mu, sigma, weights)
+        return r, s, t, u
 
-    key = None if op.source else f"pmcore_1_{op.n_outputs}_{op.marginal:d}_{op.guessing:d}"
+    # The cache holds a pickle of the Op, which cannot follow edits to a user's family.
+    built_in = all(is_built_in(group.family) for group in op.pattern.groups)
+    items = hashlib.sha256(repr(op.pattern.key).encode()).hexdigest()
+    key = f"pmcore_2_{op.n_outputs}_{op.marginal:d}_{items}" if built_in and not op.source else None
     return numba_njit(both if isinstance(op, RowLoglikGrad) else value), key

@@ -2,59 +2,78 @@
 
 import math
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
-from pmcore._kernels.cell import LINEAR_BEYOND
+from pmcore._families.itemset import ItemSet
+from pmcore._families.symbolic import each_group
+from pmcore._kernels.grid import HALO, POWER_SERIES
 from pmcore._passes.tables import REACH
 
+# JAX needs every size before it sees a value. So, as in the kernels, shared nodes need only follow
+# the item curves, and each person's own points are read between them.
+_CELLS, _POINTS, _DEPTH = 384, 64, 25.0
+# Interpolation is off by this share of the eighth difference. Past the limit, the logp is NaN.
+_ERROR_SHARE, _MOST_ERROR = 1.1e-3, 0.1
 
-def quadrature_size(n_items: int) -> int:
-    """Return a number of nodes that suffices up to slopes of 4: JAX needs it before the slopes."""
-    posterior_sd = 1 / math.sqrt(1 + n_items * 4**2 / 4)
-    return max(math.ceil(2 * REACH * 0.7 / posterior_sd), 128)
 
-
-def _log_probabilities(
-    theta: TensorVariable, a: TensorVariable, b: TensorVariable, c: TensorVariable | None
-) -> tuple[TensorVariable, TensorVariable]:
-    logit = theta[:, None] * a - b
-    if c is None:
-        return -pt.softplus(logit), -pt.softplus(-logit)
-    floored = pt.switch(logit < -LINEAR_BEYOND, -LINEAR_BEYOND, logit)
-    right = pt.log(c + (1 - c) * pt.sigmoid(floored)) + pt.switch(pt.eq(c, 0), logit - floored, 0)
-    return pt.log1p(-c) - pt.softplus(logit), right
+def _answered(y: TensorVariable, n_categories: int) -> TensorVariable:
+    """Return items x categories x persons of flags."""
+    return pt.eq(y.T[:, None, :], np.arange(n_categories, dtype=np.uint8)[:, None])
 
 
 def joint_rows(
-    y: TensorVariable,
-    a: TensorVariable,
-    b: TensorVariable,
-    c: TensorVariable | None,
-    theta: TensorVariable,
+    pattern: ItemSet, y: TensorVariable, values: TensorVariable, theta: TensorVariable
 ) -> TensorVariable:
     """Return each person's log-likelihood at their ability."""
-    wrong, right = _log_probabilities(theta, a, b, c)
-    return pt.switch(pt.eq(y, 1), right, pt.switch(pt.eq(y, 0), wrong, 0)).sum(axis=1)
+    parts = (
+        pt.switch(_answered(y[:, items], g.n_categories), g.family.symbolic(theta, **named), 0)
+        for g, items, named in each_group(pattern, values)
+    )
+    return sum(part.sum(axis=(0, 1)) for part in parts)
 
 
 def marginal_rows(
+    pattern: ItemSet,
     y: TensorVariable,
-    a: TensorVariable,
-    b: TensorVariable,
-    c: TensorVariable | None,
+    values: TensorVariable,
     mu: TensorVariable,
     sigma: TensorVariable,
-    n_nodes: int,
 ) -> TensorVariable:
     """Return each person's log-likelihood with the ability integrated out."""
     lower = disconnected_grad(pt.min(mu - REACH * sigma))
-    spacing = (disconnected_grad(pt.max(mu + REACH * sigma)) - lower) / (n_nodes - 1)
-    nodes = lower + spacing * pt.arange(n_nodes)
-    wrong, right = _log_probabilities(nodes, a, b, c)
-    curves = pt.eq(y, 0).astype("float64") @ wrong.T + pt.eq(y, 1).astype("float64") @ right.T
-    curves -= 0.5 * ((nodes - mu[:, None]) / sigma[:, None]) ** 2
-    peak = disconnected_grad(curves.max(axis=1))
-    area = pt.exp(curves - peak[:, None]).sum(axis=1)
-    return peak + pt.log(area * spacing / (math.sqrt(2 * math.pi) * sigma))
+    spacing = (disconnected_grad(pt.max(mu + REACH * sigma)) - lower) / _CELLS
+    nodes = lower + spacing * np.arange(-HALO, _CELLS + HALO + 1)
+    curves = error = pt.zeros(())
+    for group, items, named in each_group(pattern, values):
+        table = group.family.symbolic(nodes, **named)
+        flags = _answered(y[:, items], group.n_categories).astype("float64")
+        curves += pt.tensordot(flags, table, [[0, 1], [0, 1]])
+        error += abs(pt.diff(table, 2 * HALO, axis=2)).max(axis=1).sum(axis=0)
+    rows = pt.arange(y.shape[0])[:, None]
+
+    def density(places: TensorVariable, loglik: TensorVariable) -> TensorVariable:
+        return loglik - 0.5 * ((lower + spacing * places - mu[:, None]) / sigma[:, None]) ** 2
+
+    def between(places: TensorVariable) -> TensorVariable:
+        cells = pt.clip(pt.floor(places), 0, _CELLS - 1)
+        powers = pt.stack([(places - cells - 0.5) ** k for k in range(2 * HALO)], axis=2)
+        near = cells.astype("int64")[..., None] + np.arange(1, 2 * HALO + 1)
+        return (curves[rows[..., None], near] * (powers @ POWER_SERIES.T)).sum(axis=2)
+
+    places, step = pt.constant(np.arange(_CELLS + 1.0)[None]), pt.ones((1, 1))
+    heights = density(places, curves[:, HALO:-HALO])
+    # The second round serves posteriors that are far narrower than a cell.
+    for _ in range(2):
+        kept = heights >= heights.max(axis=1, keepdims=True) - _DEPTH
+        low = pt.maximum(pt.switch(kept, places, _CELLS).min(axis=1, keepdims=True) - step, 0)
+        high = pt.minimum(pt.switch(kept, places, 0).max(axis=1, keepdims=True) + step, _CELLS)
+        step = disconnected_grad((high - low) / (_POINTS - 1))
+        places = disconnected_grad(low) + step * np.arange(_POINTS)
+        heights = density(places, between(places))
+    peak = disconnected_grad(heights.max(axis=1))
+    area = pt.exp(heights - peak[:, None]).sum(axis=1) * step[:, 0] * spacing
+    loglik = peak + pt.log(area / (math.sqrt(2 * math.pi) * sigma))
+    return loglik + pt.switch(_ERROR_SHARE * pt.max(error) > _MOST_ERROR, np.nan, 0.0)

@@ -17,8 +17,7 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
@@ -99,12 +98,14 @@ def substitute(
     graphs: Iterable[Variable], replacements: dict[Variable, Variable]
 ) -> list[Variable]:
     """Replace variables wherever they occur, a whole graph included."""
-    graphs = list(graphs)
-    inner = [graph for graph in graphs if graph not in replacements]
-    # PyTensor 2 fails on a variable that occurs only behind another that is replaced.
-    direct = {old: replacements[old] for old in depends_on(inner, replacements)}
-    replaced = iter(graph_replace(inner, direct) if direct else inner)
-    return [replacements[graph] if graph in replacements else next(replaced) for graph in graphs]
+    # PyTensor 2's graph_replace fails where one replaced variable lies behind another.
+    graphs, new = list(graphs), dict(replacements)
+    for node in toposort(graphs, blockers=list(replacements)):
+        if any(variable in new for variable in node.inputs):
+            rebuilt = node.clone_with_new_inputs([new.get(v, v) for v in node.inputs])
+            for old, output in zip(node.outputs, rebuilt.outputs, strict=True):
+                new.setdefault(old, output)
+    return [new.get(graph, graph) for graph in graphs]
 
 
 def depends_on(graphs: Iterable[Variable], variables: Iterable[Variable]) -> list[Variable]:

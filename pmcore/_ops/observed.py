@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import explicit_graph_inputs
 from pytensor.tensor import TensorVariable
@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from pmcore._data.convert import as_responses
 from pmcore._data.responses import Responses
 from pmcore._data.stores import MISSING, MemoryStore, Store, densify
+from pmcore._families.itemset import ItemSet
 from pmcore._guards import require_memory
 from pmcore._ops.graphs import value_of
 
@@ -72,27 +73,29 @@ def has_value(variable: Variable) -> bool:
     return not list(explicit_graph_inputs([variable]))
 
 
-def store_of(y: TensorVariable) -> Store:
+def as_positions(itemset: ItemSet) -> Any:
+    """Return the ``categories`` that read answers counted from 0. See `ItemSet.pattern`."""
+    counts = itemset.n_categories
+    if (counts == counts[0]).all():
+        return None if counts[0] == 2 else range(counts[0])
+    return {item: range(count) for item, count in enumerate(counts)}
+
+
+def store_of(y: TensorVariable, itemset: ItemSet) -> Store:
     """Return the validated responses that a tensor holds now."""
-    return source_of(y) or as_responses(value_of(y))._store
+    return source_of(y) or as_responses(value_of(y), categories=as_positions(itemset))._store
 
 
-def encode(observed: Any, name: str) -> tuple[TensorVariable, Responses | None]:
-    """Validate any form of responses, and return them as uint8 with their labels if they have any.
+def encode(observed: TensorVariable, itemset: ItemSet) -> TensorVariable:
+    """Validate a tensor of responses, and return it as uint8.
 
     PyMC would cast 0.7 to 0 in silence, and turn NaN into latent variables.
     """
-    if not isinstance(observed, Variable) or isinstance(observed, Constant):
-        responses = as_responses(observed.data if isinstance(observed, Constant) else observed)
-        return to_tensor(responses, name), responses
-    if observed.ndim != 2:
-        raise ValueError(
-            f"The responses have {observed.ndim} dimensions. Give a persons x items matrix."
-        )
     if has_value(observed):
-        store_of(observed)
+        store_of(observed, itemset)
     if observed.dtype == "uint8":
-        return observed, None
-    # A code that the cast would wrap into a valid one becomes 2, which the Op refuses.
-    codes = pt.switch(pt.eq(observed, 0) | pt.eq(observed, 1), observed, 2)
-    return pt.switch(pt.isnan(observed), MISSING, codes).astype("uint8"), None
+        return observed
+    # A code that the cast would turn into a valid one becomes one that the Op refuses.
+    valid = (observed >= 0) & (observed < MISSING) & pt.eq(observed, pt.floor(observed))
+    codes = pt.switch(valid, observed, MISSING - 1)
+    return pt.switch(pt.isnan(observed), MISSING, codes).astype("uint8")

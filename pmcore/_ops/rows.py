@@ -13,37 +13,33 @@ from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorVariable
 
 from pmcore._data.stores import MISSING, MemoryStore, Store
+from pmcore._families.items import Items
+from pmcore._families.itemset import ItemSet
 from pmcore._ops import formula
-from pmcore._passes.likelihood import (
-    ability_pass,
-    cell_pass,
-    count_pass,
-    item_terms,
-    population_scores,
-)
+from pmcore._passes.known import loglik_at
+from pmcore._passes.likelihood import ability_pass, count_pass, item_terms, population_scores
 from pmcore._passes.tables import Tables
 
 
 class RowLoglik(Op):
     """Each person's unweighted log-likelihood.
 
-    The inputs are the responses and the vectors a, b, c, mu and sigma; the last two have one entry
+    The inputs are the responses, the items' flat values, mu and sigma; the last two have one entry
     or one a person. Unless ``marginal``, mu is the ability and sigma is unused. A ``source`` stands
     in for responses that are no dense array in memory.
     """
 
-    __props__ = ("marginal", "guessing", "n_nodes", "source")
+    __props__ = ("marginal", "pattern", "source")
     n_outputs = 1
 
-    def __init__(self, marginal: bool, guessing: bool, n_nodes: int, source: Store | None) -> None:
-        self.marginal, self.guessing = marginal, guessing
-        self.n_nodes, self.source = n_nodes, source
+    def __init__(self, marginal: bool, pattern: ItemSet, source: Store | None) -> None:
+        self.marginal, self.pattern, self.source = marginal, pattern, source
         super().__init__()
 
     @property
     def settings(self) -> tuple[Any, ...]:
         """The arguments that this Op was made with."""
-        return self.marginal, self.guessing, self.n_nodes, self.source
+        return self.marginal, self.pattern, self.source
 
     def make_node(self, y: TensorVariable, *vectors: Any) -> Apply:
         """Apply the Op."""
@@ -58,7 +54,7 @@ class RowLoglik(Op):
             if self.source is None
             else pt.constant(self.source.shape[0], dtype="int64")
         )
-        return [(n,), *shapes[1:6]][: self.n_outputs]
+        return [(n,), *shapes[1:4]][: self.n_outputs]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         """Say that the responses have no gradient."""
@@ -71,10 +67,12 @@ class RowLoglik(Op):
 
     def evaluate(self, y: np.ndarray, *vectors: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the outputs as arrays."""
-        store = self.source or MemoryStore(_checked(y))
-        _check_lengths(store.shape, vectors)
+        store = self.source or MemoryStore(y)
+        itemset = self.pattern.repeated(store.shape[1])
+        _check_lengths(store.shape, itemset, vectors)
+        _check_codes(y, itemset)
         with np.errstate(all="ignore"):
-            outputs = self._run(store, *vectors)
+            outputs = self._run(store, Items(itemset, vectors[0]), *vectors[1:])
         rows, *gradients = outputs[: self.n_outputs]
         # One mu or sigma for everybody has the sum of the persons' gradients.
         return rows, *(
@@ -82,33 +80,27 @@ class RowLoglik(Op):
             for gradient, vector in zip(gradients, vectors, strict=False)
         )
 
-    def _run(self, store: Store, *vectors: np.ndarray) -> tuple[np.ndarray, ...]:
-        a, b, c = vectors[:3]
-        mu, sigma, *weights = (v[0] if v.size == 1 else v for v in vectors[3:])
-        items = np.stack([a, b, c if self.guessing else np.zeros(a.size)])
-        valid = not np.isnan(items).any() and items[2].min() >= 0 and items[2].max() < 1
+    def _run(self, store: Store, items: Items, *vectors: np.ndarray) -> tuple[np.ndarray, ...]:
+        mu, sigma, *weights = (v[0] if v.size == 1 else v for v in vectors)
+        valid = items.is_possible
         if self.marginal:
             # Samplers try wild values; the grid must stay finite and have a width.
-            valid = valid and np.abs(items).max() < 1e50 and np.max(np.abs(mu) + sigma) < 1e50
-            valid = valid and np.min(sigma - 1e-9 * np.abs(mu)) > 1e-50
+            largest = max(np.abs(items.values).max(), np.max(np.abs(mu) + sigma))
+            valid = valid and largest < 1e50 and np.min(sigma - 1e-9 * np.abs(mu)) > 1e-50
         if not valid:
             nowhere = np.full(store.shape[0], -np.inf)
-            return nowhere, *(np.full(vector.size, np.nan) for vector in vectors[:5])
+            return nowhere, *(np.full(v.size, np.nan) for v in (items.values, *vectors[:2]))
         if not self.marginal:
-            totals, rows = cell_pass(store, items, mu, weights[0] if weights else 0.0)
-            loglik = np.where(np.isnan(mu), np.nan, rows["loglik"])
-            by_a, by_b, by_c = (row.copy() for row in totals["gradient"])
-            return loglik, by_a, by_b, by_c, rows["by_theta"], np.zeros(1)
-        tables = Tables.for_population(items, self.guessing, mu, sigma)
+            loglik, *gradients = loglik_at(store, items, mu, weights[0] if weights else 0.0)
+            return np.where(np.isnan(mu), np.nan, loglik), *gradients, np.zeros(1)
+        tables = Tables.for_population(items, mu, sigma)
         if not weights:
             return (ability_pass(store, tables, True, mu, sigma).rows["loglik"],)
-        totals, rows = count_pass(store, tables, True, mu, sigma, weights[0])
-        gradient = item_terms(tables, totals).gradient.T
+        counts, rows = count_pass(store, tables, True, mu, sigma, weights[0])
         offset = rows["theta"] - mu
         by_mu, by_sigma = population_scores(offset, offset**2 + rows["variance"], sigma)
-        by_c = gradient[2].copy() if self.guessing else np.zeros(c.size)
-        by_items = (gradient[0].copy(), gradient[1].copy(), by_c)
-        return rows["loglik"], *by_items, by_mu * weights[0], by_sigma * weights[0]
+        gradient = item_terms(tables, counts).gradient
+        return rows["loglik"], gradient, by_mu * weights[0], by_sigma * weights[0]
 
     def expand(self, *inputs: TensorVariable) -> list[TensorVariable]:
         """Return the outputs in plain PyTensor operations."""
@@ -117,11 +109,9 @@ class RowLoglik(Op):
                 "JAX and symbolic second derivatives need dense responses in memory, and these are "
                 "sparse or on disk. Use another backend, or work on pmcore.coreset_model(...)."
             )
-        y, a, b, c, mu, sigma = inputs[:6]
-        guess = c if self.guessing else None
         if self.marginal:
-            return [formula.marginal_rows(y, a, b, guess, mu, sigma, self.n_nodes)]
-        return [formula.joint_rows(y, a, b, guess, mu)]
+            return [formula.marginal_rows(self.pattern, *inputs[:4])]
+        return [formula.joint_rows(self.pattern, *inputs[:3])]
 
     def pullback(self, inputs: Sequence[Any], outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
         """Return the gradients."""
@@ -139,14 +129,14 @@ class RowLoglik(Op):
 class RowLoglikGrad(RowLoglik):
     """`RowLoglik` with one more input, the rows' weights, and the weighted sum's gradients."""
 
-    n_outputs = 6
+    n_outputs = 4
 
     def expand(self, *inputs: TensorVariable) -> list[TensorVariable]:
         """Return the outputs in plain PyTensor operations."""
         # Fresh variables keep one input's gradient from leaking through another that uses it.
         fresh = [variable.type() for variable in inputs]
         (rows,) = super().expand(*fresh)
-        gradients = _pull({rows: fresh[6]}, fresh[1:6])
+        gradients = _pull({rows: fresh[4]}, fresh[1:4])
         return graph_replace(
             [rows, *gradients], dict(zip(fresh, inputs, strict=True)), strict=False
         )
@@ -168,25 +158,29 @@ def _pull(known: dict[Any, Any], variables: Sequence[TensorVariable]) -> list[Te
     return pytensor.grad(None, list(variables), known_grads=known, disconnected_inputs="ignore")
 
 
-def _checked(y: np.ndarray) -> np.ndarray:
+def _check_codes(y: np.ndarray, itemset: ItemSet) -> None:
     # New data can reach a compiled graph without passing the distribution's own checks.
-    if y.size and y.max() > 1 and (y + np.uint8(1)).max() > 2:
-        row, column = np.argwhere((y > 1) & (y != MISSING))[0]
+    counts = itemset.n_categories
+    if y.size and y.max() >= counts.min() and ((y + np.uint8(1)).max(axis=0) > counts).any():
+        row, column = np.argwhere((y >= counts) & (y != MISSING))[0]
         raise ValueError(
-            f"The response at row {row}, column {column} is {y[row, column]}. "
-            f"Code responses as 0, 1 and {MISSING} for missing."
+            f"The response at row {row}, column {column} is {y[row, column]}. Code this item's "
+            f"responses from 0 to {counts[column] - 1}, and {MISSING} for missing."
         )
-    return y
 
 
-def _check_lengths(shape: tuple[int, int], vectors: Sequence[np.ndarray]) -> None:
+def _check_lengths(shape: tuple[int, int], itemset: ItemSet, vectors: Sequence[np.ndarray]) -> None:
     # The kernels do not check bounds.
     n, m = shape
-    names = ("a", "b", "c", "theta or mu", "sigma", "weights")
-    allowed = ((m,), (m,), (m, 1), (n, 1), (n, 1), (n, 1))
-    for name, sizes, vector in zip(names, allowed, vectors, strict=False):
-        if vector.size not in sizes:
+    if (vectors[0].size, m) != (itemset.n_values, itemset.size):
+        raise ValueError(
+            f"The item parameter {next(iter(itemset.parameters))} has "
+            f"{vectors[0].size * itemset.size // itemset.n_values} entries, but the responses have "
+            f"{m} items (columns). Give every item parameter {m} entries."
+        )
+    for name, vector in zip(("theta or mu", "sigma", "weights"), vectors[1:], strict=False):
+        if vector.size not in (n, 1):
             raise ValueError(
                 f"{name} has {vector.size} entries, but the responses have {n} persons (rows) and "
-                f"{m} items (columns). Give it {sizes[0]} entries."
+                f"{m} items (columns). Give it {n} entries."
             )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pmcore._data.stores import Block, Store
-from pmcore._kernels.items import fit_sums
+from pmcore._kernels.residuals import fit_sums
 from pmcore._kernels.rows import unpack
 from pmcore._passes.likelihood import answer_counts, estimate
 from pmcore._passes.run import Sums, run_pass
@@ -19,36 +19,46 @@ _BIN_WIDTH = 0.4
 def _counts(tables: Tables, block: Block, mu: Any, sigma: Any, weights: Any) -> Sums:
     n, found = block.shape[0], estimate(tables, True, block, mu, sigma)
     counts = answer_counts(tables, unpack(block), np.ones(n, bool), found, per_row(weights, n))
-    return Sums({"counts": counts}, {})
+    return Sums({"counts": counts}, found.rows)
+
+
+def posterior_counts(store: Store, tables: Tables, mu: Any, sigma: Any, weights: Any) -> Sums:
+    """Return the ``counts`` of each code at each node, and the persons' marginal abilities."""
+    return run_pass(store, partial(_counts, tables), mu, sigma, weights)
 
 
 def item_fit(
-    store: Store, tables: Tables, mu: Any, sigma: Any, weights: Any, population: tuple[float, float]
+    tables: Tables, counts: np.ndarray, population: tuple[float, float]
 ) -> dict[str, np.ndarray]:
     """Return infit, outfit, RMSD, each item's trend with ability, and its answers in bins.
 
+    Answers count as shares of the item's highest score.
     The bins are 0.4 of the ``population``'s SD wide, around its mean; the outer two are open.
     """
-    counts = run_pass(store, partial(_counts, tables), mu, sigma, weights).totals["counts"]
     nodes, (centre, spread) = tables.grid.nodes, population
     bins = np.floor((nodes - centre) / (spread * _BIN_WIDTH)) + N_BINS // 2
     bins = np.clip(bins, 0, N_BINS - 1).astype(np.int64)
-    sums, binned = fit_sums(tables.items, nodes, counts, bins, N_BINS)
-    squares, variances, standardised, theta, theta_squared, right_theta = sums
+    itemset, logp = tables.items.set, tables.items.log_probabilities(nodes)
+    sums, binned = np.empty((7, itemset.size)), np.empty((4, itemset.size, N_BINS))
+    for group in itemset.groups:
+        found = fit_sums(group.by_code(logp), group.by_code(counts), nodes, bins, N_BINS)
+        sums[:, group.items], binned[:, group.items] = found
+    squares, variances, standardised, theta, theta_squared, score_theta, score_squared = sums
     # Interpolation weights can leave a bin a sliver of negative mass.
     given = np.maximum(binned[0], 0.0)
-    total, right = binned[0].sum(axis=1), binned[1].sum(axis=1)
+    total, score = binned[0].sum(axis=1), binned[1].sum(axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         observed, expected, ability = np.where(given > 1e-6, binned[1:] / given, np.nan)
         observed, expected = np.clip([observed, expected], 0, 1)
-        spreads = (theta_squared - theta**2 / total) * right * (1 - right / total)
+        variation = score_squared - score**2 / total
+        spreads = (theta_squared - theta**2 / total) * variation
         # Rounding leaves a constant item a sliver of spread.
-        spreads[np.minimum(right, total - right) < 1e-9 * total] = np.nan
+        spreads[variation < 1e-9 * total] = np.nan
         return {
             "infit": squares / variances,
             "outfit": standardised / total,
             "rmsd": np.sqrt(np.nansum(given * (observed - expected) ** 2, axis=1) / total),
-            "correlation": (right_theta - right * theta / total) / np.sqrt(spreads),
+            "correlation": (score_theta - score * theta / total) / np.sqrt(spreads),
             "bin_weight": given.astype(np.float32),
             "bin_observed": observed.astype(np.float32),
             "bin_theta": ability.astype(np.float32),

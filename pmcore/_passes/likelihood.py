@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmcore._data.stores import Block, Store
-from pmcore._kernels import abilities, cell, items, mass
-from pmcore._kernels.rows import Rows, frozen, unpack
+from pmcore._kernels import abilities, mass
+from pmcore._kernels.rows import Rows, unpack
 from pmcore._passes.run import Sums, run_pass
 from pmcore._passes.tables import INTEGRAL_DEPTH, Tables, per_row
 from pmcore._passes.threads import ordered_map
 
-# With guessing a curve can have rival modes, which the grid alone may rank wrongly.
+# A curve that is not concave can have rival modes, which the grid alone may rank wrongly.
 _RIVAL_DEPTH = 2.0
-_ITEMS_A_TASK = 2048
 
 
 class Abilities(NamedTuple):
@@ -29,18 +28,30 @@ class Abilities(NamedTuple):
 
 
 class ItemTerms(NamedTuple):
-    """The items' log-likelihood given the abilities, its gradient and each item's information."""
+    """The items' log-likelihood given the abilities, its gradient, and each group's information."""
 
     loglik: float
     gradient: np.ndarray
-    information: np.ndarray
+    information: list[np.ndarray]
+
+
+class Counts(NamedTuple):
+    """The persons' weight at each node, for each code or as one row for every item's first code.
+
+    Complete rows of linear families are all counted at the first codes. What their answers add is
+    in ``sums``: each code's total of weight, and of weight times ability.
+    """
+
+    at_nodes: np.ndarray
+    sums: np.ndarray | None
 
 
 def estimate(tables: Tables, marginal: bool, block: Block, mu: Any, sigma: Any) -> Abilities:
     """Integrate each person's ability out, or put it at its mode."""
     grid = tables.grid
     if not marginal:
-        spans, values = tables.curves(block, mu, sigma, _RIVAL_DEPTH * tables.guessing)
+        depth = 0.0 if tables.items.set.all_are("concave") else _RIVAL_DEPTH
+        spans, values = tables.curves(block, mu, sigma, depth)
         bends = abilities.maximise(spans, values, grid.last)
         # No person is less known than one spread evenly over the whole range.
         variance = grid.spacing**2 / np.maximum(bends, 12 / grid.n_cells**2)
@@ -57,9 +68,10 @@ def estimate(tables: Tables, marginal: bool, block: Block, mu: Any, sigma: Any) 
 def answer_counts(
     tables: Tables, rows: Rows, chosen: np.ndarray, found: Abilities, weights: np.ndarray
 ) -> np.ndarray:
-    """Return the chosen rows' weight at each node, in rows ``2 * item + answer``."""
-    counts = np.zeros((2 * tables.items.shape[1], tables.grid.nodes.size))
-    mass.general_counts(*rows, chosen, found.spans, found.mass, weights, counts)
+    """Return the chosen rows' weight at each node, for each code."""
+    itemset = tables.items.set
+    counts = np.zeros((itemset.n_codes, tables.grid.nodes.size))
+    mass.general_counts(*rows, itemset.first_code, chosen, found.spans, found.mass, weights, counts)
     return counts
 
 
@@ -69,8 +81,16 @@ def _count(tables: Tables, marginal: bool, block: Block, mu: Any, sigma: Any, we
     totals: dict[str, Any] = {}
     linear = tables.linear_rows(rows)
     if linear.any():
-        totals["persons"], totals["right"] = mass.linear_counts(
-            rows.dense, linear, found.spans, found.mass, theta, weights, tables.grid.nodes.size
+        codes = tables.items.set.first_code, tables.items.set.n_codes
+        totals["persons"], totals["sums"] = mass.linear_counts(
+            rows.dense,
+            *codes,
+            linear,
+            found.spans,
+            found.mass,
+            theta,
+            weights,
+            tables.grid.nodes.size,
         )
     if not linear.all():
         totals["counts"] = answer_counts(tables, rows, ~linear, found, weights)
@@ -79,9 +99,12 @@ def _count(tables: Tables, marginal: bool, block: Block, mu: Any, sigma: Any, we
 
 def count_pass(
     store: Store, tables: Tables, marginal: bool, mu: Any, sigma: Any, weights: Any
-) -> Sums:
-    """Return each person's ability, and the counts from which `item_terms` works."""
-    return run_pass(store, partial(_count, tables, marginal), mu, sigma, weights)
+) -> tuple[Counts, dict[str, np.ndarray]]:
+    """Return the counts from which `item_terms` works, and each person's ability."""
+    totals, rows = run_pass(store, partial(_count, tables, marginal), mu, sigma, weights)
+    if "counts" in totals and "persons" in totals:
+        totals["counts"][tables.items.set.first_code] += totals["persons"]
+    return Counts(totals["counts" if "counts" in totals else "persons"], totals.get("sums")), rows
 
 
 def ability_pass(store: Store, tables: Tables, marginal: bool, mu: Any, sigma: Any) -> Sums:
@@ -94,36 +117,25 @@ def _abilities_only(tables: Tables, marginal: bool, block: Block, mu: Any, sigma
 
 
 def item_terms(
-    tables: Tables,
-    totals: dict[str, Any],
-    shift: float = 0.0,
-    scale: float = 1.0,
-    observed: bool = False,
+    tables: Tables, counts: Counts, shift: float = 0.0, scale: float = 1.0, observed: bool = False
 ) -> ItemTerms:
     """Evaluate the items at the counted abilities, moved to ``shift + scale * theta``."""
-    nodes = shift + scale * tables.grid.nodes
-    persons, counts = totals.get("persons", np.zeros(nodes.size)), totals.get("counts")
-    if counts is None:
-        nodes, persons = nodes[persons != 0], persons[persons != 0]
-
-    def some_items(start: int) -> tuple[float, np.ndarray, np.ndarray]:
-        stop = start + _ITEMS_A_TASK
-        own = np.zeros((2, nodes.size)) if counts is None else counts[2 * start : 2 * stop]
-        parameters = np.ascontiguousarray(tables.items[:, start:stop])
-        return items.from_counts(parameters, nodes, own, persons, observed)
-
-    parts = ordered_map(some_items, range(0, tables.items.shape[1], _ITEMS_A_TASK))
-    values, gradients, blocks = zip(*parts, strict=True)
-    loglik, gradient = sum(values), np.concatenate(gradients)
-    if "right" in totals:
-        # Complete rows were counted as all wrong; each right answer adds its logit.
-        right, right_theta = totals["right"]
-        right_theta = shift * right + scale * right_theta
-        loglik += tables.items[0] @ right_theta - tables.items[1] @ right
-        gradient[:, 0] += right_theta
-        gradient[:, 1] -= right
-    p = tables.n_parameters
-    return ItemTerms(loglik, gradient[:, :p], np.concatenate(blocks)[:, :p, :p])
+    items, nodes, at_nodes = tables.items, shift + scale * tables.grid.nodes, counts.at_nodes
+    if at_nodes.ndim == 1:
+        nodes, at_nodes = nodes[used := (at_nodes != 0) | ~at_nodes.any()], at_nodes[used]
+    parts = [items.terms(nodes, at_nodes, observed, ordered_map)]
+    if counts.sums is not None:
+        # An answer adds a straight line to its item's first, so two abilities can carry its sums.
+        ends, (weight, moment) = tables.grid.ends, counts.sums.T
+        upper = (moment - ends[0] * weight) / (ends[1] - ends[0])
+        moved = np.column_stack([weight - upper, upper])
+        for group in items.set.groups:
+            own = group.by_code(moved)
+            own[:, 0] = -own[:, 1:].sum(axis=1)
+        parts.append(items.terms(shift + scale * ends, moved, False))
+    gradients = [np.concatenate([terms.gradient.ravel() for terms in part]) for part in parts]
+    loglik = sum(terms.loglik.sum() for part in parts for terms in part)
+    return ItemTerms(loglik, np.sum(gradients, axis=0), [terms.information for terms in parts[0]])
 
 
 def population_scores(offset: Any, square: Any, sigma: Any, total: float = 1.0) -> tuple[Any, Any]:
@@ -132,18 +144,3 @@ def population_scores(offset: Any, square: Any, sigma: Any, total: float = 1.0) 
     ``offset``, ``square`` and ``total`` are the mass's sums of theta - mu, its square, and 1.
     """
     return offset / sigma**2, square / sigma**3 - total / sigma
-
-
-def _cells(parameters: np.ndarray, block: Block, theta: Any, weights: Any) -> Sums:
-    rows, n = unpack(block), block.shape[0]
-    shared = (per_row(theta, n), parameters, per_row(weights, n))
-    if rows.indptr.size:
-        loglik, by_theta, gradient = cell.sparse_loglik(*rows[1:], *shared)
-    else:
-        loglik, by_theta, gradient = cell.dense_loglik(rows.dense, *shared)
-    return Sums({"gradient": gradient}, {"loglik": loglik, "by_theta": by_theta})
-
-
-def cell_pass(store: Store, parameters: np.ndarray, theta: Any, weights: Any) -> Sums:
-    """Return each person's exact log-likelihood at given abilities, and the weighted gradients."""
-    return run_pass(store, partial(_cells, frozen(parameters)), theta, weights)

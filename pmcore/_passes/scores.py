@@ -1,5 +1,6 @@
 """Per-person gradients, and the information lost by not knowing the abilities."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from pmcore._data.stores import Block, MemoryStore, Store
-from pmcore._kernels import items, mass
+from pmcore._families.itemset import ItemSet
+from pmcore._kernels import mass
 from pmcore._kernels.rows import unpack
 from pmcore._passes.likelihood import estimate, population_scores
 from pmcore._passes.run import Sums, cut, run_pass
@@ -17,14 +19,22 @@ from pmcore._passes.tables import Tables
 _PIECE = 1 << 19
 
 
-def _item_scores(block: Block, spans: np.ndarray, values: np.ndarray, table: np.ndarray) -> Any:
-    """Return persons x (item, parameter), as sparse as the block."""
-    scores = mass.answer_scores(*unpack(block), spans, values, table)
-    n, m = block.shape
-    if isinstance(block, np.ndarray):
-        return scores.reshape(n, -1)
-    layout = (scores[:, None, :], block.indices, block.indptr)
-    return sparse.bsr_array(layout, shape=(n, m * table.shape[1])).tocsr()
+def _item_scores(
+    itemset: ItemSet, block: Any, spans: np.ndarray, values: np.ndarray, table: np.ndarray
+) -> Any:
+    """Return persons x the items' values, as sparse as the block."""
+    shape, dense = (block.shape[0], itemset.n_values), isinstance(block, np.ndarray)
+    slots, first = itemset.slots, itemset.first_code
+    size = shape[0] * shape[1] if dense else slots[first, 2][block.indices].sum()
+    layout = (
+        np.zeros(size),
+        np.empty(0 if dense else size, np.int64),
+        np.zeros(shape[0] + 1, np.int64),
+    )
+    mass.answer_scores(
+        *unpack(block), first, slots, spans, values, table, *layout[:2], layout[2][1:]
+    )
+    return layout[0].reshape(shape) if dense else sparse.csr_array(layout, shape)
 
 
 def _population(
@@ -40,26 +50,44 @@ def _dense(matrix: Any) -> np.ndarray:
 
 
 def _scores(
-    tables: Tables, marginal: bool, table: np.ndarray, chain: Any, block: Block, mu: Any, sigma: Any
+    tables: Tables,
+    marginal: bool,
+    table: np.ndarray,
+    chain: Any,
+    out: np.ndarray,
+    block: Block,
+    mu: Any,
+    sigma: Any,
+    rows: np.ndarray,
 ) -> Sums:
     spans, values, _ = estimate(tables, marginal, block, mu, sigma)
-    return Sums({}, {"scores": _dense(_item_scores(block, spans, values, table) @ chain)})
+    step = max(_PIECE // chain.shape[0], 1) if isinstance(block, np.ndarray) else 1024
+    for start in range(0, len(rows), step):
+        some = slice(start, start + step)
+        scores = _item_scores(tables.items.set, block[some], spans[some], values, table)
+        out[rows[some]] = _dense(scores @ chain)
+    return Sums({}, {})
 
 
 def person_scores(
     block: Block, tables: Tables, marginal: bool, mu: Any, sigma: Any, nodes: np.ndarray, chain: Any
 ) -> np.ndarray:
     """Return each person's gradient by the item parameters times ``chain``, at moved ``nodes``."""
-    table = items.derivatives(tables.items, nodes, tables.n_parameters)
-    work = partial(_scores, tables, marginal, table, chain)
-    return run_pass(MemoryStore(block), work, mu, sigma).rows["scores"]
+    table = tables.items.derivatives(nodes)
+    # This is a fit's largest array, so the blocks write into it and keep no copy.
+    out = np.empty((block.shape[0], chain.shape[1]))
+    work = partial(_scores, tables, marginal, table, chain, out)
+    run_pass(MemoryStore(block), work, mu, sigma, np.arange(len(out)))
+    return out
 
 
-def _own_products(scores: Any, p: int) -> np.ndarray:
-    """Return each item's p x p block of ``scores.T @ scores``."""
+def _own_products(itemset: ItemSet, scores: Any) -> Iterator[np.ndarray]:
+    """Yield each group's items' own blocks of ``scores.T @ scores``."""
     scores = scores.tocsc() if sparse.issparse(scores) else scores
-    columns = [scores[:, k::p] for k in range(p)]
-    return np.array([[(u * v).sum(axis=0) for u in columns] for v in columns]).T
+    for group in itemset.groups:
+        (start, stop), p = (group.values.start, group.values.stop), len(group.columns)
+        columns = [scores[:, start + k : stop : p] for k in range(p)]
+        yield np.array([[(u * v).sum(axis=0) for u in columns] for v in columns]).T
 
 
 def _missing(
@@ -74,26 +102,29 @@ def _missing(
     by_sigma: Any,
 ) -> Sums:
     spans, values, _ = estimate(tables, True, block, mu, sigma)
-    nodes, (n, m), p = tables.grid.nodes, block.shape, tables.n_parameters
-    contrasts, ranks = mass.contrasts(spans, values, nodes, np.abs(tables.items[0]).max())
+    nodes, n, itemset = tables.grid.nodes, block.shape[0], tables.items.set
+    contrasts, ranks = mass.contrasts(spans, values, nodes, tables.items.steepness.max())
     root = np.broadcast_to(np.sqrt(weights), n)
-    width = m * p + (by_mu.shape[1] if np.ndim(by_mu) else 0)
-    total = np.zeros((width, width) if whole else (m, p, p))
+    width = itemset.n_values + (by_mu.shape[1] if np.ndim(by_mu) else 0)
+    shapes = [(g.items.size, len(g.columns), len(g.columns)) for g in itemset.groups]
+    totals = [np.zeros(shape) for shape in ([(width, width)] if whole else shapes)]
     dense = whole or isinstance(block, np.ndarray)
     step = max(_PIECE // width, 256 if whole else 1) if dense else n
     for rank, contrast in enumerate(contrasts[: ranks.max()]):
         wanted = np.flatnonzero(ranks > rank)
         for start in range(0, len(wanted), step):
             rows = wanted[start : start + step]
-            factor = _item_scores(block[rows], spans[rows], contrast, table)
+            factor = _item_scores(itemset, block[rows], spans[rows], contrast, table)
             factor = _dense(factor) if whole else factor
             if whole and np.ndim(by_mu):
                 own = _population(spans[rows], contrast, nodes, cut(mu, rows), cut(sigma, rows), 0)
                 extra = own[:, :1] * _dense(by_mu[rows]) + own[:, 1:] * _dense(by_sigma[rows])
                 factor = np.hstack([factor, extra])
             factor = factor * root[rows, None]
-            total += factor.T @ factor if whole else _own_products(factor, p)
-    return Sums({"missing": total}, {})
+            products = [factor.T @ factor] if whole else _own_products(itemset, factor)
+            for total, product in zip(totals, products, strict=True):
+                total += product
+    return Sums({str(k): total for k, total in enumerate(totals)}, {})
 
 
 def missing_information(
@@ -106,13 +137,13 @@ def missing_information(
     whole: bool,
     by_mu: Any = 0.0,
     by_sigma: Any = 0.0,
-) -> np.ndarray:
+) -> list[np.ndarray]:
     """Return the summed posterior variance of the persons' gradients (Louis, 1982).
 
-    With ``whole`` it is a square matrix over the item parameters and then the population
+    With ``whole`` it is one square matrix over the items' values and then the population
     parameters, by which ``by_mu`` and ``by_sigma`` hold each person's derivatives. Otherwise it is
-    each item's own block.
+    each group's items' own blocks.
     """
-    table = items.derivatives(tables.items, tables.grid.nodes, tables.n_parameters)
+    table = tables.items.derivatives(tables.grid.nodes)
     work = partial(_missing, tables, table, whole)
-    return run_pass(store, work, mu, sigma, weights, by_mu, by_sigma).totals["missing"]
+    return list(run_pass(store, work, mu, sigma, weights, by_mu, by_sigma).totals.values())

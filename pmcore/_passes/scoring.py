@@ -6,24 +6,16 @@ from typing import Any
 
 import numpy as np
 import scipy
-from scipy import sparse, special
+from scipy import sparse
 
 from pmcore._data.stores import MISSING, Block, Store
-from pmcore._kernels import abilities, items, mass
+from pmcore._kernels import abilities, mass
 from pmcore._kernels.grid import HALO, Grid
 from pmcore._passes.run import Sums, run_pass
 from pmcore._passes.tables import INTEGRAL_DEPTH, Tables
 
 # Counted on the steepest item, this bounds the grid when some item is nearly flat.
 _MOST_EXTRA_LOGITS = 200
-
-
-def item_information(parameters: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each item's information at the nodes, and that times P'' / P'."""
-    by_b = items.derivatives(parameters, nodes, 2)[:, 1]
-    knows, a = by_b[::2], parameters[0][:, None]
-    information = -(a**2) * knows * by_b[1::2]
-    return information, information * a * (1 - 2 * knows)
 
 
 def _answered(block: Block) -> Any:
@@ -60,22 +52,23 @@ def _warm(
 
 def _widened(tables: Tables) -> Tables:
     """Extend the grid past the estimates of perfect and zero scores, which no prior holds in."""
-    (a, b, _), grid = tables.items, tables.grid
-    ends, step = [grid.lower, grid.nodes[grid.last]], 1 / max(np.abs(a).max(), 1e-3)
-    for k, side in enumerate((-1.0, 1.0)):
-        for _ in range(_MOST_EXTRA_LOGITS // 2):
-            pull = np.abs(a) * special.expit(side * np.sign(a) * (b - a * ends[k]))
-            # Out here, Warm's term is half of the slopes' mean weighted by information.
-            if pull.sum() * (np.abs(a) @ pull) <= 0.1 * (a**2 @ pull):
-                break
-            ends[k] += 2 * side * step
-    return replace(tables, grid=Grid.between(ends[0], ends[1], a, exact=False))
+    items, ends, sides = tables.items, tables.grid.ends, np.array([-1.0, 1.0])
+    step = 2 / max(items.steepness.max(), 1e-3)
+    for _ in range(_MOST_EXTRA_LOGITS // 2):
+        pull = items.set.largest_by_item(sides * items.by_ability(ends)).sum(axis=0)
+        information, skew = (curve.sum(axis=0) for curve in items.information(ends))
+        # The estimate lies inside once Warm's term is five times the answers' pull outwards.
+        short = pull * information > -0.1 * sides * skew
+        if not short.any():
+            break
+        ends = ends + step * sides * short
+    return replace(tables, grid=Grid.between(ends[0], ends[1], items.steepness, exact=False))
 
 
 def weighted_likelihood_pass(store: Store, tables: Tables, mu: Any, sigma: Any) -> Sums:
     """Return Warm's (1989) estimates and their variances. Persons with no answers get the prior."""
     tables = _widened(tables)
-    curves = item_information(tables.items, tables.grid.nodes)
+    curves = tables.items.information(tables.grid.nodes)
     return run_pass(store, partial(_warm, tables, curves), mu, sigma)
 
 

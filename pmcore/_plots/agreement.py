@@ -16,7 +16,7 @@ from pmcore._posterior.check import MOST_SHIFT
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ITEM_PARAMETERS = {"a": "Slope a", "b": "Intercept b", "c": "Guessing c"}
+_ITEM_PARAMETERS = {"a": "Slope a", "b": "Intercept b", "c": "Guessing c", "u": "Ceiling u"}
 _MEASURES = {
     "rms_shift": "Shift from the full fit ({unit}, rms)",
     "relative_error": "Relative error of the log-likelihood",
@@ -40,11 +40,11 @@ def plot_item_bias(full: Result, coreset: Result) -> "Figure":
     Returns
     -------
     matplotlib.figure.Figure
-        A panel for ``a``, ``b`` and any ``c``.
+        A panel for each of the items' parameters.
     """
     pair = Pair.of(full, coreset)
     reference, core = pair.estimates
-    names = "abc" if pair.full.guessing else "ab"
+    names = pair.full.items.parameters
     figure, all_axes = panels(len(names), (4.0, 3.0))
     for axes, name in zip(all_axes, names, strict=True):
         rows = (pair.variables == name).to_numpy()
@@ -60,9 +60,12 @@ def plot_item_bias(full: Result, coreset: Result) -> "Figure":
             np.abs(bias).max(), np.quantile(known, 0.95, method="lower") if known.size else 0.0
         )
         axes.set_ylim(-1.1 * (limit or 1), 1.1 * (limit or 1))
-        axes.set(xlabel=f"{_ITEM_PARAMETERS[name]}, full fit", ylabel=f"Coreset minus full {name}")
+        axes.set(
+            xlabel=f"{_ITEM_PARAMETERS.get(name, name)}, full fit",
+            ylabel=f"Coreset minus full {name}",
+        )
     legend_below(figure, all_axes[0])
-    figure.suptitle(f"Bias of {len(pair.full.item_labels):,} items")
+    figure.suptitle(f"Bias of {len(pair.full.items.labels):,} items")
     return figure
 
 

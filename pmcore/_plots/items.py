@@ -5,8 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pmcore._compat import Result
-from pmcore._kernels.items import log_probabilities
-from pmcore._passes.scoring import item_information
 from pmcore._plots.canvas import GUIDE, as_text, legend_below, panels
 from pmcore._plots.selection import abilities_of, item_positions, worst
 from pmcore._results.format import Stored
@@ -22,7 +20,8 @@ def plot_item_curves(fit: Result, *, items: Any = None, max_items: int = 12) -> 
     """Draw items' fitted curves over the observed proportions of right answers.
 
     The proportions are those behind `item_table`'s ``rmsd``: in 16 bins of ability, with each
-    person spread over their posterior. A point's area grows with its bin's answers.
+    person spread over their posterior. A point's area grows with its bin's answers. An item with
+    more categories shows its share of the highest score, and each category's chance in grey.
 
     Parameters
     ----------
@@ -47,24 +46,33 @@ def plot_item_curves(fit: Result, *, items: Any = None, max_items: int = 12) -> 
     candidates, rmsd = item_positions(stored, items), statistics["rmsd"].to_numpy()
     chosen = candidates[worst(rmsd[candidates], max_items, "max_items")]
     nodes = _nodes(stored)
-    table = log_probabilities(_parameters(stored, chosen), nodes, np.ones(chosen.size))
+    shown = stored.items.mean().subset(chosen)
+    table = np.exp(shown.log_probabilities(nodes))
+    tables = [
+        table[k : k + n] for k, n in zip(shown.set.first_code, shown.set.n_categories, strict=True)
+    ]
     answers, theta, observed = (
         statistics[f"bin_{name}"].to_numpy() for name in ("weight", "theta", "observed")
     )
     # Relative to the mean weight, so that weights that sum to one lose no bins.
     mean_weight = float(stored.record["total_weight"]) / stored.abilities.sizes["person"]
     figure, all_axes = panels(chosen.size, (2.4, 2.0), sharex=True, sharey=True)
-    for axes, i, curve in zip(all_axes, chosen, np.exp(table[1::2]), strict=True):
-        axes.plot(nodes, curve, color="C0", label="fitted")
+    for axes, i, chances in zip(all_axes, chosen, tables, strict=True):
+        axes.plot(nodes, np.linspace(0, 1, len(chances)) @ chances, color="C0", label="fitted")
+        if len(chances) > 2:
+            axes.plot(nodes, chances.T, color=GUIDE, linewidth=0.6, zorder=1)
         seen = answers[i] >= _LEAST_ANSWERS * mean_weight
         area = 5 + 35 * answers[i, seen] / answers[i].max()
         axes.scatter(theta[i, seen], observed[i, seen], area, "C1", zorder=3, label="observed")
         note = f"RMSD {rmsd[i]:.3f}" if np.isfinite(rmsd[i]) else "no answers"
-        axes.set_title(f"Item {as_text(stored.item_labels[i])}\n{note}", fontsize="medium")
+        axes.set_title(f"Item {as_text(stored.items.labels[i])}\n{note}", fontsize="medium")
         axes.set_ylim(-0.05, 1.05)
         if axes.xaxis.get_tick_params()["labelbottom"]:
             axes.set_xlabel("Ability θ")
-    figure.supylabel("Proportion right", fontsize="medium")
+    ordered = shown.set.n_categories.max() > 2
+    figure.supylabel(
+        "Share of the highest score" if ordered else "Proportion right", fontsize="medium"
+    )
     legend_below(figure, all_axes[0])
     everything = chosen.size == candidates.size
     figure.suptitle(
@@ -94,7 +102,7 @@ def plot_information(fit: Result, *, items: Any = None) -> "Figure":
     """
     stored = Stored.of(fit)
     chosen, theta, nodes = item_positions(stored, items), abilities_of(stored), _nodes(stored)
-    information = item_information(_parameters(stored, chosen), nodes)[0]
+    information = stored.items.mean().subset(chosen).information(nodes)[0]
     curves = {"all items answered": information.sum(axis=0)}
     shares = stored.statistics["n_answers"].to_numpy()[chosen] / theta.size
     if shares.min() < 1:
@@ -115,10 +123,6 @@ def plot_information(fit: Result, *, items: Any = None) -> "Figure":
     legend_below(figure, left)
     figure.suptitle(f"Information of {chosen.size:,} item{'s' * (chosen.size > 1)}")
     return figure
-
-
-def _parameters(fit: Stored, chosen: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(fit.item_draws().mean(axis=0)[:, chosen])
 
 
 def _nodes(fit: Stored) -> np.ndarray:

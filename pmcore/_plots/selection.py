@@ -27,7 +27,7 @@ def worst(badness: np.ndarray, limit: int, option: str) -> np.ndarray:
 
 def item_positions(fit: Stored, items: Any) -> np.ndarray:
     """Return the positions of the items with these labels; None is every item."""
-    labels = fit.item_labels
+    labels = fit.items.labels
     if items is None:
         return np.arange(len(labels))
     names = listed(items)

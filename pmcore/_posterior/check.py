@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from pmcore._compat import Result
-from pmcore._fitting.optimise import Fit
+from pmcore._fitting.fit import Fit
 from pmcore._posterior.nuts import Laplace
 from pmcore._results.format import Stored
 
@@ -180,7 +180,7 @@ def check_posterior(fit: Result) -> PosteriorCheck:
             "for the results of pmcore.sample."
         )
     group = stored.groups["posterior_check"]
-    findings = group.attrs.get("findings") or "It was sampled with check_draws=0."
+    findings = group.attrs.get("findings") or "Its check was interrupted, or check_draws=0."
     trusted = bool(group["trusted"])
     verdict = (
         "This posterior can be trusted." if trusted else f"Do not trust this posterior. {findings}"

@@ -10,15 +10,18 @@ import xarray as xr
 
 from pmcore._compat import Result, groups_of, make_result
 from pmcore._data.stores import MISSING, MemoryStore, densify
+from pmcore._families.items import Items
 from pmcore._guards import require_memory, warn
+from pmcore._models.defaults import LEARNED
 from pmcore._models.structure import Structure, read_model
 from pmcore._models.subset import subset_model
 from pmcore._ops.graphs import freeze, interpret, substitute
 from pmcore._passes.likelihood import ability_pass
 from pmcore._passes.run import cut
-from pmcore._passes.summary import summarise
+from pmcore._passes.summary import fingerprints
 from pmcore._passes.tables import Tables
-from pmcore._results.format import Stored, pack, storable
+from pmcore._results.format import Stored, pack
+from pmcore._results.labels import storable
 
 
 def coreset_model(model: pm.Model, fit: Result) -> pm.Model:
@@ -102,20 +105,26 @@ def with_log_likelihood(
     structure: Structure, groups: dict[str, xr.Dataset], index: np.ndarray | None
 ) -> dict[str, xr.Dataset]:
     """Return the groups and ``log_likelihood``, which takes one pass a draw."""
+    if np.ptp(structure.weights):
+        warn(
+            "The rows have weights, and ArviZ's loo and compare count every row once, so they may "
+            "prefer the wrong model. If the weights are counts, repeat each row that often "
+            "(np.repeat) and fit that; or compare the AIC and BIC of pmcore.fit_summary."
+        )
     posterior, rows = groups["posterior"], slice(None) if index is None else index
     persons = structure.labels["person"][rows]
     shape = (posterior.sizes["chain"], posterior.sizes["draw"])
     require_log_likelihood_memory(shape[0] * shape[1], len(persons))
     store = structure.store if index is None else MemoryStore(structure.store.take(index))
-    inputs = {rv: rv.type() for rv in structure.parameters}
+    inputs = {rv: rv.type() for rv in structure.parameters if rv.name in posterior}
     graphs = freeze(substitute([structure.mu, structure.sigma], inputs))
     population = interpret(list(inputs.values()), graphs)
     draws = [posterior[rv.name].to_numpy() for rv in inputs]
-    items = np.stack([groups["item_statistics"][name].to_numpy() for name in "abc"], axis=2)
+    items = structure.itemset.gathered(groups["item_statistics"])
     loglik = np.empty((*shape, len(persons)))
     for at in np.ndindex(shape):
         mu, sigma = (cut(v.squeeze()[()], rows) for v in population(*(d[at] for d in draws)))
-        tables = Tables.for_population(items[at], structure.guessing, mu, sigma)
+        tables = Tables.for_population(Items(structure.itemset, items[at]), mu, sigma)
         loglik[at] = ability_pass(store, tables, True, mu, sigma).rows["loglik"]
     person = structure.dims[0]
     coords = {"chain": posterior["chain"], "draw": posterior["draw"], person: storable(persons)}
@@ -185,7 +194,9 @@ def sample_predictive(
 def _as_one_chain(
     stored: Stored, small: pm.Model, index: np.ndarray | None, draws: int
 ) -> xr.Dataset:
-    posterior = stored.groups["posterior"][[rv.name for rv in small.free_RVs]]
+    posterior = stored.groups["posterior"][
+        [rv.name for rv in small.free_RVs if rv.name not in LEARNED]
+    ]
     picks = np.arange(draws) * posterior.sizes["chain"] * posterior.sizes["draw"] // draws
     chain, draw = (xr.Variable("pick", v) for v in np.divmod(picks, posterior.sizes["draw"]))
     if index is not None and not stored.marginal:
@@ -204,12 +215,17 @@ def _person_dims(small: pm.Model) -> tuple[str, ...]:
 def _matched(fit: Result, model: pm.Model | None) -> tuple[Stored, Structure]:
     stored = Stored.of(fit)
     structure = read_model(model, integrate=stored.marginal)
-    stored.require_same_data(summarise(structure.store).fingerprint, "fit and model")
-    absent = [rv.name for rv in structure.parameters if rv.name not in stored.groups["posterior"]]
-    if absent or (structure.marginal, structure.guessing) != (stored.marginal, stored.guessing):
+    stored.require_same_data(fingerprints(structure.store), "fit and model")
+    names = (rv.name for rv in structure.parameters if rv.name not in LEARNED)
+    absent = [name for name in names if name not in stored.groups["posterior"]]
+    if (
+        absent
+        or structure.marginal != stored.marginal
+        or not stored.items.has_shape_of(structure.itemset)
+    ):
         raise ValueError(
-            f"fit is of another model: it lacks {absent}, or differs in guessing or in how "
-            "abilities are treated. Give the model that was fitted."
+            f"fit is of another model: it lacks {absent}, or differs in its items' families or in "
+            "how abilities are treated. Give the model that was fitted."
         )
     return stored, structure
 

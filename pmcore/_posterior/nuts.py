@@ -17,7 +17,7 @@ from scipy import sparse
 
 from pmcore._compat import groups_of, with_cores
 from pmcore._fitting.curvature import Covariance
-from pmcore._fitting.optimise import Fit
+from pmcore._fitting.fit import Fit
 from pmcore._models.subset import subset_model
 from pmcore._ops.graphs import substitute
 from pmcore._passes.threads import shared_between, thread_count

@@ -2,6 +2,7 @@
 
 import inspect
 import time
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
@@ -12,8 +13,9 @@ import xarray as xr
 from pmcore._compat import Result
 from pmcore._coresets.scores import Method
 from pmcore._fitting import assemble
+from pmcore._fitting.checks.review import review
 from pmcore._fitting.find_map import Size, optimise
-from pmcore._fitting.optimise import Fit
+from pmcore._fitting.fit import Fit
 from pmcore._guards import import_extra, require_memory, warn
 from pmcore._models.structure import Structure, read_model
 from pmcore._passes.threads import serial_blas
@@ -21,6 +23,7 @@ from pmcore._posterior.check import Visit, check_group, visit
 from pmcore._posterior.compose import require_log_likelihood_memory, with_log_likelihood
 from pmcore._posterior.nuts import Laplace, run_nuts
 from pmcore._results.format import pack
+from pmcore._results.labels import SAMPLE_DIMS
 
 _FEWEST_CHECK_DRAWS = 10
 # These would act on the sampler's own coordinates, and not on the model's variables.
@@ -109,7 +112,8 @@ def sample(
         u = approximation.place(standard.reshape(-1, standard.shape[2]))
         n_checked, seen = min(check_draws, len(u)), None
         if n_checked >= _FEWEST_CHECK_DRAWS:
-            seen = visit(fit, approximation, u, n_checked, sampled=not laplace)
+            with suppress(KeyboardInterrupt):  # The draws are kept, as unchecked.
+                seen = visit(fit, approximation, u, n_checked, sampled=not laplace)
         u = u.reshape(standard.shape)
         groups = _draw_groups(fit, u, seen) | statistics
         check = groups["posterior_check"] = check_group(fit, seen, u, statistics)
@@ -157,7 +161,7 @@ def _check_options(
         import_extra(kwargs["nuts_sampler"], "samplers", "This nuts_sampler")
     n, m = structure.store.shape
     require_memory(
-        8 * 15 * chains * draws * m,
+        8 * 5 * chains * draws * (m + structure.itemset.n_values),
         f"{chains * draws:,} draws of {m:,} items",
         "Take fewer draws, or use pmcore.find_map.",
     )
@@ -185,30 +189,34 @@ def _at_mode(fit: Fit) -> Laplace:
 
 
 def _draw_groups(fit: Fit, u: np.ndarray, seen: Visit | None) -> dict[str, xr.Dataset]:
-    problem, structure, compiled = fit.problem, fit.problem.structure, fit.problem.compiled
-    shape, values = u.shape[:2], {}
-    items, population = np.empty((*shape, 3, structure.store.shape[1])), np.empty((*shape, 2))
+    structure, compiled, shape = fit.problem.structure, fit.problem.compiled, u.shape[:2]
+    x, population = np.empty(u.shape), np.empty((*shape, 2))
+    values: dict[str, np.ndarray] = {}
+    reported: dict[str, np.ndarray] = {}
     for at in np.ndindex(shape):
-        x = compiled.constrain(u[at])
-        items[at], mu, sigma = compiled.forward(x, fit.objective.rows)
-        population[at] = assemble.population_of(fit.objective, mu, sigma)
-        for name, value in compiled.values(x).items():
-            if name not in values:
-                values[name] = np.empty((*shape, *value.shape), value.dtype)
-            values[name][at] = value
-    parameters = assemble.item_parameters(structure, items)
-    errors = {name: value.std(axis=(0, 1)) for name, value in parameters.items()}
+        x[at] = compiled.constrain(u[at])
+        items, mu, sigma = fit.objective.parameters(x[at])
+        population[at] = fit.objective.population(mu, sigma)
+        for kept, drawn in ((values, compiled.values(x[at])), (reported, items.reported())):
+            for name, value in drawn.items():
+                if name not in kept:
+                    kept[name] = np.empty((*shape, *value.shape), value.dtype)
+                kept[name][at] = value
+    errors = {name: value.std(axis=(0, 1)) for name, value in reported.items()}
     assert fit.full is not None
     theta, se = (seen.theta, seen.se) if seen else (fit.full.theta, np.sqrt(fit.full.variance))
-    values = assemble.completed(structure, values, parameters)
+    values, found = (
+        assemble.completed(structure, values, reported),
+        review(fit, x.reshape(-1, x.shape[2])),
+    )
     return {
-        "posterior": assemble.labelled(structure, values, assemble.SAMPLE_DIMS),
-        "item_statistics": assemble.item_statistics(problem, fit.full.x, items, errors, check=True),
-        "abilities": assemble.abilities(fit, theta, se, population),
+        "posterior": assemble.labelled(structure, values, SAMPLE_DIMS),
+        "item_statistics": assemble.item_statistics(fit, reported, errors, found),
+        "abilities": assemble.abilities(fit, theta, se, population, found),
         "coreset": assemble.coreset(fit),
     }
 
 
 def _laplace_statistics(standard: np.ndarray, posterior: xr.Dataset) -> xr.Dataset:
-    log_density = (assemble.SAMPLE_DIMS, -0.5 * (standard**2).sum(axis=2))
-    return xr.Dataset({"lp": log_density}, {dim: posterior[dim] for dim in assemble.SAMPLE_DIMS})
+    log_density = (SAMPLE_DIMS, -0.5 * (standard**2).sum(axis=2))
+    return xr.Dataset({"lp": log_density}, {dim: posterior[dim] for dim in SAMPLE_DIMS})

@@ -2,16 +2,17 @@
 
 import hashlib
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pmcore._compat import Result, groups_of, make_result, read_result
+from pmcore._results.item_group import StoredItems, upgraded
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_KEY = "pmcore_format_version"
 _REQUIRED = ("posterior", "coreset", "optimizer_result", "item_statistics", "abilities")
 
@@ -20,15 +21,6 @@ def pack(groups: dict[str, xr.Dataset]) -> Result:
     """Return the groups as a result. Each carries the version, since some tools drop the root's."""
     stamp = {_VERSION_KEY: FORMAT_VERSION}
     return make_result({name: group.assign_attrs(stamp) for name, group in groups.items()}, stamp)
-
-
-def storable(labels: pd.Index) -> Any:
-    """Return labels that netCDF keeps: numbers as they are, and anything else as text."""
-    if isinstance(labels, pd.RangeIndex):
-        return labels.rename(None)
-    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iuf":
-        return labels.to_numpy()
-    return np.array([str(label) for label in labels], object)
 
 
 def weights_fingerprint(weights: Any) -> str:
@@ -91,6 +83,8 @@ class Stored:
                 f"{name} {why}, so it is not a whole pmcore result. Give what pmcore.find_map, "
                 "pmcore.sample or pmcore.load returned."
             )
+        if "kind" not in groups["item_statistics"]:
+            groups["item_statistics"] = upgraded(groups["item_statistics"])
         return cls(groups)
 
     @property
@@ -118,24 +112,10 @@ class Stored:
         """Whether abilities were integrated out."""
         return self.record.attrs["abilities"] == "marginal"
 
-    @property
-    def guessing(self) -> bool:
-        """Whether the items have a ``c``."""
-        return bool(self.record.attrs["guessing"])
-
-    @property
-    def item_labels(self) -> pd.Index:
-        """The items' labels."""
-        labels = self.statistics.indexes["item"]
-        # Text is of one type in a fresh result and of another in a reloaded one.
-        return labels if labels.dtype.kind in "iuf" else pd.Index(labels.tolist(), name="item")
-
-    def item_draws(self) -> np.ndarray:
-        """Return draws x (a, b, c) x items; a mode is one draw."""
-        draws = [
-            self.statistics[name].to_numpy().reshape(-1, len(self.item_labels)) for name in "abc"
-        ]
-        return np.stack(draws, axis=1)
+    @cached_property
+    def items(self) -> StoredItems:
+        """The items' labels, families and values."""
+        return StoredItems(self.statistics)
 
     def population_draws(self) -> np.ndarray:
         """Return draws x (mean, SD) of the population's ability."""
@@ -147,9 +127,15 @@ class Stored:
         if np.isnan(self.population_draws()).any():
             raise ValueError("fit stopped before its first full pass. Resume it with start=fit.")
 
-    def require_same_data(self, fingerprint: str, names: str) -> None:
+    @property
+    def fingerprints(self) -> tuple[str, ...]:
+        """The digests of the responses; format 1 has only the first."""
+        attrs = self.record.attrs
+        return tuple(attrs[key] for key in ("fingerprint", "exact_fingerprint") if key in attrs)
+
+    def require_same_data(self, fingerprints: tuple[str, ...], names: str) -> None:
         """Refuse a result that was fitted to other responses."""
-        if self.record.attrs["fingerprint"] != fingerprint:
+        if any(a != b for a, b in zip(self.fingerprints, fingerprints, strict=False)):
             raise ValueError(
                 f"{names} are of different data: the responses or their order differ. "
                 "Fit both to the same responses."

@@ -4,22 +4,20 @@ from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pmcore._compat import Result
-from pmcore._data.cells import show
-from pmcore._data.convert import as_responses
-from pmcore._data.order import check_parameter_order
+from pmcore._data.matching import match
+from pmcore._families.items import Items
 from pmcore._guards import require_memory
-from pmcore._models.labels import is_unlabelled
+from pmcore._ops.arguments import for_persons
 from pmcore._ops.graphs import value_of
-from pmcore._ops.loglik import checked_parameters
 from pmcore._passes.likelihood import ability_pass
 from pmcore._passes.scoring import quantile_pass, weighted_likelihood_pass
 from pmcore._passes.tables import Tables
 from pmcore._passes.threads import serial_blas
-from pmcore._results.format import Stored, storable
+from pmcore._results.format import Stored
+from pmcore._results.labels import storable
 
 # An EAP averages over as many of a posterior's draws as make this many cells, within limits.
 _CELL_BUDGET, _DRAW_LIMITS = 2e8, (10, 200)
@@ -42,8 +40,9 @@ def score(
     fit : InferenceData or DataTree
         What `find_map` or `sample` returned, fresh or reloaded.
     responses : array_like, DataFrame, DataArray or Responses
-        Persons x items. Labelled items are matched by name, and may be fewer or in another order.
-        Unlabelled columns must be all of the fit's items, in its order.
+        Persons x items, or one person's answers, coded as the fitted ones were. Labelled items are
+        matched by name, and may be fewer or in another order. Unlabelled columns must be all of
+        the fit's items, in its order.
     method : {"eap", "map", "wle"}, default "eap"
         The posterior mean, the posterior mode, or Warm's weighted likelihood estimate, which uses
         no prior and is finite for perfect scores. From a posterior, "eap" includes the items'
@@ -68,27 +67,23 @@ def score(
         raise ValueError(
             f"plausible_values is {plausible_values!r}. Give a whole number from 0 up."
         )
-    stored, data = Stored.of(fit), as_responses(responses)
+    stored = Stored.of(fit)
+    data, positions = match(responses, stored.items.labels, stored.items.categories)
     store, (n, m) = data._store, data.shape
     require_memory(
         16 * n * plausible_values,
         f"{plausible_values:,} plausible values of {n:,} persons",
         "Draw fewer.",
     )
-    items, population = (
-        stored.item_draws()[:, :, match_items(stored, data.items)],
-        stored.population_draws(),
-    )
+    itemset, places = stored.items.set.subset(positions)
+    items, population = stored.items.draws()[:, places], stored.population_draws()
     given = {name: value for name, value in (("mu", mu), ("sigma", sigma)) if value is not None}
-    check_parameter_order(data, **given)
-    given = {k: value_of(v).squeeze()[()] for k, v in checked_parameters((n, m), **given).items()}
+    given = {k: value_of(v).squeeze()[()] for k, v in for_persons((n, m), data, **given).items()}
     stored.require_abilities()
 
     def at(parameters: np.ndarray, group: np.ndarray) -> tuple[Tables, Any, Any]:
         prior = (given.get("mu", group[0]), given.get("sigma", group[1]))
-        return Tables.for_population(
-            np.ascontiguousarray(parameters), stored.guessing, *prior
-        ), *prior
+        return Tables.for_population(Items(itemset, parameters), *prior), *prior
 
     with serial_blas():
         if method == "eap":
@@ -121,24 +116,3 @@ def score(
                 )
             variables["plausible_values"] = (("person", "draw"), values)
     return xr.Dataset(variables, {"person": storable(data.persons)}, {"method": method})
-
-
-def match_items(stored: Stored, items: pd.Index) -> np.ndarray:
-    """Return the position in the fit of each of the responses' items."""
-    fitted = stored.item_labels
-    # Labels are stored as numbers or text, and a file's header is always text.
-    positions = pd.Index(map(str, fitted)).get_indexer(pd.Index(map(str, items)))
-    if is_unlabelled(items):
-        if len(items) != len(fitted):
-            raise ValueError(
-                f"The responses have {len(items)} unlabelled columns, but the fit has "
-                f"{len(fitted)} items. Label the columns, or give all with NaN for those not taken."
-            )
-        return positions if (positions >= 0).all() else np.arange(len(items))
-    if (positions < 0).any():
-        unknown = items[positions < 0]
-        raise ValueError(
-            f"The fit has no item {show(unknown[0])} ({len(unknown)} of the responses' items are "
-            f"unknown). Its items are named like {show(fitted[0])}: rename or drop those columns."
-        )
-    return positions

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from pmcore._compat import Result
-from pmcore._data.convert import as_responses
-from pmcore._passes.item_fit import item_fit
+from pmcore._data.matching import match
+from pmcore._families.columns import columns_of
+from pmcore._passes.item_fit import item_fit, posterior_counts
 from pmcore._passes.summary import summarise
 from pmcore._passes.tables import Tables
 from pmcore._results.format import Stored
-from pmcore._results.score import match_items
 
-_FLAGS = ("unanswered", "constant", "reversed", "at_bound")
+_FLAGS = ("unanswered", "constant", "rare", "reversed", "at_bound", "prior", "biased")
 _FIT = ("infit", "outfit", "rmsd", "correlation")
 _MOST_INFIT_GAP, _MOST_RMSD = 0.3, 0.12
 
@@ -33,11 +33,12 @@ def item_table(fit: Result, responses: Any = None) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        A row an item: ``a``, ``b``, any ``c`` and ``difficulty``, each with ``*_se``;
-        ``n_answers`` and the unweighted ``proportion_correct``; ``infit``, ``outfit``, ``rmsd``
-        and the ``correlation`` with ability; and ``flags``, among "unanswered", "constant",
-        "reversed", "at_bound" and "misfit" (infit outside 0.7 to 1.3, or RMSD over 0.12 and over
-        what chance gives).
+        A row an item: its parameters and ``difficulty``, each with ``*_se``, and with thresholds
+        numbered as in ``b_1``; ``n_answers`` and the unweighted ``proportion_correct``, the share
+        of the possible score; ``infit``, ``outfit``, ``rmsd`` and the ``correlation`` with ability;
+        and ``flags``, among "unanswered", "constant", "rare", "reversed", "at_bound", "prior",
+        "biased" and "misfit". A test that is not all logistic right/wrong items of one kind also
+        has ``family``.
 
     Notes
     -----
@@ -45,13 +46,17 @@ def item_table(fit: Result, responses: Any = None) -> pd.DataFrame:
     model on short tests too. RMSD compares observed and expected proportions in 16 bins.
     """
     stored = Stored.of(fit)
-    statistics, draws = stored.statistics, stored.item_draws()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        estimates = dict(zip("abc", draws.mean(axis=0), strict=True))
-        estimates["difficulty"] = (draws[:, 1] / draws[:, 0]).mean(axis=0)
-    table = pd.DataFrame(index=stored.item_labels)
-    for name in (name for name in estimates if f"{name}_se" in statistics):
-        table[name], table[f"{name}_se"] = estimates[name], statistics[f"{name}_se"].to_numpy()
+    statistics, items = stored.statistics, stored.items
+    columns: dict[str, Any] = {}
+    if set(items.families) not in ({"1pl"}, {"2pl"}, {"3pl"}):
+        columns["family"] = items.families
+    for name in items.reported:
+        with np.errstate(invalid="ignore"):
+            estimates = columns_of(name, statistics[name].to_numpy().mean(axis=(0, 1)))
+        errors = columns_of(name, statistics[f"{name}_se"].to_numpy())
+        for column in estimates:
+            columns[column], columns[f"{column}_se"] = estimates[column], errors[column]
+    table = pd.DataFrame(columns, items.labels)
     names = [name for name in ("n_answers", "n_right", *_FIT, *_FLAGS) if name in statistics]
     measured = (
         statistics[names].to_dataframe().reindex(columns=["n_answers", "n_right", *_FIT, *_FLAGS])
@@ -59,33 +64,31 @@ def item_table(fit: Result, responses: Any = None) -> pd.DataFrame:
     if responses is not None:
         measured = measured[list(_FLAGS)].join(_measure(stored, responses))
     table["n_answers"] = measured["n_answers"].fillna(0).astype(int)
-    table["proportion_correct"] = measured["n_right"] / measured["n_answers"]
+    table["proportion_correct"] = (
+        measured["n_right"] / measured["n_answers"] / (items.n_categories - 1)
+    )
     table[list(_FIT)] = measured[list(_FIT)]
     flags = measured[list(_FLAGS)].eq(True)
-    # With few answers, 16 bins differ from the model by chance alone.
-    chance = 3 / np.sqrt(table["n_answers"].clip(lower=1))
+    # With few answers, 16 bins differ from the model by chance alone, and more so in some item.
+    chance = max(3, np.sqrt(2 * np.log(len(table)) + 3)) / np.sqrt(table["n_answers"].clip(lower=1))
     infit = (table["infit"] - 1).abs() > np.maximum(_MOST_INFIT_GAP, chance)
-    flags["misfit"] = (infit | (table["rmsd"] > np.maximum(_MOST_RMSD, chance))) & ~flags[
-        "constant"
-    ]
+    explained = flags["constant"] | flags["biased"]
+    flags["misfit"] = (infit | (table["rmsd"] > np.maximum(_MOST_RMSD, chance))) & ~explained
     table["flags"] = [", ".join(flags.columns[row]) for row in flags.to_numpy()]
     return table
 
 
 def _measure(stored: Stored, responses: Any) -> pd.DataFrame:
-    data = as_responses(responses)
-    positions = match_items(stored, data.items)
-    items = np.ascontiguousarray(stored.item_draws().mean(axis=0)[:, positions])
-    mu, sigma = stored.population_draws().mean(axis=0)
-    tables = Tables.for_population(items, stored.guessing, mu, sigma)
-    found, summary = (
-        item_fit(data._store, tables, mu, sigma, 1.0, (mu, sigma)),
-        summarise(data._store),
+    data, positions = match(responses, stored.items.labels, stored.items.categories)
+    items, (mu, sigma) = (
+        stored.items.mean().subset(positions),
+        stored.population_draws().mean(axis=0),
     )
-    columns = {"n_answers": summary.item_given, "n_right": summary.item_right}
-    return pd.DataFrame(
-        columns | {name: found[name] for name in _FIT}, stored.item_labels[positions]
-    )
+    tables, summary = Tables.for_population(items, mu, sigma), summarise(data._store, items.set)
+    counts = posterior_counts(data._store, tables, mu, sigma, 1.0).totals["counts"]
+    found = item_fit(tables, counts, (mu, sigma))
+    columns = {"n_answers": summary.item_given, "n_right": summary.item_score}
+    return pd.DataFrame(columns | {k: found[k] for k in _FIT}, stored.items.labels[positions])
 
 
 def fit_summary(fit: Result) -> pd.Series:
@@ -111,7 +114,7 @@ def fit_summary(fit: Result) -> pd.Series:
     names = ("coreset_size", "converged", "distance", "n_passes", "seconds", "log_likelihood")
     figures = {
         "n_persons": stored.abilities.sizes["person"],
-        "n_items": len(stored.item_labels),
+        "n_items": len(stored.items.labels),
         "abilities": record.attrs["abilities"],
         "n_parameters": size,
         **{name: record[name].item() for name in names},

@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pmcore._coresets.mu import estimate_mu, exact_mu
-from pmcore._data.simulate import simulate
 from pmcore._data.stores import MISSING
+from pmcore._families.simulate import simulate
 
 
 def by_definition(column, theta, weights, directions):

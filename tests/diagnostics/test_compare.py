@@ -195,13 +195,18 @@ def test_other_data_is_refused(data, full):
     ("attrs", "message"),
     [
         ({"abilities": "joint"}, "marginal abilities, but coreset has joint"),
-        ({"guessing": 1}, "no guessing, but coreset is a 3PL"),
         ({"layout": f"a[1], b[{M}]"}, r"free variables .* has a\[1\]"),
     ],
 )
 def test_other_models_are_refused(full, core, attrs, message):
     with pytest.raises(ValueError, match=message):
         compare(full, changed(core, "optimizer_result", attrs))
+
+
+def test_other_families_are_refused(full, core):
+    kinds = core["item_statistics"].attrs["kinds"].replace("2pl", "3pl")
+    with pytest.raises(ValueError, match="has 2pl items, but coreset has 3pl items"):
+        compare(full, changed(core, "item_statistics", {"kinds": kinds}))
 
 
 def test_mixed_estimators_wrong_order_and_other_objects_are_refused(full, core, posterior):

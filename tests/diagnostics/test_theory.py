@@ -12,7 +12,7 @@ def case(request):
     y[np.isnan(y).all(axis=1), 0] = 1
     weights = np.random.default_rng(1).uniform(0.5, 2, len(y))
     builder = pmcore.three_pl if request.param else pmcore.two_pl
-    model = builder(y, abilities="marginal", weights=weights)
+    model = builder(y, abilities="marginal", weights=weights, bounds="paper")
     return y, weights, plain.fit(model, expect=[plain.AWKWARD], coreset_size=500, calibrate=False)
 
 

@@ -69,7 +69,7 @@ def test_empty_rows_keep_the_prior_and_change_nothing(abilities):
 def test_flat_priors_put_perfect_scores_on_the_bounds():
     y = changed([0], ALL, 1.0)
     with pytest.warns(UserWarning, match="'p0'.* perfect or zero scores"):
-        result = fit(pmcore.two_pl(y, priors="flat"))
+        result = fit(pmcore.two_pl(y, priors="flat"), expect=[SHORT])
     assert mode(result, "theta")[0] == mode(result, "theta").max() <= 6
 
 

@@ -15,7 +15,7 @@ def items_given(y, theta, names, weights=None, start=None):
     m = y.shape[1]
     with pm.Model() as model:
         a = pm.TruncatedNormal("a", 1.5, 1.5, lower=0, upper=5, shape=m)
-        b = pm.TruncatedNormal("b", 0, 3, lower=-6, upper=6, shape=m)
+        b = pm.Normal("b", 0, 3, shape=m)
         c = pm.TruncatedNormal("c", 0.15, 0.15, lower=0, upper=0.5, shape=m) if "c" in names else 0
         p = c + (1 - c) * pm.math.sigmoid(theta[:, None] * a - b)
         cells = pm.logp(pm.Bernoulli.dist(p), np.nan_to_num(y)) * ~np.isnan(y)

@@ -60,7 +60,18 @@ def test_rasch_learns_the_spread():
     y = answers(0, 1.8, a=np.ones(M))
     assert_recovers(fit(pmcore.one_pl(y, priors={"a": 1})), sigma=1.8, b=B)
     fixed = fit(pmcore.one_pl(y, priors={"a": 1, "sigma": 1.8}))
-    assert pmcore.fit_summary(fixed)["abilities"] == "joint"
+    assert pmcore.fit_summary(fixed)["abilities"] == "marginal"
+    assert_recovers(fixed, b=B)
+
+
+def test_an_own_model_with_fixed_slopes_is_integrated_if_its_prior_allows():
+    y, found = answers(0, a=np.ones(M)), {}
+    for prior in (pm.Normal, pm.Logistic):
+        with pm.Model() as model:
+            theta = prior("theta", 0, 1, shape=N)
+            pmcore.IRT("y", theta=theta, a=1.0, b=pm.Normal("b", 0, 3, shape=M), observed=y)
+        found[prior] = pmcore.fit_summary(fit(model))["abilities"]
+    assert found == {pm.Normal: "marginal", pm.Logistic: "joint"}
 
 
 @pytest.mark.parametrize("learned", [False, True])

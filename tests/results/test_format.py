@@ -36,7 +36,11 @@ def assert_whole(result, path):
 def test_a_mode_survives_with_any_labels(labels, tmp_path):
     frame = pd.DataFrame(Y, columns=LABELS[labels])
     result = plain.fit(
-        pmcore.two_pl(frame), coreset_size=600, item_coreset_size=30, calibrate=False
+        pmcore.two_pl(frame),
+        coreset_size=600,
+        item_coreset_size=30,
+        calibrate=False,
+        expect=[plain.SHORT],
     )
     assert_whole(result, tmp_path / "fit.nc")
     reordered = pmcore.score(pmcore.load(tmp_path / "fit.nc"), frame.iloc[:, ::-1])
@@ -70,11 +74,11 @@ def test_version_1_files_open(name):
 
 def test_newer_and_foreign_files_are_refused(tmp_path):
     result = pmcore.load(STORED / "v1_mode_pymc5.nc")
-    result.attrs["pmcore_format_version"] = 2
+    result.attrs["pmcore_format_version"] = 3
     result.to_netcdf(tmp_path / "newer.nc")
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         pmcore.load(tmp_path / "newer.nc")
-    with pytest.raises(ValueError, match="format version 2"):
+    with pytest.raises(ValueError, match="format version 3"):
         pmcore.item_table(result)
     xr.Dataset({"x": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     with pytest.raises(ValueError, match="not a whole pmcore result"):

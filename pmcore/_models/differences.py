@@ -1,7 +1,8 @@
 """Sparse Jacobians and Hessians of a compiled model, by finite differences.
 
 In most models each output depends on one entry of a variable. All of that variable's entries can
-then move at once, so the cost is one evaluation a variable, however many items there are.
+then move at once, so the cost is one evaluation a variable, however many items there are. Where
+an output depends on a short run of entries, as ordered thresholds do, every so many move at once.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,7 +12,9 @@ from scipy import sparse
 
 Function = Callable[[np.ndarray], np.ndarray]
 Box = tuple[np.ndarray, np.ndarray]
+Plan = list[tuple[slice, np.ndarray | None]]
 _NONE, _MANY = -1, -2
+_STRIDES = (2, 3, 4, 6, 10, 16)
 
 
 def _steps(x: np.ndarray, box: Box, size: float) -> np.ndarray:
@@ -31,7 +34,7 @@ def sources(function: Function, x: np.ndarray, box: Box, variable: slice) -> np.
 
     Moving the entries with one bit of their number set, then those without, spells that number.
     """
-    base, numbers = function(x), np.arange(variable.stop - variable.start)
+    base, numbers = function(x), np.arange(_length(variable))
     steps = (generic_point(x, box) - x)[variable]
     found, any_moved, many = np.zeros(base.size, int), np.zeros(base.size, bool), False
     for bit in range(max(int(numbers[-1]).bit_length(), 1) if numbers.size else 0):
@@ -43,42 +46,64 @@ def sources(function: Function, x: np.ndarray, box: Box, variable: slice) -> np.
         found |= moved[1].astype(int) << bit
         any_moved |= moved[0] | moved[1]
         many = many | (moved[0] & moved[1])
-    return np.where(many, _MANY, np.where(any_moved, variable.start + found, _NONE))
+    return np.where(
+        many, _MANY, np.where(any_moved, variable.start + found * (variable.step or 1), _NONE)
+    )
 
 
-def jacobian_plan(
-    function: Function, x: np.ndarray, box: Box, variables: Sequence[slice]
-) -> list[tuple[slice, np.ndarray | None]]:
+def _length(variable: slice) -> int:
+    return len(range(variable.start, variable.stop, variable.step or 1))
+
+
+def _untangled(
+    function: Function, x: np.ndarray, box: Box, variable: slice, outputs: slice
+) -> list[tuple[slice, np.ndarray]]:
+    """Split a variable into the fewest strided parts on which the ``outputs`` depend singly."""
+    whole = [(variable, sources(function, x, box, variable))]
+    if not (whole[0][1][outputs] == _MANY).any():
+        return whole
+    for stride in (stride for stride in _STRIDES if 2 * stride <= _length(variable)):
+        parts = []
+        for first in range(variable.start, variable.start + stride):
+            part = slice(first, variable.stop, stride)
+            parts.append((part, sources(function, x, box, part)))
+            if (parts[-1][1][outputs] == _MANY).any():
+                break
+        else:
+            return parts
+    return whole
+
+
+def jacobian_plan(function: Function, x: np.ndarray, box: Box, variables: Sequence[slice]) -> Plan:
     """Pair each variable with its `sources`, or with None if its entries must move one by one."""
-    found = [(variable, sources(function, x, box, variable)) for variable in variables]
+    found = [each for v in variables for each in _untangled(function, x, box, v, slice(None))]
     return [(v, None if (s == _MANY).any() else s) for v, s in found if (s != _NONE).any()]
 
 
-def hessian_plan(
-    gradient: Function, x: np.ndarray, box: Box, variables: Sequence[slice]
-) -> list[tuple[slice, np.ndarray | None]]:
+def hessian_plan(gradient: Function, x: np.ndarray, box: Box, variables: Sequence[slice]) -> Plan:
     """Like `jacobian_plan`, but an entry that symmetry supplies need not be measured."""
-    found = [sources(gradient, x, box, variable) for variable in variables]
-    plan: list[tuple[slice, np.ndarray | None]] = []
+    parts = [each for v in variables for each in _untangled(gradient, x, box, v, v)]
+    variables, found = [part for part, _ in parts], [own for _, own in parts]
+    plan: Plan = []
     for variable, own in zip(variables, found, strict=True):
         tangled = any(
             (own[other] == _MANY).any()
             and (theirs[variable] == _MANY).any()
-            and variable.stop - variable.start <= other.stop - other.start
+            and _length(variable) <= _length(other)
             for other, theirs in zip(variables, found, strict=True)
         )
         plan.append((variable, None if tangled else own))
     return plan
 
 
-def jacobian(
-    function: Function, x: np.ndarray, box: Box, plan: list[tuple[slice, np.ndarray | None]]
-) -> sparse.csr_array:
+def jacobian(function: Function, x: np.ndarray, box: Box, plan: Plan) -> sparse.csr_array:
     """Return the derivatives that ``plan`` covers."""
     base, steps = function(x), _steps(x, box, 1e-6)
     rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
     for variable, found in plan:
-        singles = (slice(k, k + 1) for k in range(variable.start, variable.stop))
+        singles = (
+            slice(k, k + 1) for k in range(variable.start, variable.stop, variable.step or 1)
+        )
         for moving in singles if found is None else [variable]:
             probe = x.copy()
             probe[moving] += steps[moving]

@@ -1,0 +1,192 @@
+"""A test's items with values for their parameters: every formula that other layers need."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pmcore._families.base import Terms
+from pmcore._families.binary import Logistic, stacked
+from pmcore._families.itemset import Group, ItemSet
+
+# Families' temporaries hold codes x values x nodes.
+_CODES_AT_ONCE = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Items:
+    """Flat ``values`` for an item set. Tables have a row for each answer code."""
+
+    set: ItemSet
+    values: np.ndarray
+
+    def _each(self) -> Iterator[tuple[Group, dict[str, np.ndarray]]]:
+        return ((group, group.named(group.matrix(self.values))) for group in self.set.groups)
+
+    def subset(self, index: np.ndarray) -> "Items":
+        """Return some of the items, in any order."""
+        part, places = self.set.subset(index)
+        return Items(part, self.values[places])
+
+    @cached_property
+    def is_possible(self) -> bool:
+        """Whether every value is a number within its support, and in order where it must be."""
+        for group, named in self._each():
+            for parameter in group.family.parameters:
+                value, (lower, upper) = named[parameter.name], parameter.support
+                if not lower <= value.min() <= value.max() <= upper:
+                    return False
+                if parameter.ordered and (value[:, 1:] < value[:, :-1]).any():
+                    return False
+        return True
+
+    @cached_property
+    def steepness(self) -> np.ndarray:
+        """For each item, the slope of a logistic curve that bends as sharply."""
+        found = np.empty(self.set.size)
+        for group, named in self._each():
+            found[group.items] = group.family.steepness(**named)
+        return found
+
+    def log_probabilities(self, nodes: np.ndarray) -> np.ndarray:
+        """Return codes x nodes."""
+        tables = [g.family.log_probabilities(nodes, **named) for g, named in self._each()]
+        return _joined(tables, nodes.size)
+
+    def lowest(self, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the weighted log-likelihood of giving every item's first answer."""
+        parts = [g.family._lowest(nodes, weights[g.items], **named) for g, named in self._each()]
+        return np.sum(parts, axis=0)
+
+    def derivatives(self, nodes: np.ndarray) -> np.ndarray:
+        """Return a row for each code and each value of its item, in that order."""
+        return _joined(
+            [g.family.derivatives(nodes, **named) for g, named in self._each()], nodes.size
+        )
+
+    def by_ability(self, nodes: np.ndarray) -> np.ndarray:
+        """Return the log-probabilities' derivatives by ability, as codes x nodes."""
+        move, tables = self.rescaled(1.0, 1.0).values - self.values, []
+        for group, named in self._each():
+            scores = group.family.derivatives(nodes, **named)
+            tables.append(-np.einsum("ikpq,ip->ikq", scores, group.matrix(move)))
+        return _joined(tables, nodes.size)
+
+    def information(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return items x nodes of information about ability, and of the sum of P' P'' / P."""
+        step = 1e-4 / max(self.steepness.max(), 1e-12)
+        below, slope, above = (self.by_ability(nodes + k * step) for k in (-1, 0, 1))
+        rate = np.exp(self.log_probabilities(nodes)) * slope
+        curves = rate * slope, rate * ((above - below) / (2 * step) + slope**2)
+        found = np.empty((2, self.set.size, nodes.size))
+        for group in self.set.groups:
+            found[:, group.items] = [group.by_code(curve).sum(axis=1) for curve in curves]
+        return found[0], found[1]
+
+    def terms(
+        self, nodes: np.ndarray, counts: np.ndarray, observed: bool, mapper: Callable = map
+    ) -> list[Terms]:
+        """Evaluate counts of codes x nodes, or one row for every item's first answer, by group."""
+        pieces = list(self.set.pieces(_CODES_AT_ONCE))
+
+        def evaluate(piece: tuple[Group, slice]) -> Terms:
+            group, rows = piece
+            if counts.ndim == 1:
+                own = np.zeros((1, group.n_categories, nodes.size))
+                own[0, 0] = counts
+            else:
+                own = group.by_code(counts)[rows]
+            named = group.named(group.matrix(self.values)[rows])
+            return group.family._terms(nodes, own, observed and not group.family.linear, **named)
+
+        found: dict[Group, list[Terms]] = {group: [] for group in self.set.groups}
+        for (group, _), terms in zip(pieces, mapper(evaluate, pieces), strict=True):
+            found[group].append(terms)
+        columns = (zip(*parts, strict=True) for parts in found.values())
+        return [Terms(*map(np.concatenate, each)) for each in columns]
+
+    def for_fused_kernel(self) -> np.ndarray | None:
+        """Return the argument of the kernel that needs no table, if it serves these items."""
+        (group, named), *others = self._each()
+        return None if others or not isinstance(group.family, Logistic) else stacked(**named)
+
+    def rescaled(self, shift: float, scale: float) -> "Items":
+        """Return the same items for the abilities ``shift + scale * theta``."""
+        values = self.values.copy()
+        for group in self.set.groups:
+            named = group.named(group.matrix(values))
+            kinds = [(p.kind, named[p.name]) for p in group.family.parameters]
+            slopes = [value for kind, value in kinds if kind == "slope"]
+            for slope in slopes:
+                slope /= scale
+            for kind, value in kinds:
+                if kind == "intercept":
+                    value += shift * (slopes[0] if slopes else 1.0)
+                elif kind == "location":
+                    value[:] = shift + scale * value
+        return Items(self.set, values)
+
+    def lines(self) -> np.ndarray:
+        """Return each item's mean slope and mean intercept, as a design for drawing items."""
+        owner, kinds = self.set.item_of_value, self.set.kinds
+        flags = kinds == "slope", np.isin(kinds, ("intercept", "location"))
+        sums = [[np.bincount(owner, each * v) for v in (self.values, 1.0)] for each in flags]
+        return np.column_stack([total / np.maximum(count, 1) for total, count in sums])
+
+    def moves(self, centre: float) -> np.ndarray:
+        """Return values x 2: how they follow a shift of ability, and a stretch about ``centre``."""
+        step = 1e-6
+        wider, narrower = (self.rescaled(-h * centre, 1 + h).values for h in (step, -step))
+        shift = self.rescaled(1.0, 1.0).values - self.values
+        return np.column_stack([shift, (wider - narrower) / (2 * step)])
+
+    def derived(self) -> dict[str, np.ndarray]:
+        """Return the families' derived values by name, padded with NaN."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            parts = [group.family.derived(**named) for group, named in self._each()]
+        return self.set.labelled(parts, np.nan)
+
+    def reported(self) -> dict[str, np.ndarray]:
+        """Return the parameters and then the derived values, by name."""
+        named = self.set.spread(self.values)
+        return named | {name: value for name, value in self.derived().items() if name not in named}
+
+    def reported_jacobian(self) -> sparse.csr_array:
+        """Return the derivatives of `reported`, flattened and joined, by the values."""
+        itemset, reported, entries = self.set, self.reported().values(), []
+        owner = np.concatenate([np.indices(value.shape)[0].ravel() for value in reported])
+        within = np.arange(itemset.n_values) - itemset.first_value[itemset.item_of_value]
+        steps = 1e-5 * np.maximum(np.abs(self.values), 1e-30 + 1e-3 * (itemset.kinds != "slope"))
+        # No value depends on another item's, so all items move at once.
+        for k in range(within.max() + 1):
+            ends = (Items(itemset, self.values + side * steps * (within == k)) for side in (-1, 1))
+            low, high = (
+                np.concatenate([v.ravel() for v in end.reported().values()]) for end in ends
+            )
+            with np.errstate(invalid="ignore"):
+                rows = np.flatnonzero(np.isfinite(change := high - low) & (change != 0))
+            columns = itemset.first_value[owner[rows]] + k
+            entries.append((change[rows] / (2 * steps[columns]), rows, columns))
+        data, *places = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((data, tuple(places)), (owner.size, itemset.n_values))
+
+    @classmethod
+    def starting(cls, itemset: ItemSet, counts: np.ndarray, slope: float) -> "Items":
+        """Guess the items, for standard normal abilities, from the count of each code."""
+        values = itemset.of_values(lambda parameter, _: float(parameter.prior[0]))
+        for group in itemset.groups:
+            own = group.by_code(counts[:, None]) + 0.5
+            guesses: dict[str, Any] = group.family.start(
+                own / own.sum(axis=1, keepdims=True), slope
+            )
+            for name, value in group.named(group.matrix(values)).items():
+                value[:] = guesses.get(name, value)
+        return cls(itemset, values)
+
+
+def _joined(tables: list[np.ndarray], width: int) -> np.ndarray:
+    rows = [table.reshape(-1, width) for table in tables]
+    return np.ascontiguousarray(rows[0], float) if len(rows) == 1 else np.concatenate(rows)

@@ -1,0 +1,240 @@
+"""A test's items: each one's family, and its place among the answer codes and parameter values.
+
+Items of one family and one number of categories form a group. Both flat orders go group by group
+and then item by item, so a group's part of either reshapes to a plain array.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pmcore._families.base import Family, Parameter
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The ``items`` that share a family and a number of categories, and their flat ranges."""
+
+    family: Family
+    n_categories: int
+    items: np.ndarray
+    first_code: int
+    first_value: int
+
+    @cached_property
+    def columns(self) -> list[tuple[Parameter, int]]:
+        """The parameter and the threshold (from 0) of each of an item's values."""
+        return [
+            (parameter, k)
+            for parameter in self.family.parameters
+            for k in range(self.n_categories - 1 if parameter.per_threshold else 1)
+        ]
+
+    @cached_property
+    def codes(self) -> slice:
+        """Its range of answer codes."""
+        return slice(self.first_code, self.first_code + self.items.size * self.n_categories)
+
+    @cached_property
+    def values(self) -> slice:
+        """Its range of parameter values."""
+        return slice(self.first_value, self.first_value + self.items.size * len(self.columns))
+
+    def matrix(self, values: Any) -> Any:
+        """Return its part of the flat values, as items x columns."""
+        return values[self.values].reshape((-1, len(self.columns)))
+
+    def named(self, matrix: Any) -> dict[str, Any]:
+        """Return rows of that matrix as its family's methods take them."""
+        return self.family._named(matrix, self.n_categories)
+
+    def by_code(self, table: np.ndarray) -> np.ndarray:
+        """Return its rows of a table of codes, as items x categories x the rest."""
+        return table[self.codes].reshape(-1, self.n_categories, *table.shape[1:])
+
+
+class ItemSet:
+    """Which items there are, without their parameters' values."""
+
+    def __init__(self, families: Sequence[Family], n_categories: Any) -> None:
+        """Take one family for all items or one for each, and each item's number of categories."""
+        self.n_categories = np.array(n_categories, np.int64, ndmin=1)
+        self.size, distinct = self.n_categories.size, list(dict.fromkeys(families))
+        numbers = {family: number for number, family in enumerate(distinct)}
+        keys = 256 * np.array([numbers[family] for family in families]) + self.n_categories
+        self.groups: list[Group] = []
+        self.n_codes = self.n_values = 0
+        for key in keys[np.sort(np.unique(keys, return_index=True)[1])].tolist():
+            items = np.flatnonzero(keys == key)
+            group = Group(distinct[key // 256], key % 256, items, self.n_codes, self.n_values)
+            self.groups.append(group)
+            self.n_codes, self.n_values = group.codes.stop, group.values.stop
+        self.key = tuple((g.family, g.n_categories, g.items.tobytes()) for g in self.groups)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ItemSet) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __repr__(self) -> str:
+        return ", ".join(f"{g.items.size} x {g.family!r}/{g.n_categories}" for g in self.groups)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ItemSet, (self.families, self.n_categories)
+
+    @property
+    def families(self) -> list[Family]:
+        """Each item's family."""
+        numbers = self._by_item(np.full(g.items.size, k) for k, g in enumerate(self.groups))
+        return [self.groups[k].family for k in numbers.tolist()]
+
+    @cached_property
+    def pattern(self) -> "ItemSet":
+        """One item if all are alike, which stands for any number of them; otherwise all."""
+        first = self.groups[0]
+        return self if len(self.groups) > 1 else ItemSet([first.family], first.n_categories)
+
+    def repeated(self, size: int) -> "ItemSet":
+        """Undo `pattern`."""
+        return self if self.size > 1 else _repeated(self, size)
+
+    def subset(self, index: np.ndarray) -> tuple["ItemSet", np.ndarray]:
+        """Return some of the items, in any order, and where their values are among ours."""
+        families = self.families if len(self.groups) > 1 else None
+        chosen = [families[i] for i in index] if families else [self.groups[0].family]
+        part = ItemSet(chosen, self.n_categories[index])
+        owner = part.item_of_value
+        within = np.arange(part.n_values) - part.first_value[owner]
+        return part, self.first_value[index[owner]] + within
+
+    def _by_item(self, parts: Any) -> np.ndarray:
+        found = np.empty(self.size, np.int64)
+        for group, part in zip(self.groups, parts, strict=True):
+            found[group.items] = part
+        return found
+
+    @cached_property
+    def first_code(self) -> np.ndarray:
+        """Each item's first answer code."""
+        return self._by_item(np.r_[g.codes][:: g.n_categories] for g in self.groups)
+
+    @cached_property
+    def first_value(self) -> np.ndarray:
+        """Where each item's values begin."""
+        return self._by_item(np.r_[g.values][:: len(g.columns)] for g in self.groups)
+
+    @cached_property
+    def item_of_code(self) -> np.ndarray:
+        """The item of each answer code."""
+        return np.concatenate([g.items.repeat(g.n_categories) for g in self.groups])
+
+    @cached_property
+    def category_of_code(self) -> np.ndarray:
+        """The category of each answer code."""
+        return np.arange(self.n_codes) - self.first_code[self.item_of_code]
+
+    @cached_property
+    def item_of_value(self) -> np.ndarray:
+        """The item of each value."""
+        return np.concatenate([g.items.repeat(len(g.columns)) for g in self.groups])
+
+    @cached_property
+    def slots(self) -> np.ndarray:
+        """For each code: its first row of derivatives, and its item's first value and width."""
+        widths = np.bincount(self.item_of_value)[self.item_of_code]
+        firsts = self.first_value[self.item_of_code]
+        return np.column_stack([widths.cumsum() - widths, firsts, widths])
+
+    def of_values(self, describe: Any) -> np.ndarray:
+        """Return ``describe(parameter, threshold)`` for each value."""
+        rows = (np.array([describe(*column) for column in g.columns]) for g in self.groups)
+        pairs = zip(self.groups, rows, strict=True)
+        return np.concatenate([row[np.tile(np.arange(len(row)), g.items.size)] for g, row in pairs])
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        """The kind of each value."""
+        return self.of_values(lambda parameter, _: parameter.kind)
+
+    @cached_property
+    def parameters(self) -> dict[str, Parameter]:
+        """The parameters by name, each as the first family that has it declares it."""
+        declared = [parameter for g in self.groups for parameter in g.family.parameters]
+        return {p.name: next(q for q in declared if q.name == p.name) for p in declared}
+
+    @cached_property
+    def places(self) -> dict[str, np.ndarray]:
+        """Where each parameter is among the values, by item and perhaps threshold; -1 if absent."""
+        numbers = np.arange(self.n_values)
+        return self.labelled([g.named(g.matrix(numbers)) for g in self.groups], -1)
+
+    def labelled(self, parts: Sequence[dict[str, np.ndarray]], fill: Any) -> dict[str, np.ndarray]:
+        """Join the groups' named arrays: by item, and by threshold if any item has several."""
+        found = {}
+        for name in dict.fromkeys(name for part in parts for name in part):
+            own = [
+                (g, part[name]) for g, part in zip(self.groups, parts, strict=True) if name in part
+            ]
+            wide = any(values.shape[1] > 1 for _, values in own)
+            width = self.n_categories.max() - 1 if wide else 1
+            joined = np.full((self.size, width), fill, own[0][1].dtype)
+            for group, values in own:
+                joined[group.items, : values.shape[1]] = values[..., 0]
+            found[name] = joined if wide else joined[:, 0]
+        return found
+
+    def spread(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Return flat values, on the last axis, by name. NaN pads what an item lacks."""
+        return {
+            name: np.where(places >= 0, values[..., places], np.nan)
+            for name, places in self.places.items()
+        }
+
+    def gathered(self, named: Any) -> np.ndarray:
+        """Undo `spread`."""
+        parts = []
+        for name, places in self.places.items():
+            array = np.asarray(named[name])
+            parts.append((places[places >= 0], array[..., places >= 0]))
+        values = np.empty((*parts[0][1].shape[:-1], self.n_values))
+        for places, part in parts:
+            values[..., places] = part
+        return values
+
+    def largest_by_item(self, table: np.ndarray) -> np.ndarray:
+        """Return each item's largest entry in each column of a table of codes, group by group."""
+        tables = (group.by_code(table).swapaxes(0, 1) for group in self.groups)
+        return np.concatenate([reduce(np.maximum, table) for table in tables])
+
+    def any_by_item(self, flags: np.ndarray) -> np.ndarray:
+        """Flag the items that have a flagged value."""
+        return np.bincount(self.item_of_value, flags) > 0
+
+    def all_are(self, quality: str) -> bool:
+        """Tell whether every family is "concave", or "linear"."""
+        return all(getattr(group.family, quality) for group in self.groups)
+
+    def pieces(self, most_codes: int) -> Iterator[tuple[Group, slice]]:
+        """Yield each group's rows in runs of about so many codes."""
+        for group in self.groups:
+            step = max(most_codes // group.n_categories, 1)
+            for start in range(0, group.items.size, step):
+                yield group, slice(start, start + step)
+
+    def block_diagonal(self, blocks: Sequence[np.ndarray]) -> sparse.csr_array:
+        """Return values x values from each group's items x columns x columns."""
+        parts = [
+            sparse.bsr_array((np.ascontiguousarray(b), np.arange(len(b)), np.arange(len(b) + 1)))
+            for b in blocks
+        ]
+        return sparse.csr_array(parts[0] if len(parts) == 1 else sparse.block_diag(parts))
+
+
+@lru_cache(maxsize=32)
+def _repeated(one: ItemSet, size: int) -> ItemSet:
+    return ItemSet([one.groups[0].family], np.full(size, one.n_categories[0]))

@@ -1,0 +1,71 @@
+"""An item set in PyTensor: its flat values, log-probabilities and draws."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pmcore._families.itemset import Group, ItemSet
+
+
+def flattened(itemset: ItemSet, named: Mapping[str, TensorVariable], size: Any) -> TensorVariable:
+    """Return the flat values of ``size`` items from tensors by item, and perhaps by threshold."""
+    parts = []
+    for group in itemset.groups:
+        columns = []
+        for parameter in group.family.parameters:
+            width = group.n_categories - 1 if parameter.per_threshold else 1
+            value = pt.atleast_1d(named[parameter.name])
+            value = value[:, None] if value.ndim == 1 else value[:, :width]
+            if value.type.broadcastable[0] or (value.type.broadcastable[1] and width > 1):
+                value = pt.broadcast_to(value, (size, width))
+            columns.append(value if len(itemset.groups) == 1 else value[group.items])
+        parts.append(pt.concatenate(columns, axis=1).ravel())
+    return pt.concatenate(parts).astype("float64")
+
+
+def each_group(
+    pattern: ItemSet, values: TensorVariable
+) -> Iterator[tuple[Group, Any, dict[str, TensorVariable]]]:
+    """Yield each group, an index of its items and its parameters. See `ItemSet.pattern`."""
+    for group in pattern.groups:
+        if pattern.size == 1:
+            yield group, slice(None), group.named(values.reshape((-1, len(group.columns))))
+        else:
+            yield group, group.items, group.named(group.matrix(values))
+
+
+def n_items(pattern: ItemSet, values: TensorVariable) -> Any:
+    """Return the number of items."""
+    return values.shape[0] // pattern.n_values if pattern.size == 1 else pattern.size
+
+
+def conditions(pattern: ItemSet, values: TensorVariable) -> dict[str, TensorVariable]:
+    """Return what the values must satisfy, by its description."""
+    found: dict[str, TensorVariable] = {}
+    for group, _, named in each_group(pattern, values):
+        for parameter in group.family.parameters:
+            name, value, (lower, upper) = parameter.name, named[parameter.name], parameter.support
+            rules = {}
+            if np.isfinite(parameter.support).any():
+                rules[f"{lower:.3g} <= {name} <= {upper:.3g}"] = (value >= lower) & (value <= upper)
+            if parameter.ordered and group.n_categories > 2:
+                rules[f"{name} increasing"] = value[:, 1:] >= value[:, :-1]
+            for text, rule in rules.items():
+                found[text] = pt.all(rule) & found.get(text, np.array(True))
+    return found
+
+
+def draws(
+    pattern: ItemSet, values: TensorVariable, theta: TensorVariable, uniform: TensorVariable
+) -> TensorVariable:
+    """Turn persons x items of uniform numbers into answers at the persons' abilities."""
+    parts = [
+        group.family._draw(theta, uniform[:, items].T, **named).astype("uint8")
+        for group, items, named in each_group(pattern, values)
+    ]
+    if len(parts) == 1:
+        return parts[0].T
+    return pt.concatenate(parts)[np.argsort(np.concatenate([g.items for g in pattern.groups]))].T

@@ -1,0 +1,99 @@
+"""The calibrated algorithm: fit a coreset, check it in one pass, reweight it, and repeat."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmcore._coresets.sizing import MOST_SCORES, is_raked
+from pmcore._fitting.correction import corrected
+from pmcore._fitting.fit import Fit
+from pmcore._fitting.objective import Objective, State
+from pmcore._fitting.selection import (
+    CORESET_STEPS,
+    distance_to_optimum,
+    draw,
+    raked,
+    solve_matched,
+)
+from pmcore._fitting.solver import gain
+
+# A round that leaves more than this share of the distance has stalled.
+_STALLED = 0.6
+# A marginal coreset grows until its own standard errors need no larger correction than this.
+# A sampler sees the coreset uncorrected.
+_MOST_CORRECTION, _MOST_IF_SAMPLED = 1.25, 1.15
+
+
+class Round(NamedTuple):
+    """Where a round leads, and how far that is in standard errors: infinite if it fails."""
+
+    point: np.ndarray
+    moved: float
+
+
+def calibrated(fit: Fit) -> bool:
+    """Reach the full data's optimum, or return False once all rows are as cheap as the coreset."""
+    drawn: Objective | None = draw(fit, fit.plan.size, fit.plan.item_size)
+    assert drawn is not None
+    fit.full = None
+    fit.solver.solve(drawn, fit.begin(drawn), 0.3, CORESET_STEPS)
+    previous = Round(fit.x, np.inf)
+    while True:
+        full = fit.everybody.evaluate(previous.point)
+        setback = full is None or (fit.full is not None and gain(fit.full, full) < 0)
+        fit.full = full = fit.full if setback else full
+        if full is None:
+            return False
+        latest = Round(full.x, np.inf) if setback else _refit(fit, drawn, full)
+        if latest.moved <= fit.plan.tolerance:
+            latest = _settle(fit, full, latest.moved)
+            if fit.stop == "converged":
+                return True
+        stalled = np.isinf(latest.moved) or latest.moved > _STALLED * previous.moved
+        while stalled:
+            if (drawn := _grown(fit, drawn)) is None:
+                return False
+            latest = _refit(fit, drawn, full)
+            stalled = np.isinf(latest.moved)
+        previous = Round((latest.point + full.x) / 2, np.inf) if setback else latest
+
+
+def _grown(fit: Fit, drawn: Objective) -> Objective | None:
+    (n, m), size, subset = fit.everybody.store.shape, 2 * drawn.store.shape[0], drawn.item_coreset
+    item_size = None if subset is None or 4 * subset.index.size > m else 2 * subset.index.size
+    if 2 * size > n and item_size is None:
+        return None
+    larger = draw(fit, size if 2 * size <= n else None, item_size)
+    fit.solver.forget()
+    return larger
+
+
+def _refit(fit: Fit, drawn: Objective, full: State) -> Round:
+    """Calibrate the coreset to a full state, and solve it."""
+    size, n_parameters = drawn.store.shape[0], fit.problem.compiled.size
+    fit.calibration = "offset"
+    if drawn.item_coreset is None and is_raked(size, n_parameters, fit.problem.structure.marginal):
+        feasible = n_parameters < size and size * n_parameters <= MOST_SCORES
+        if not feasible or (reweighted := raked(drawn, full)) is None:
+            return Round(full.x, np.inf)
+        drawn, fit.calibration = reweighted, "weights"
+    fit.distance = solve_matched(fit, drawn, full)
+    fit.note(fit.distance, True)
+    return Round(fit.x, fit.distance)
+
+
+def _settle(fit: Fit, full: State, moved: float) -> Round:
+    """Measure the standard errors, and with them the distance from the full data's optimum."""
+    assert fit.state is not None
+    own = fit.solver.measure(fit.objective, fit.state, exact=True)
+    uncorrected = fit.invert(own, fit.x).scale
+    curvature = corrected(own, (fit.objective, fit.state), (fit.everybody, full))
+    ratios = fit.invert(curvature, fit.x).scale / uncorrected
+    fit.distance, step = distance_to_optimum(fit, curvature, full)
+    limit = _MOST_IF_SAMPLED if fit.plan.sampling else _MOST_CORRECTION
+    # A joint fit's corrected errors are the full data's own.
+    if fit.problem.structure.marginal and np.abs(np.log(ratios)).max(initial=0) > np.log(limit):
+        return Round(full.x, np.inf)
+    if fit.distance <= fit.plan.tolerance:
+        fit.stop = "converged"
+    return Round(full.x + step, moved)

@@ -1,0 +1,1 @@
+"""What a user must hear about a fit, measured on the fit itself."""

@@ -1,0 +1,116 @@
+"""Which parameters a bound or a prior has decided."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pmcore._data.cells import show_some
+from pmcore._fitting.fit import Fit
+from pmcore._fitting.information import prior_information
+from pmcore._models.defaults import LEARNED
+from pmcore._models.student import StudentRV
+from pmcore._ops.graphs import depends_on
+
+# A half-normal's mean lies 1.32 SDs from its bound, and draws that pile up lie nearer.
+_PILED = 1.4
+# A prior decides a parameter by giving this share of its precision, or moving it by so many errors.
+_MOST_SHARE, _MOST_SHIFT, _PROBES = 0.9, 3.0, 48
+
+
+class Decided(NamedTuple):
+    """Flags of the entries of ``x``."""
+
+    at_lower: np.ndarray
+    at_upper: np.ndarray
+    by_prior: np.ndarray
+
+
+def decided(fit: Fit, x: np.ndarray, draws: np.ndarray | None) -> Decided:
+    """Flag the entries of a mode ``x``, or of a posterior with these ``draws`` of it."""
+    compiled, (lower, upper) = fit.problem.compiled, fit.problem.box
+    if draws is not None and len(draws) > 1:
+        mean, sd = draws.mean(axis=0), draws.std(axis=0)
+        sides = [mean - lower < _PILED * sd, upper - mean < _PILED * sd]
+    else:
+        curvature, size = fit.solver.curvature, np.maximum(np.abs(x), 1.0)
+        step = np.zeros(x.size)
+        if fit.full is not None and curvature is not None:
+            step = fit.full.gradient / np.maximum(np.abs(curvature.diagonal), 1e-300)
+        sides = [
+            (room < 1e-6 * size) | ((room < 0.02 * size) & (side * step > room))
+            for side, room in ((-1, x - lower), (1, upper - x))
+        ]
+    # A constraint that a transform removes is met where the transform goes flat.
+    flat = abs(compiled.values_jacobian(x)).sum(axis=0) < 1e-4
+    return Decided(sides[0] | flat, sides[1], _by_prior(fit))
+
+
+def _by_prior(fit: Fit) -> np.ndarray:
+    structure, compiled, covariance = fit.problem.structure, fit.problem.compiled, fit.covariance
+    flags = np.zeros(compiled.size, bool)
+    if covariance is None or fit.state is None or not flags.size:
+        return flags
+    # Other terms are data too, and a prior that is learned is meant to shrink.
+    informed = depends_on(
+        [
+            *(v for rv in structure.other_observed for v in rv.owner.inputs),
+            *structure.model.potentials,
+        ],
+        structure.parameters,
+    )
+    learned = [rv for rv in structure.parameters if rv.name not in LEARNED]
+    for rv in depends_on([structure.items, structure.mu, structure.sigma], structure.parameters):
+        flags[compiled.slices[rv.name]] = not (
+            rv in informed or depends_on(rv.owner.inputs, learned)
+        )
+    # The prior's part of the covariance C is C P C, and random probes give its diagonal.
+    precision = prior_information(fit.objective, fit.state, exact=False)
+    probes = covariance.root(np.random.default_rng(0).choice([-1.0, 1.0], (flags.size, _PROBES)))
+    share = (covariance.solve(precision @ probes) * probes).sum(axis=1) / (probes**2).sum(axis=1)
+    shift = covariance.solve(compiled.prior_gradient(fit.state.x)) / covariance.scale
+    return flags & ((share > _MOST_SHARE) | (np.abs(shift) > _MOST_SHIFT))
+
+
+def has_default_prior(fit: Fit) -> np.ndarray:
+    """Flag the entries whose prior a builder chose."""
+    flags = np.zeros(fit.x.size, bool)
+    for rv in fit.problem.structure.parameters:
+        flags[fit.problem.compiled.slices[rv.name]] = isinstance(rv.owner.op, StudentRV)
+    return flags
+
+
+def of_shared(fit: Fit, found: Decided) -> Iterator[str]:
+    """Name the parameters that belong to no one item."""
+    problem = fit.problem
+    shared = ~np.isin(np.arange(problem.compiled.size), problem.blocks)
+    bounded = found.at_lower | found.at_upper
+    if (chosen := shared & bounded).any():
+        yield (
+            f"{show_some(problem.names(chosen))} ended on a bound, so the estimate and its "
+            "standard error are the bound's. An SD there has collapsed, which a mode often does "
+            "where the posterior would not: see the posterior from pm.sample"
+        )
+    if (chosen := shared & found.by_prior & ~bounded).any():
+        yield (
+            f"the priors, and not the data, decide {show_some(problem.names(chosen))}: look for a "
+            "group with no persons, effects that add up to another, or a prior that is too narrow"
+        )
+
+
+def of_scale(fit: Fit) -> Iterator[str]:
+    """Say if the items' priors have moved the abilities off their population."""
+    full, everybody = fit.full, fit.everybody
+    if full is None or not fit.problem.structure.marginal or not all(fit.problem.follows):
+        return
+    # At maximum likelihood, these standard scores have a mean of 0 and a mean square of 1.
+    scores, errors = (full.theta - full.mu) / full.sigma, full.variance / full.sigma**2
+    n = everybody.total_weight
+    mean, square, error = (everybody.total(v) / n for v in (scores, scores**2 + errors, errors))
+    if max(abs(mean), abs(np.sqrt(square) - 1)) > max(np.sqrt(error) / 2, 1 / np.sqrt(n)):
+        yield (
+            f"the items' priors or bounds outweigh the {n:,.0f} persons in setting the scale: "
+            f"abilities have mean {mean:.2f} and SD {np.sqrt(square - mean**2):.2f} in units of "
+            'their population. Use the default priors and bounds of abilities="marginal", which '
+            "follow the items"
+        )

@@ -1,0 +1,97 @@
+"""Whether the answers hold more structure than chance, and more identical rows than they should."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from pmcore._data.stores import MISSING, MemoryStore, densify
+from pmcore._fitting.objective import Objective
+from pmcore._passes.likelihood import ability_pass
+from pmcore._passes.run import cut
+from pmcore._passes.tables import Tables
+
+_PATTERNS, _NEIGHBOURS = 20, 400
+
+
+def signal_share(sample: Objective, code_weights: np.ndarray, loglik: float) -> float:
+    """Return the share of the reliability that is left once the slopes' own noise is allowed for.
+
+    Free slopes let a model find a factor in pure noise. The likelihood ratio against independent
+    answers gives the first eigenvalue of an equal normal factor model, and random matrix theory
+    says how much of that eigenvalue's direction is real (Paul, 2007).
+    """
+    problem, n = sample.problem, sample.total_weight
+    ratio = problem.n_free_slopes / max(n - 1, 1)
+    if ratio < 0.02:
+        return 1.0
+    owner = problem.structure.itemset.item_of_code
+    weights = np.maximum(code_weights, 0.0)
+    independent = special.xlogy(
+        weights, weights / (np.bincount(owner, weights)[owner] + 1e-300)
+    ).sum()
+    gain = max(2 * (loglik - independent) / n, 0.0)
+    eigenvalue = 1 + gain
+    for _ in range(100):
+        eigenvalue = 1 + gain + np.log(eigenvalue)
+    half = (eigenvalue - 1 - ratio) / 2
+    return 0.0 if half <= np.sqrt(ratio) else 1 - ratio / (half + np.sqrt(half**2 - ratio)) ** 2
+
+
+def of_spikes(sample: Objective, tables: Tables, population: tuple[float, float]) -> Iterator[str]:
+    """Name rows that are far more common than the model, or than their neighbours, allow.
+
+    A large spike bends the items until the model expects it, but rows one answer away stay rare.
+    """
+    n, m = sample.store.shape
+    rows = np.arange(0, n, max(n // min(2000, max(2_000_000 // m, 1)), 1))
+    block = np.ascontiguousarray(densify(sample.store.take(rows)))
+    weights = np.broadcast_to(cut(sample.weights, rows), rows.shape)
+    _, first, kinds = np.unique(block.view(f"V{m}").ravel(), return_index=True, return_inverse=True)
+    # Rows that count for several persons are as much evidence; a survey's weights are not more.
+    totals = np.bincount(kinds, weights) * rows.size / weights.sum()
+    counted = np.ndim(sample.problem.structure.weights) and rows.size == n == len(first)
+    totals = np.bincount(kinds, weights) if counted else np.minimum(totals, 2 * np.bincount(kinds))
+    size, excess, spikes = totals.sum(), 0.0, []
+    for kind in np.argsort(-totals)[:_PATTERNS]:
+        row, count = block[first[kind]], totals[kind]
+        if count < max(10, 0.004 * size) or (row == MISSING).all():
+            continue
+        near = _neighbours(row, tables.items.set.n_categories)
+        loglik = ability_pass(MemoryStore(near), tables, True, *population).rows["loglik"]
+        alike = (block == MISSING) == (row == MISSING)
+        form = totals[np.unique(kinds[alike.all(axis=1)])].sum()
+        beside = totals[np.isin(block[first].view(f"V{m}").ravel(), near[1:].view(f"V{m}"))].sum()
+        odds = np.exp(min(loglik[0] - special.logsumexp(loglik[1:]), 50))
+        # With answers missing at random or by design, few rows share a form, and tell nothing.
+        expected = min(form * np.exp(loglik[0]), (beside + 2 * np.sqrt(beside) + 3) * odds)
+        if count > 2 * expected + 3 * np.sqrt(expected):
+            excess += count - expected
+            spikes.append(kind)
+    if excess >= max(20, 0.03 * size):
+        same = np.isin(kinds, spikes)
+        persons = sample.problem.structure.labels["person"]
+        named = persons[(rows if sample.index is None else sample.index[rows])[same][:3]].tolist()
+        zero = not block[first[spikes[0]]][block[first[spikes[0]]] != MISSING].any()
+        cause = (
+            "their zero scores may be absent persons, whose answers should be missing"
+            if zero
+            else "look for copied forms"
+        )
+        yield (
+            f"about {totals[spikes].sum() / size:.0%} of the persons, such as {named}, have "
+            "identical rows, far more than the other rows suggest, which distorts every item: "
+            f"{cause}"
+        )
+
+
+def _neighbours(row: np.ndarray, n_categories: np.ndarray) -> np.ndarray:
+    """Return the row, and then those that differ from it by one step in one answer."""
+    items = np.flatnonzero(row != MISSING)
+    items = items[:: -(-items.size // _NEIGHBOURS)]
+    near = np.tile(row, (items.size + 1, 1))
+    answers = row[items].astype(int)
+    near[np.arange(items.size) + 1, items] = answers + np.where(
+        answers + 1 < n_categories[items], 1, -1
+    )
+    return near

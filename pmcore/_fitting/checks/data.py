@@ -1,0 +1,72 @@
+"""What is awkward about the persons, or about who was given which items."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pmcore._data.cells import show_some
+from pmcore._fitting.objective import Objective
+from pmcore._fitting.problem import Problem
+from pmcore._passes.summary import item_groups
+
+_LEAST_WEIGHT = 0.1
+
+
+def _named(labels: pd.Index, chosen: np.ndarray, noun: str) -> str:
+    found = labels[chosen]
+    return f"{len(found):,} {noun}(s) ({show_some(found)})"
+
+
+def items(problem: Problem, chosen: np.ndarray) -> str:
+    """Count the chosen items, and name the first few."""
+    return _named(problem.structure.labels["item"], chosen, "item")
+
+
+def of_persons(problem: Problem) -> Iterator[str]:
+    """Yield a line for each kind of person whom the data cannot place."""
+    summary, structure = problem.summary, problem.structure
+    persons, empty = structure.labels["person"], summary.person_given == 0
+    if empty.any():
+        yield f"{_named(persons, empty, 'person')} have no answers, so they keep the prior"
+    weights = np.atleast_1d(structure.weights)
+    if (typical := weights[weights > 0].mean()) < _LEAST_WEIGHT:
+        yield (
+            f"a row counts for only {typical:.2g} persons on average, which leaves much to the "
+            "priors: scale the weights to add up to the sample size"
+        )
+    if not structure.prior.normal and structure.prior.log_density is None:
+        score = summary.person_score
+        extreme = ~empty & ((score == 0) | (score == summary.person_possible))
+        if extreme.any():
+            yield (
+                f"{_named(persons, extreme, 'person')} have perfect or zero scores, which a flat "
+                "prior puts on the bounds of ability"
+            )
+
+
+def of_design(problem: Problem, sample: Objective) -> Iterator[str]:
+    """Yield a line for each way in which the items fail to make one scale."""
+    summary, itemset = problem.summary, problem.structure.itemset
+    answered = summary.item_given > 0
+    if answered.sum() < 3 and problem.is_free.any():
+        yield (
+            f"the {items(problem, answered)} are too few to identify slopes, so the priors set them"
+        )
+    fixed = itemset.any_by_item(
+        ~problem.is_free & np.isin(itemset.kinds, ("intercept", "location"))
+    )
+    if fixed.any() and not answered[fixed].any():
+        yield f"the fixed {items(problem, fixed)} have no answers, so they link nothing"
+    if summary.person_given.max() == answered.sum():
+        return
+    groups = item_groups(sample.store)
+    if np.ptp(groups[answered]) and sample.index is not None:
+        problem.passes.done += 1
+        groups = item_groups(problem.structure.store)
+    if np.ptp(groups[answered]):
+        apart = answered & (groups != np.bincount(groups[answered]).argmax())
+        yield (
+            f"{items(problem, apart)} share no person with the rest: the forms are on one "
+            "scale only if their persons come from the same population"
+        )

@@ -1,0 +1,167 @@
+"""One review of a finished fit: item fit, flags, and a warning of all that is awkward."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pmcore._data.cells import show_some
+from pmcore._fitting.checks import bounds, chance, data
+from pmcore._fitting.checks.bias import Bias, measured_bias, warn_of_bias
+from pmcore._fitting.fit import Fit
+from pmcore._fitting.selection import evenly_spaced
+from pmcore._guards import warn
+from pmcore._passes.item_fit import item_fit, posterior_counts
+from pmcore._passes.tables import Tables
+
+# Item fit is measured on evenly spaced persons: at least this many, with this many answers.
+_CHECKED_ROWS, _CHECKED_ANSWERS = 10_000, 1_000_000
+_FEWEST_IN_A_CATEGORY, _FALSE_ALARMS, _LEAST_SIGNAL = 5, 0.05, 0.9
+_ITEM_PROBLEMS = {
+    "unanswered": "have no answers, so they keep their priors",
+    "constant": "are all right or all wrong, or have one answer only, so priors and bounds set "
+    "their estimates",
+    "rare": f"have a category that is empty or has under {_FEWEST_IN_A_CATEGORY} answers, so the "
+    "thresholds beside it mean little: consider merging it with a neighbour",
+    "reversed": "get no easier with ability: check their keys",
+}
+
+
+class Review(NamedTuple):
+    """The items' fit and flags by name, the rows read for it, and the reliability's real share."""
+
+    items: dict[str, np.ndarray]
+    n_persons: int
+    signal: float
+
+
+def review(fit: Fit, draws: np.ndarray | None = None) -> Review | None:
+    """Check a mode, or a posterior with these draws of ``x``. Ctrl-C skips only this."""
+    try:
+        return None if fit.stop == "interrupted" else _review(fit, draws)
+    except KeyboardInterrupt:
+        warn(
+            "The checks that follow a fit were interrupted. The estimates are whole, but the "
+            "result has no item fit or flags; pmcore.item_table(fit, responses) measures item fit."
+        )
+        return None
+
+
+def _review(fit: Fit, draws: np.ndarray | None) -> Review:
+    problem, x = fit.problem, fit.answer
+    sample = evenly_spaced(problem, _CHECKED_ROWS, _CHECKED_ANSWERS)
+    problem.passes.done += sample.index is None
+    items, mu, sigma = sample.parameters(x)
+    tables, population = Tables.for_population(items, mu, sigma), sample.population(mu, sigma)
+    totals, rows = posterior_counts(sample.store, tables, mu, sigma, sample.weights)
+    measures, bias = item_fit(tables, totals["counts"], population), measured_bias(fit)
+    loglik = max(sample.total(rows["loglik"]), bias.loglik)
+    signal = chance.signal_share(sample, totals["counts"].sum(axis=1), loglik)
+    signal = signal if signal < _LEAST_SIGNAL else 1.0
+    decided = bounds.decided(fit, x, draws)
+    flags = _flags(fit, measures, sample.store.shape[0])
+    lines = [
+        *(
+            f"{data.items(problem, flags[k])} {v}"
+            for k, v in _ITEM_PROBLEMS.items()
+            if flags[k].any()
+        ),
+        *_of_decided(fit, decided, flags, bias),
+        *bounds.of_shared(fit, decided),
+        *bounds.of_scale(fit),
+        *data.of_persons(problem),
+        *data.of_design(problem, sample),
+        *(chance.of_spikes(sample, tables, population) if fit.stop == "converged" else ()),
+    ]
+    if signal < 1:
+        lines.append(
+            f"with so few persons for {problem.n_free_slopes:,} slopes, "
+            + ("the abilities differ no more than chance allows" if signal == 0 else "")
+            + (
+                f"about {1 - signal:.0%} of the abilities' variance is fitted noise"
+                if signal
+                else ""
+            )
+            + ". The reliability allows for that, and their standard errors do not: use a 1PL"
+        )
+    if lines:
+        listed = "".join(f"\n- {line}." for line in lines)
+        warn(f"All persons and items were kept, but mind these:{listed}")
+    warn_of_bias(fit, bias)
+    return Review(measures | flags | {"biased": bias.items}, sample.store.shape[0], signal)
+
+
+def _flags(fit: Fit, measures: dict[str, np.ndarray], n_checked: int) -> dict[str, np.ndarray]:
+    problem, summary, itemset = fit.problem, fit.problem.summary, fit.problem.structure.itemset
+    free, used = itemset.any_by_item(problem.is_free), summary.categories_used
+    fewest = np.bincount(itemset.item_of_code, summary.code_counts < _FEWEST_IN_A_CATEGORY) > 0
+    # The trend with ability shows even where a slope is shared, or cannot turn.
+    answers = summary.item_given * n_checked / summary.person_given.size
+    answers = np.minimum(np.maximum(answers, 1), measures["bin_weight"].sum(axis=1))
+    scored = np.array([family.scored for family in itemset.families])
+    limit = special.ndtri(_FALSE_ALARMS / max(int((used > 1).sum()), 20))
+    return {
+        "unanswered": (used == 0) & free,
+        "constant": (used == 1) & free,
+        "rare": (used > 1) & (itemset.n_categories > 2) & fewest & free,
+        "reversed": (used > 1) & scored & (measures["correlation"] * np.sqrt(answers) < limit),
+    }
+
+
+def _of_decided(
+    fit: Fit, decided: bounds.Decided, flags: dict[str, np.ndarray], bias: Bias
+) -> Iterator[str]:
+    """Add the flags ``at_bound`` and ``prior``, and yield what no other line explains of them."""
+    problem, itemset = fit.problem, fit.problem.structure.itemset
+    moves, values = abs(problem.compiled.probed), problem.item_values(fit.answer)
+    own = np.isin(np.arange(problem.compiled.size), problem.blocks)
+    lower, upper, by_prior = (moves @ (own & each).astype(float) > 0 for each in decided)
+    shared = moves @ (~own & (decided.at_lower | decided.at_upper)).astype(float) > 0
+    known = flags["unanswered"] | flags["constant"]
+    quiet = known | flags["rare"] | flags["reversed"] | bias.items
+    flags["at_bound"] = itemset.any_by_item(lower | upper | shared) & ~(known | flags["reversed"])
+    flags["prior"] = itemset.any_by_item(by_prior & ~(lower | upper)) & ~known
+    # Beyond the edge of the support, such as no guessing, there is nothing to allow.
+    low, high = itemset.of_values(lambda parameter, _: parameter.support).T
+    edge = (lower & (values - low < 0.2)) | (upper & (high - values < 0.2))
+    typical = np.median(np.abs(values[slopes])) if (slopes := itemset.kinds == "slope").any() else 0
+    vanished = slopes & lower & (np.abs(values) < typical / 2 + 1e-3)
+    # A user who chose a prior finds its weight among the flags.
+    by_default = moves @ bounds.has_default_prior(fit).astype(float) > 0
+    widen = "widen it with bounds= if that is not meant"
+    if not problem.structure.marginal:
+        widen = f'use abilities="marginal", whose defaults have no upper bound, or {widen}'
+    for chosen, text in (
+        (vanished, "have a slope on its lower bound, so they tell next to nothing of ability"),
+        ((lower | upper) & ~(edge | vanished), f"have a parameter on a bound: {widen}"),
+        (
+            by_prior & by_default & ~(lower | upper) & (itemset.kinds != "other"),
+            "have a slope or an intercept that the default priors decide, and not their answers",
+        ),
+    ):
+        if (items := itemset.any_by_item(chosen) & ~quiet).any():
+            yield f"{data.items(problem, items)} {text}"
+
+
+def warn_of_stop(fit: Fit) -> None:
+    """Warn unless the fit converged to a mode with usable standard errors."""
+    reasons = {
+        "interrupted": "was interrupted",
+        "max_passes": f"used its {fit.problem.passes.limit:.0f} passes (max_passes)",
+        "stalled": "stalled; stronger priors or a larger coreset may help",
+    }
+    if fit.stop != "converged":
+        far = f" It is about {fit.distance:.3g} standard errors off." if fit.distance >= 0 else ""
+        warn(
+            f"The fit did not converge: it {reasons[fit.stop]}.{far} "
+            "Pass the result as start= to go on from here."
+        )
+    elif fit.covariance is not None and fit.solver.curvature and not fit.covariance.definite:
+        inflation = fit.covariance.scale * np.sqrt(np.abs(fit.solver.curvature.diagonal) + 1e-12)
+        loose = fit.problem.names((inflation > inflation.max() / 3) | (fit.covariance.scale > 1e5))
+        warn(
+            f"The model is not identified at this fit: {show_some(loose)} can change without "
+            "changing the posterior, so their standard errors mean nothing. Fix them or give them "
+            "priors."
+        )

@@ -1,0 +1,204 @@
+"""The arguments of a likelihood, checked and turned into tensors."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.type import RandomType
+
+from pmcore._data.convert import as_responses
+from pmcore._data.order import check_order
+from pmcore._data.responses import Responses
+from pmcore._data.weights import check_weights
+from pmcore._families.base import Parameter
+from pmcore._families.itemset import ItemSet
+from pmcore._families.names import families_of, implied_family
+from pmcore._families.reading import check_categories, parameter_names, read_test
+from pmcore._families.symbolic import flattened
+from pmcore._ops.graphs import value_of
+from pmcore._ops.observed import encode, has_value, to_tensor
+
+Shape = tuple[int | None, ...]
+
+
+class Test(NamedTuple):
+    """Which items there are (see `ItemSet.pattern`), their flat values, and any answers to them."""
+
+    pattern: ItemSet
+    values: TensorVariable
+    y: TensorVariable | None = None
+    responses: Responses | None = None
+
+
+def known_shape(y: TensorVariable) -> Shape:
+    """Return a tensor's shape as far as it is known before anything runs."""
+    if isinstance(y, SharedVariable):
+        return value_of(y).shape
+    if None in y.type.shape and has_value(y):
+        return tuple(int(size) for size in value_of(y.shape))
+    return y.type.shape
+
+
+def is_fixed(variable: Variable) -> bool:
+    """Tell whether a graph holds only constants and data."""
+    random = any(isinstance(v.type, RandomType) for v in ancestors([variable]))
+    return has_value(variable) and not random
+
+
+def _tensor(value: Any) -> TensorVariable:
+    return pt.as_tensor(value if isinstance(value, Variable) else np.asarray(value, float))
+
+
+def _fits(length: int | None, size: int | None) -> bool:
+    return None in (size, length) or length in (size, 1)
+
+
+def for_persons(
+    shape: Shape, responses: Responses | None, **given: Any
+) -> dict[str, TensorVariable]:
+    """Return values for all persons or for each, having refused wrong shapes, orders and values."""
+    checked = {}
+    for name, value in given.items():
+        if responses is not None:
+            check_order(value, responses.persons, name)
+        tensor = checked[name] = _tensor(1.0 if value is None and name == "weights" else value)
+        if tensor.ndim > 1 or (tensor.ndim and not _fits(known_shape(tensor)[0], shape[0])):
+            raise ValueError(
+                f"{name} has shape {known_shape(tensor)}, but the responses have shape {shape}. "
+                "Give one value for each person (row), or a single number."
+            )
+        if is_fixed(tensor):
+            values = np.atleast_1d(value_of(tensor))
+            if name == "weights":
+                check_weights(values, values.size)
+            positive = name == "sigma"
+            _refuse(name, values, values > 0 if positive else ~np.isnan(values), positive)
+    return checked
+
+
+def _interval(lower: float, upper: float) -> str:
+    """Describe a support, which is open where it stops just short of a round number."""
+    ends = round(lower, 9), round(upper, 9)
+    left, right = "[" if ends[0] == lower else "(", "]" if ends[1] == upper else ")"
+    return f"in {left}{ends[0]:g}, {ends[1]:g}{right}"
+
+
+def _refuse(name: str, values: np.ndarray, valid: np.ndarray, rule: str | bool) -> None:
+    if not valid.all():
+        at = np.unravel_index(np.argmin(valid), valid.shape)
+        wanted = rule if isinstance(rule, str) else "positive" if rule else "a number"
+        position = ", ".join(map(str, at))
+        raise ValueError(f"{name} is {values[at]} at position {position}. Make it {wanted}.")
+
+
+def read_arguments(
+    observed: Any,
+    name: str,
+    kind: tuple[Any, Any, Any],
+    given: dict[str, Any],
+    size: Any = None,
+) -> Test:
+    """Read a likelihood's responses, if it has any, and its ``kind``: family, link and categories.
+
+    The item parameters are taken out of ``given``. ``size`` is the number of items, if known.
+    """
+    family, link, categories = kind
+    for key in [key for key, value in given.items() if value is None]:
+        del given[key]
+    family = implied_family(given) if family is None else family
+    named = {key: given.pop(key) for key in parameter_names(family, given)}
+    tensors = {key: _tensor(value) for key, value in named.items()}
+    observed = observed.data if isinstance(observed, Constant) else observed
+    if observed is not None and not isinstance(observed, Variable):
+        responses, itemset = read_test(observed, family, link, categories)
+        for key, value in named.items():
+            check_order(value, responses.items, key)
+        values = item_values(itemset, tensors, responses.shape, itemset.size)
+        return Test(itemset.pattern, values, to_tensor(responses, name), responses)
+    if observed is not None and observed.ndim != 2:
+        raise ValueError(
+            f"The responses have {observed.ndim} dimensions. Give a persons x items matrix."
+        )
+    lengths = [v.shape[0] for v in tensors.values() if v.ndim and not v.type.broadcastable[0]]
+    if observed is not None:
+        shape, size = known_shape(observed), next(iter(lengths), observed.shape[1])
+    else:
+        size = pt.as_tensor(size if size is not None else next(iter(lengths), 1))
+        shape = (None, int(value_of(size)) if has_value(size) else None)
+    itemset = _without_answers(shape[1], (family, link, categories), tensors)
+    values = item_values(itemset, tensors, shape, size)
+    return Test(itemset.pattern, values, None if observed is None else encode(observed, itemset))
+
+
+def _without_answers(
+    m: int | None, kind: tuple[Any, Any, Any], tensors: Mapping[str, TensorVariable]
+) -> ItemSet:
+    """Take the numbers of categories from their declaration, or else from the thresholds."""
+    family, link, categories = kind
+    families = families_of(family, link, None if m is None else pd.RangeIndex(m))
+    m = m or len(families)
+    if categories is not None:
+        counts = as_responses(np.full((1, m), np.nan), categories=categories).n_categories
+    else:
+        counts = np.full(m, 2)
+        for tensor in (tensor for tensor in tensors.values() if tensor.ndim == 2):
+            if (width := known_shape(tensor)[1]) is None:
+                raise ValueError("The number of thresholds is not known. Pass categories=.")
+            if is_fixed(tensor) and len(value := value_of(tensor)) == m:
+                counts = np.maximum(counts, np.isfinite(value).sum(axis=1) + 1)
+            else:
+                counts = np.maximum(counts, width + 1)
+    fixed = np.array([family.n_categories or 0 for family in families])
+    if not isinstance(categories, Mapping):
+        counts = np.where(fixed, fixed, counts)
+    itemset = ItemSet(families, counts)
+    check_categories(itemset, pd.RangeIndex(m))
+    return itemset
+
+
+def item_values(
+    itemset: ItemSet, tensors: Mapping[str, TensorVariable], shape: Shape, size: Any
+) -> TensorVariable:
+    """Return the flat values, having refused wrong shapes and impossible values."""
+    for name, parameter in itemset.parameters.items():
+        if name not in tensors:
+            raise TypeError(f"The items ({itemset}) need the parameter {name}=.")
+        check_item_parameter(itemset, parameter, tensors[name], shape)
+    return flattened(itemset, tensors, size)
+
+
+def check_item_parameter(
+    itemset: ItemSet, parameter: Parameter, tensor: TensorVariable, shape: Shape
+) -> None:
+    """Refuse a parameter of the wrong shape, or with fixed values that are impossible."""
+    name, places, found = parameter.name, itemset.places[parameter.name], known_shape(tensor)
+    if places.ndim == 2 and (tensor.ndim != 2 or found[1] not in (None, places.shape[1])):
+        raise ValueError(
+            f"{name} has shape {found}, but the items have up to {places.shape[1] + 1} categories. "
+            f"Give it the shape (items, {places.shape[1]}), or declare others with categories=."
+        )
+    if tensor.ndim == 2 and places.ndim == 1 and found[1] == 1 and parameter.per_threshold:
+        found = found[:1]
+    if len(found) > places.ndim or (found and not _fits(found[0], shape[1])):
+        sizes = f"{shape[1]} items" if shape[0] is None and shape[1] else f"shape {shape}"
+        thresholds = ' For thresholds, pass family="graded" or "partial_credit".' * (len(found) > 1)
+        raise ValueError(
+            f"{name} has shape {found}, but the responses have {sizes}. "
+            f"Give one value for each item (column), or a single number.{thresholds}"
+        )
+    if not is_fixed(tensor):
+        return
+    values, present = np.broadcast_arrays(value_of(tensor).reshape(found or 1), places >= 0)
+    lower, upper = parameter.support
+    rule = np.isfinite(parameter.support).any() and _interval(lower, upper)
+    _refuse(name, values, ((values >= lower) & (values <= upper)) | ~present, rule or False)
+    if values.ndim == 2 and len(values) == itemset.size:
+        ordered = itemset.of_values(lambda p, k: p.ordered and k > 0)[places] & present
+        falls = ordered & (values < np.roll(values, 1, axis=1))
+        _refuse(name, values, ~falls, "at least the threshold before it")

@@ -1,0 +1,96 @@
+"""Passes at given abilities: the likelihood with its gradients, and counts for any trial items."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmcore._data.stores import Block, Store
+from pmcore._families.items import Items
+from pmcore._families.itemset import ItemSet
+from pmcore._kernels import cell, mass
+from pmcore._kernels.grid import HALO, POWER_SERIES
+from pmcore._kernels.rows import frozen, unpack
+from pmcore._passes.run import Sums, run_pass
+from pmcore._passes.tables import per_row
+
+# Spacing x slope. Interpolated log-probabilities are then off by under 1e-10.
+_RESOLUTION = 0.12
+# Samplers try wild values, for which a finer grid would only fill the memory.
+_STEEPEST, _FARTHEST = 300.0, 1e12
+_WIDTH = 2 * HALO
+
+
+class Stencils(NamedTuple):
+    """The ``nodes`` around some abilities: each one's first of eight, and place in its cell."""
+
+    nodes: np.ndarray
+    starts: np.ndarray
+    places: np.ndarray
+    spacing: float
+
+    @classmethod
+    def around(cls, theta: np.ndarray, steepest: float) -> "Stencils":
+        """Lay out only the nodes that are needed, however far apart the abilities lie."""
+        spacing = _RESOLUTION / min(max(steepest, 1e-6), _STEEPEST)
+        position = np.clip(np.nan_to_num(theta), -_FARTHEST, _FARTHEST) / spacing
+        cells = np.floor(position)
+        numbers = np.unique(np.unique(cells)[:, None] + np.arange(1 - HALO, HALO + 1))
+        starts = np.searchsorted(numbers, cells + 1 - HALO)
+        return cls(numbers * spacing, starts, position - cells - 0.5, spacing)
+
+
+def _interpolated(
+    itemset: ItemSet,
+    n_nodes: int,
+    table: np.ndarray | None,
+    block: Block,
+    starts: np.ndarray,
+    places: np.ndarray,
+    weights: Any,
+) -> Sums:
+    rows, n, first = unpack(block), block.shape[0], itemset.first_code
+    powers = np.vander(places, _WIDTH, increasing=True)
+    shares = powers @ POWER_SERIES.T
+    spans = np.column_stack([starts, np.full(n, _WIDTH), _WIDTH * np.arange(n)])
+    counts, weights = np.zeros((itemset.n_codes, n_nodes)), per_row(weights, n)
+    mass.general_counts(*rows, first, weights != 0, spans, shares.ravel(), weights, counts)
+    if table is None:
+        return Sums({"counts": counts}, {})
+    near = mass.answer_totals(*rows, first, starts, table)
+    slopes = (powers[:, :-1] * np.arange(1, _WIDTH)) @ POWER_SERIES.T[1:]
+    found = {
+        "loglik": (near * shares).sum(axis=1),
+        "by_theta": (near * slopes).sum(axis=1) * weights,
+    }
+    return Sums({"counts": counts}, found)
+
+
+def counts_at(store: Store, itemset: ItemSet, stencils: Stencils, weights: Any) -> np.ndarray:
+    """Return codes x nodes: the answers' weight, spread over the nodes around each ability."""
+    work = partial(_interpolated, itemset, stencils.nodes.size, None)
+    return run_pass(store, work, stencils.starts, stencils.places, weights).totals["counts"]
+
+
+def _cells(parameters: np.ndarray, block: Block, theta: Any, weights: Any) -> Sums:
+    rows, n = unpack(block), block.shape[0]
+    shared = (per_row(theta, n), parameters, per_row(weights, n))
+    if rows.indptr.size:
+        loglik, by_theta, gradient = cell.sparse_loglik(*rows[1:], *shared)
+    else:
+        loglik, by_theta, gradient = cell.dense_loglik(rows.dense, *shared)
+    return Sums({"gradient": gradient}, {"loglik": loglik, "by_theta": by_theta})
+
+
+def loglik_at(store: Store, items: Items, theta: Any, weights: Any) -> tuple[np.ndarray, ...]:
+    """Return each person's log-likelihood, and the weighted gradients by values and theta."""
+    if (fused := items.for_fused_kernel()) is not None:
+        totals, rows = run_pass(store, partial(_cells, frozen(fused)), theta, weights)
+        width = items.set.n_values // items.set.size
+        return rows["loglik"], totals["gradient"][:width].T.ravel(), rows["by_theta"]
+    stencils = Stencils.around(np.broadcast_to(theta, store.shape[:1]), items.steepness.max())
+    nodes = stencils.nodes
+    work = partial(_interpolated, items.set, nodes.size, items.log_probabilities(nodes))
+    totals, rows = run_pass(store, work, stencils.starts, stencils.places, weights)
+    gradient = [terms.gradient.ravel() for terms in items.terms(nodes, totals["counts"], False)]
+    return rows["loglik"], np.concatenate(gradient), rows["by_theta"] / stencils.spacing

@@ -1,0 +1,134 @@
+"""The layout of a result's ``item_statistics``: writing it, and reading any format's."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmcore._families.items import Items
+from pmcore._families.itemset import ItemSet
+from pmcore._families.names import stored_family
+from pmcore._results.labels import SAMPLE_DIMS, storable
+
+_ITEM_DIMS = ("item", "threshold")
+
+
+def item_group(
+    itemset: ItemSet,
+    labels: pd.Index,
+    categories: Sequence[tuple],
+    estimates: tuple[dict[str, np.ndarray], dict[str, np.ndarray]],
+    measures: dict[str, np.ndarray],
+) -> xr.Dataset:
+    """Return the group, from the draws and errors of what the items report, and their measures."""
+    draws, errors = estimates
+    variables: dict[str, Any] = {
+        **{k: ((*SAMPLE_DIMS, *_ITEM_DIMS)[: v.ndim], v) for k, v in draws.items()},
+        **{f"{k}_se": (_ITEM_DIMS[: v.ndim], v) for k, v in errors.items()},
+        **{k: (("item", "bin")[: v.ndim], v) for k, v in measures.items()},
+    }
+    shape = next(iter(draws.values())).shape
+    if itemset.n_codes == 2 * itemset.size:
+        # Format 1 gave every right/wrong item a c, and scripts read it.
+        variables.setdefault("c", ((*SAMPLE_DIMS, "item"), np.zeros(shape[:3])))
+    # Items are mostly alike, so each points at one of a few descriptions.
+    kinds: dict[tuple, int] = {}
+    pairs = zip(itemset.families, categories, strict=True)
+    numbers = [kinds.setdefault((id(family), own), len(kinds)) for family, own in pairs]
+    names = {id(group.family): repr(group.family) for group in itemset.groups}
+    described = [{"family": names[key], "categories": own} for key, own in kinds]
+    variables["kind"] = ("item", np.array(numbers))
+    coords = dict(zip(SAMPLE_DIMS, map(np.arange, shape), strict=False)) | {
+        "item": storable(labels)
+    }
+    if any(value.ndim == 2 for value in errors.values()):
+        coords["threshold"] = np.arange(1, itemset.n_categories.max())
+    attrs = {"kinds": described, "parameters": list(itemset.parameters), "reported": list(draws)}
+    return xr.Dataset(
+        variables, coords, {k: json.dumps(v, default=_plain) for k, v in attrs.items()}
+    )
+
+
+def _plain(label: Any) -> Any:
+    return label.item() if isinstance(label, np.number | np.bool_) else str(label)
+
+
+def upgraded(group: xr.Dataset) -> xr.Dataset:
+    """Give a group of format 1, which knew the logistic 2PL and 3PL alone, what format 2 adds."""
+    names = ["a", "b", "c"] if "c_se" in group else ["a", "b"]
+    attrs = {
+        "kinds": [{"family": f"{len(names)}pl", "categories": [0, 1]}],
+        "parameters": names,
+        "reported": [*names, "difficulty"],
+    }
+    with np.errstate(divide="ignore", invalid="ignore"):
+        added = {"difficulty": group["b"] / group["a"], "kind": 0 * group["n_answers"]}
+    return group.assign(added).assign_attrs({k: json.dumps(v) for k, v in attrs.items()})
+
+
+@dataclass(frozen=True)
+class StoredItems:
+    """A result's items, whatever the model calls them."""
+
+    group: xr.Dataset
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        """The items' labels."""
+        labels = self.group.indexes["item"]
+        # Text is of one type in a fresh result and of another in a reloaded one.
+        return labels if labels.dtype.kind in "iuf" else pd.Index(labels.tolist(), name="item")
+
+    def _by_item(self, describe: Any) -> list[Any]:
+        kinds = [describe(kind) for kind in json.loads(self.group.attrs["kinds"])]
+        return [kinds[k] for k in self.group["kind"].to_numpy().tolist()]
+
+    @property
+    def families(self) -> list[str]:
+        """The name of each item's family."""
+        return self._by_item(lambda kind: kind["family"])
+
+    @property
+    def categories(self) -> list[tuple]:
+        """Each item's codes or labels."""
+        return self._by_item(lambda kind: tuple(kind["categories"]))
+
+    @property
+    def n_categories(self) -> np.ndarray:
+        """The number of each item's categories."""
+        return np.array(self._by_item(lambda kind: len(kind["categories"])))
+
+    @property
+    def parameters(self) -> list[str]:
+        """The names of the parameters."""
+        return json.loads(self.group.attrs["parameters"])
+
+    @property
+    def reported(self) -> list[str]:
+        """Those, and the names of derived values."""
+        return json.loads(self.group.attrs["reported"])
+
+    @cached_property
+    def set(self) -> ItemSet:
+        """The items' families and categories. A user's own family must be defined."""
+        return ItemSet(self._by_item(lambda kind: stored_family(kind["family"])), self.n_categories)
+
+    def draws(self) -> np.ndarray:
+        """Return draws x flat values; a mode is one draw."""
+        return self.set.gathered(self.group).reshape(-1, self.set.n_values)
+
+    def mean(self) -> Items:
+        """Return the items at their mode, or at their posterior means."""
+        return Items(self.set, self.draws().mean(axis=0))
+
+    def has_shape_of(self, other: "StoredItems | ItemSet") -> bool:
+        """Tell whether other items have the same categories and formulas."""
+        names = other.families if isinstance(other, StoredItems) else map(repr, other.families)
+        # Sharing a slope is a matter of the model, and format 1 did not record it.
+        ours, theirs = ([n.replace("1pl", "2pl") for n in each] for each in (self.families, names))
+        return ours == theirs and np.array_equal(self.n_categories, other.n_categories)
