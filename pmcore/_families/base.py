@@ -57,6 +57,19 @@ class Terms(NamedTuple):
     information: np.ndarray
 
 
+class Curve(NamedTuple):
+    """The parameters of ``floor + (ceiling - floor) F(slope theta - intercept)``, by name.
+
+    A floor of 0 or a ceiling of 1 is None, and ``unit`` is the logistic slope that matches ``F``.
+    """
+
+    slope: str
+    intercept: str
+    floor: str | None
+    ceiling: str | None
+    unit: float
+
+
 class Family(ABC):
     """A kind of item: the probability of each answer, given ability and the item's parameters.
 
@@ -230,6 +243,10 @@ class Family(ABC):
     def _trials(self) -> list[np.ndarray]:
         """Return a few kinds of trial items x values, if the likelihood can have several tops."""
         return []
+
+    def _curve(self) -> Curve | None:
+        """Describe a curve with free asymptotes, which samplers then measure by its heights."""
+        return None
 
     def _draw(self, theta: TensorVariable, uniform: TensorVariable, **named: Any) -> TensorVariable:
         """Turn items x persons of uniform numbers into answers."""

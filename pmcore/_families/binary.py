@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pmcore._families.base import INTERCEPT, SLOPE, Family, Parameter, Terms, thresholds_of
+from pmcore._families.base import INTERCEPT, SLOPE, Curve, Family, Parameter, Terms, thresholds_of
 from pmcore._families.links import LINKS
 from pmcore._kernels import logistic
 from pmcore._kernels.cell import LINEAR_BEYOND
@@ -98,6 +98,11 @@ class Binary(Family):
             trials[:, 1] *= trials[:, 0]
             kinds.append(trials)
         return kinds
+
+    def _curve(self) -> Curve | None:
+        if self.concave:
+            return None
+        return Curve("a", "b", "c", "u" if self.name == "4pl" else None, LINKS[self.link].unit)
 
     def _draw(self, theta: TensorVariable, uniform: TensorVariable, **named: Any) -> TensorVariable:
         knows = pt.exp(LINKS[self.link].symbolic(named["a"] * theta - named["b"]))
