@@ -13,7 +13,7 @@ import xarray as xr
 
 from pmcore._compat import Result
 from pmcore._fitting.fit import Fit
-from pmcore._posterior.nuts import Laplace
+from pmcore._posterior.coordinates import Coordinates, pullback
 from pmcore._results.format import Stored
 
 MOST_SHIFT, SD_RATIOS, MOST_R_HAT = 0.15, (0.85, 1.15), 1.01
@@ -31,11 +31,14 @@ class Visit:
     se: np.ndarray
 
 
-def visit(fit: Fit, laplace: Laplace, u: np.ndarray, n_draws: int, sampled: bool) -> Visit:
-    """Make one pass at each of ``n_draws`` of the rows ``u``, which are NUTS's if ``sampled``."""
-    chosen = u[np.arange(n_draws) * len(u) // n_draws]
-    steps, (theta, square) = np.empty(chosen.shape), np.zeros((2, fit.everybody.store.shape[0]))
-    for k, point in enumerate(chosen):
+def visit(
+    fit: Fit, coordinates: Coordinates, standard: np.ndarray, n_draws: int, sampled: bool
+) -> Visit:
+    """Make one pass at each of ``n_draws`` of the rows ``standard``, normal unless ``sampled``."""
+    u, at = coordinates.place(standard)[0], np.arange(n_draws) * len(standard) // n_draws
+    chosen, pull = u[at], pullback(coordinates)
+    gaps, (theta, square) = np.empty(chosen.shape), np.zeros((2, fit.everybody.store.shape[0]))
+    for k, (point, normal) in enumerate(zip(chosen, standard[at], strict=True)):
         x = fit.problem.compiled.constrain(point)
         full = fit.everybody.evaluate(x)
         own = full if fit.objective is fit.everybody or not sampled else fit.objective.evaluate(x)
@@ -45,11 +48,13 @@ def visit(fit: Fit, laplace: Laplace, u: np.ndarray, n_draws: int, sampled: bool
             )
         slopes = fit.problem.compiled.unconstrain(x)[1]
         if sampled:
-            steps[k] = laplace.solve((full.gradient - own.gradient) / slopes)
+            gaps[k] = pull(normal, (full.gradient - own.gradient) / slopes, 0.0)
         else:
-            steps[k] = laplace.solve(full.gradient / slopes) + point - laplace.mode
+            gaps[k] = pull(normal, full.gradient / slopes, 1.0) + normal
         theta += full.theta / n_draws
         square += (full.theta**2 + full.variance) / n_draws
+    short = 1e-3 / np.maximum(np.abs(gaps).max(axis=1, keepdims=True), 1.0)
+    steps = (coordinates.place(standard[at] + short * gaps)[0] - chosen) / short
     sd = np.maximum(u.std(axis=0), 1e-300)
     steps, offsets = steps / sd, (chosen - chosen.mean(axis=0)) / sd
     shift = -steps.mean(axis=0)

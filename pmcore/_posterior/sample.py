@@ -14,14 +14,17 @@ from pmcore._compat import Result
 from pmcore._coresets.scores import Method
 from pmcore._fitting import assemble
 from pmcore._fitting.checks.review import review
+from pmcore._fitting.correction import corrected
 from pmcore._fitting.find_map import Size, optimise
 from pmcore._fitting.fit import Fit
+from pmcore._fitting.information import information
 from pmcore._guards import import_extra, require_memory, warn
 from pmcore._models.structure import Structure, read_model
 from pmcore._passes.threads import serial_blas
 from pmcore._posterior.check import Visit, check_group, visit
 from pmcore._posterior.compose import require_log_likelihood_memory, with_log_likelihood
-from pmcore._posterior.nuts import Laplace, run_nuts
+from pmcore._posterior.coordinates import AtMode, Coordinates
+from pmcore._posterior.nuts import run_nuts
 from pmcore._results.format import pack
 from pmcore._results.labels import SAMPLE_DIMS
 
@@ -98,22 +101,23 @@ def sample(
     with serial_blas():
         settings = {"coreset_size": coreset_size, "method": method, "calibrate": calibrate}
         fit = optimise(structure, rng=rng, progressbar=progressbar, sampling=True, **settings)  # type: ignore[arg-type]
-        approximation = _at_mode(fit)
+        coordinates = _coordinates(fit, laplace)
         statistics: dict[str, xr.Dataset] = {}
         if laplace:
-            standard = rng.standard_normal((chains, draws, approximation.mode.size))
+            standard = rng.standard_normal((chains, draws, fit.x.size))
         else:
             options = {"draws": draws, "tune": tune, "chains": chains, "progressbar": progressbar}
             options |= {
                 "random_seed": int(rng.integers(2**30)),
                 "compute_convergence_checks": False,
             }
-            standard, statistics = run_nuts(fit, approximation, options | kwargs)
-        u = approximation.place(standard.reshape(-1, standard.shape[2]))
+            standard, statistics = run_nuts(fit, coordinates, options | kwargs)
+        rows = standard.reshape(-1, standard.shape[2])
+        u = coordinates.place(rows)[0]
         n_checked, seen = min(check_draws, len(u)), None
         if n_checked >= _FEWEST_CHECK_DRAWS:
             with suppress(KeyboardInterrupt):  # The draws are kept, as unchecked.
-                seen = visit(fit, approximation, u, n_checked, sampled=not laplace)
+                seen = visit(fit, coordinates, rows, n_checked, sampled=not laplace)
         u = u.reshape(standard.shape)
         groups = _draw_groups(fit, u, seen) | statistics
         check = groups["posterior_check"] = check_group(fit, seen, u, statistics)
@@ -176,7 +180,8 @@ def _sampler_options() -> set[str]:
     return names | {"nuts", *_UNSUPPORTED}
 
 
-def _at_mode(fit: Fit) -> Laplace:
+def _coordinates(fit: Fit, final: bool) -> Coordinates:
+    """Choose the coordinates. ``final`` ones are not corrected by sampling the coreset."""
     if fit.stop == "interrupted":
         raise KeyboardInterrupt
     if fit.covariance is None or fit.state is None or not fit.covariance.definite:
@@ -184,8 +189,12 @@ def _at_mode(fit: Fit) -> Laplace:
             "The posterior has no clear mode to start from, so some parameters are not identified. "
             "Give them proper priors; pmcore.find_map shows which have huge standard errors."
         )
-    mode, slopes = fit.problem.compiled.unconstrain(fit.state.x)
-    return Laplace(mode.copy(), slopes.copy(), fit.covariance)
+    objective, state, curvature = fit.objective, fit.state, fit.solver.curvature
+    if curvature is None or not fit.solver.exact:
+        curvature = information(objective, state, exact=True)
+    if final and fit.full is not None and fit.calibration in ("weights", "offset"):
+        curvature = corrected(curvature, (objective, state), (fit.everybody, fit.full))
+    return AtMode.of(fit.problem, state.x, curvature, objective.population(state.mu, state.sigma))
 
 
 def _draw_groups(fit: Fit, u: np.ndarray, seen: Visit | None) -> dict[str, xr.Dataset]:

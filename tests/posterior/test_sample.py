@@ -104,6 +104,7 @@ def test_the_check_measures_an_uncalibrated_coresets_error(laplace, exact):
     np.testing.assert_allclose(check.summary()["shift"], actual, rtol=0.25, atol=0.3)
 
 
+@pytest.mark.filterwarnings("ignore:All persons and items were kept")
 def test_the_check_flags_a_laplace_approximation_of_a_skewed_posterior():
     model = pmcore.three_pl(plain.gentle(1, 400, 8, guessing=True)[0], abilities="marginal")
     with pytest.warns(UserWarning, match="laplace=False"):

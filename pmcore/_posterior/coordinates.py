@@ -1,0 +1,116 @@
+"""Coordinates in which a posterior is nearly standard normal, shared by every sampler.
+
+Laplace draws are standard normals put through the map, importance sampling corrects those draws,
+and NUTS runs on the map's input. Any smooth one-to-one map leaves the last two exact, so a poor
+one costs only speed.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pmcore._fitting.curvature import Covariance, Information
+from pmcore._fitting.problem import Problem
+from pmcore._ops.graphs import freeze, interpret
+from pmcore._posterior.arrays import NUMPY, PYTENSOR, Arrays
+from pmcore._posterior.bounded import Bounded, own_entries
+from pmcore._posterior.heights import Heights
+
+# A slope is measured on its own scale if it is this near a bound, in SDs, and this well known.
+_NEAR, _KNOWN_SLOPE = 4.0, 0.35
+
+
+class Coordinates(Protocol):
+    """A one-to-one map from standard normals to PyMC's unconstrained values ``u``.
+
+    Both methods also return ``log |du / dnormal|``, up to one constant.
+    """
+
+    def place(self, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Map rows of standard normal numbers."""
+
+    def graph(self, normal: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+        """Map one vector, in PyTensor."""
+
+
+def pullback(coordinates: Coordinates) -> Callable[[np.ndarray, np.ndarray, float], np.ndarray]:
+    """Return a function that carries a gradient by ``u`` back to a point's standard coordinates.
+
+    It takes the point, that gradient, and how much of the log-Jacobian's gradient to add.
+    """
+    normal, gradient, share = pt.dvector(), pt.dvector(), pt.dscalar()
+    u, log_jacobian = freeze(coordinates.graph(normal))
+    total = (u * gradient).sum() + share * log_jacobian
+    function = interpret([normal, gradient, share], [pytensor.grad(total, normal)])
+    return lambda *at: np.array(function(*at)[0])
+
+
+@dataclass(frozen=True, eq=False)
+class AtMode:
+    """A normal step in ``x`` away from the mode, bent where bounds and asymptotes require it.
+
+    ``mode`` is in ``u``, and ``slopes`` is du / dx there. The step has the mean ``offset``.
+    """
+
+    mode: np.ndarray
+    slopes: np.ndarray
+    offset: np.ndarray
+    covariance: Covariance
+    bounded: Bounded | None = None
+    heights: Heights | None = None
+
+    @classmethod
+    def of(
+        cls, problem: Problem, x: np.ndarray, curvature: Information, population: tuple[Any, Any]
+    ) -> "AtMode":
+        """Take the mode ``x`` of the samplers' density, and the abilities' mean and SD there."""
+        compiled, covariance, offset = problem.compiled, curvature.inverse(), np.zeros(x.size)
+        mode, slopes = (np.array(each) for each in compiled.unconstrain(x))
+        entries = own_entries(problem, x)
+        kinds = np.full(x.size, "", object)
+        kinds[entries[entries >= 0]] = problem.structure.itemset.kinds[entries >= 0]
+        room, sd = np.minimum(x - compiled.lower, compiled.upper - x), covariance.scale
+        # The log suits a slope that is poorly known, whose posterior leans to the right.
+        near = (room < _NEAR * sd) & ((kinds != "slope") | (sd * population[1] < _KNOWN_SLOPE))
+        chosen = np.isfinite(room) & (kinds != "") & (near | (kinds == "other"))
+        heights = Heights.of(problem, x, entries, covariance, population)
+        if heights is not None:
+            chosen[heights.entries] = False
+        bounded = None
+        if chosen.any():
+            bounded, offset, covariance = Bounded.of(x, compiled.box, chosen, curvature)
+        return cls(mode, slopes, offset, covariance, bounded, heights)
+
+    def place(self, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Map rows of standard normal numbers."""
+        with np.errstate(all="ignore"):
+            return self._bend(NUMPY, self.covariance.root(normal.T).T, np.zeros(len(normal)))
+
+    def graph(self, normal: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+        """Map one vector, in PyTensor."""
+        on, covariance = PYTENSOR, self.covariance
+        if covariance.stretch.size:
+            along = on.times(covariance.directions.T, normal)
+            normal = normal + on.times(
+                covariance.directions * (covariance.stretch**-0.5 - 1), along
+            )
+        return self._bend(on, on.times(covariance.whitener, normal), pt.zeros((), "float64"))
+
+    def _bend(self, on: Arrays, step: Any, log_jacobian: Any) -> tuple[Any, Any]:
+        mode, slopes, offset = on.rows(self.mode, self.slopes, self.offset)
+        step, replaced = step + offset, []
+        if self.bounded is not None:
+            step, own, own_jacobian = self.bounded.apply(on, step)
+            replaced.append((self.bounded.entries, own))
+            log_jacobian = log_jacobian + own_jacobian
+        u = on.replace(mode + slopes * step, replaced, self.mode.size)
+        if self.heights is not None:
+            own, own_jacobian = self.heights.apply(on, step, u)
+            u = on.replace(u, [(self.heights.entries, own)], self.mode.size)
+            log_jacobian = log_jacobian + own_jacobian
+        return u, log_jacobian
