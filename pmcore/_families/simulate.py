@@ -175,9 +175,9 @@ def _parameter(itemset: ItemSet, name: str, source: Any, rng: np.random.Generato
     present, drawn = places >= 0, source is None or callable(source) or hasattr(source, "rvs")
     centre, spread = parameter.prior
     default = _DEFAULTS.get(name) or _truncated_normal(centre, spread / 3, *parameter.support)
-    if places.ndim == 2 and not drawn:
+    if not drawn and (places.ndim == 2 or not present.all()):
         values = np.array(source, float)
-        if values.shape not in (places.shape, places.shape[1:]):
+        if values.shape not in (places.shape, places.shape[1:], ()):
             raise ValueError(f"{name} has shape {values.shape}. Give shape {places.shape}.")
         source = np.where(present, values, 0.0).ravel()
     if source is None and places.ndim == 2 and parameter.kind == "intercept":

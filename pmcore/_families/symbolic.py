@@ -34,7 +34,9 @@ def each_group(
         if pattern.size == 1:
             yield group, slice(None), group.named(values.reshape((-1, len(group.columns))))
         else:
-            yield group, group.items, group.named(group.matrix(values))
+            own = pt.specify_shape(values, pattern.n_values)[group.values]
+            items = group.items if len(pattern.groups) > 1 else slice(None)
+            yield group, items, group.named(own.reshape((group.items.size, len(group.columns))))
 
 
 def n_items(pattern: ItemSet, values: TensorVariable) -> Any:

@@ -14,7 +14,7 @@ from pmcore._passes.tables import REACH
 
 # JAX needs every size before it sees a value. So, as in the kernels, shared nodes need only follow
 # the item curves, and each person's own points are read between them.
-_CELLS, _POINTS, _DEPTH = 384, 64, 25.0
+_CELLS, _POINTS, _DEPTH, _NUDGE = 384, 64, 25.0, math.pi * 1e-7
 # Interpolation is off by this share of the eighth difference. Past the limit, the logp is NaN.
 _ERROR_SHARE, _MOST_ERROR = 1.1e-3, 0.1
 
@@ -50,26 +50,34 @@ def marginal_rows(
     for group, items, named in each_group(pattern, values):
         table = group.family.symbolic(nodes, **named)
         flags = _answered(y[:, items], group.n_categories).astype("float64")
-        curves += pt.tensordot(flags, table, [[0, 1], [0, 1]])
+        for k in range(group.n_categories):
+            curves += flags[:, k].T @ table[:, k]
         error += abs(pt.diff(table, 2 * HALO, axis=2)).max(axis=1).sum(axis=0)
-    rows = pt.arange(y.shape[0])[:, None]
+    rows = pt.arange(y.type.shape[0] or y.shape[0])[:, None]
 
     def density(places: TensorVariable, loglik: TensorVariable) -> TensorVariable:
         return loglik - 0.5 * ((lower + spacing * places - mu[:, None]) / sigma[:, None]) ** 2
 
     def between(places: TensorVariable) -> TensorVariable:
         cells = pt.clip(pt.floor(places), 0, _CELLS - 1)
-        powers = pt.stack([(places - cells - 0.5) ** k for k in range(2 * HALO)], axis=2)
+        powers = (places - cells - 0.5)[..., None] ** np.arange(2 * HALO)
         near = cells.astype("int64")[..., None] + np.arange(1, 2 * HALO + 1)
         return (curves[rows[..., None], near] * (powers @ POWER_SERIES.T)).sum(axis=2)
 
     places, step = pt.constant(np.arange(_CELLS + 1.0)[None]), pt.ones((1, 1))
     heights = density(places, curves[:, HALO:-HALO])
     # The second round serves posteriors that are far narrower than a cell.
+    # No point may land on a node, where JAX can round one value both ways.
     for _ in range(2):
         kept = heights >= heights.max(axis=1, keepdims=True) - _DEPTH
-        low = pt.maximum(pt.switch(kept, places, _CELLS).min(axis=1, keepdims=True) - step, 0)
-        high = pt.minimum(pt.switch(kept, places, 0).max(axis=1, keepdims=True) + step, _CELLS)
+        low = (
+            pt.maximum(pt.switch(kept, places, _CELLS).min(axis=1, keepdims=True) - step, 0)
+            + _NUDGE
+        )
+        high = (
+            pt.minimum(pt.switch(kept, places, 0).max(axis=1, keepdims=True) + step, _CELLS)
+            + _NUDGE
+        )
         step = disconnected_grad((high - low) / (_POINTS - 1))
         places = disconnected_grad(low) + step * np.arange(_POINTS)
         heights = density(places, between(places))

@@ -16,6 +16,7 @@ from pmcore._data.stores import MISSING, MemoryStore, Store
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._ops import formula
+from pmcore._ops.arguments import Shape, known_shape
 from pmcore._passes.known import loglik_at
 from pmcore._passes.likelihood import ability_pass, count_pass, item_terms, population_scores
 from pmcore._passes.tables import Tables
@@ -104,14 +105,19 @@ class RowLoglik(Op):
 
     def expand(self, *inputs: TensorVariable) -> list[TensorVariable]:
         """Return the outputs in plain PyTensor operations."""
+        return self._formula(known_shape(inputs[0]), *inputs)
+
+    def _formula(self, shape: Shape, *inputs: TensorVariable) -> list[TensorVariable]:
         if self.source is not None:
             raise NotImplementedError(
                 "JAX and symbolic second derivatives need dense responses in memory, and these are "
                 "sparse or on disk. Use another backend, or work on pmcore.coreset_model(...)."
             )
+        # JAX cannot work with sizes that are computed, so those that are known go in as numbers.
+        y, itemset = pt.specify_shape(inputs[0], shape), self.pattern.repeated(shape[1] or 1)
         if self.marginal:
-            return [formula.marginal_rows(self.pattern, *inputs[:4])]
-        return [formula.joint_rows(self.pattern, *inputs[:3])]
+            return [formula.marginal_rows(itemset, y, *inputs[1:4])]
+        return [formula.joint_rows(itemset, y, *inputs[1:3])]
 
     def pullback(self, inputs: Sequence[Any], outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
         """Return the gradients."""
@@ -131,11 +137,10 @@ class RowLoglikGrad(RowLoglik):
 
     n_outputs = 4
 
-    def expand(self, *inputs: TensorVariable) -> list[TensorVariable]:
-        """Return the outputs in plain PyTensor operations."""
+    def _formula(self, shape: Shape, *inputs: TensorVariable) -> list[TensorVariable]:
         # Fresh variables keep one input's gradient from leaking through another that uses it.
         fresh = [variable.type() for variable in inputs]
-        (rows,) = super().expand(*fresh)
+        (rows,) = super()._formula(shape, *fresh)
         gradients = _pull({rows: fresh[4]}, fresh[1:4])
         return graph_replace(
             [rows, *gradients], dict(zip(fresh, inputs, strict=True)), strict=False
@@ -146,7 +151,9 @@ class RowLoglikGrad(RowLoglik):
         fresh = [variable.type() for variable in inputs]
         known = {
             output: pt.specify_shape(cotangent, output.type.shape)
-            for output, cotangent in zip(self.expand(*fresh), cotangents, strict=True)
+            for output, cotangent in zip(
+                self._formula(known_shape(inputs[0]), *fresh), cotangents, strict=True
+            )
             if not isinstance(cotangent.type, DisconnectedType)
         }
         replacements = dict(zip(fresh, inputs, strict=True))
