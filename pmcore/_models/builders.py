@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
+import pytensor
 
 from pmcore._data.order import check_order
 from pmcore._data.weights import check_weights
@@ -13,11 +14,13 @@ from pmcore._models.anchors import fixed_items
 from pmcore._models.covariates import read_covariates
 from pmcore._models.defaults import POPULATION, Scale
 from pmcore._models.item_variables import ItemVariables
+from pmcore._models.labelled_model import LabelledModel
 from pmcore._models.labels import add_dim
 from pmcore._models.population import Population
 from pmcore._models.priors import Priors
 from pmcore._models.variables import JointRV, MarginalRV
 from pmcore._ops.observed import dense_array, to_tensor
+from pmcore._ops.replacing import Reader, ResponsesData
 
 Abilities = Literal["joint", "marginal"]
 
@@ -175,7 +178,7 @@ def irt_model(
     has_origin = bool(is_fixed[np.isin(itemset.kinds, ("intercept", "location"))].any())
     joint = not (marginal or has_unit or has_origin or design is not None)
 
-    with pm.Model(model=None) as model:
+    with LabelledModel(model=None) as model:
         add_dim(model, "person", data.persons)
         add_dim(model, "item", data.items)
         n_persons = weights.sum() if weights.ndim else data.shape[0]
@@ -192,10 +195,16 @@ def irt_model(
             # pm.Data would search the matrix for NaN, with a temporary as large.
             y = pm.Data("responses", array[:0], dims=dims)
             y.set_value(array, borrow=True)
+            ResponsesData.adopt(y, Reader(itemset.pattern, data.categories, data.items))
+        if weights.ndim:
+            # pm.Data would round them to floatX.
+            weights = pytensor.shared(weights, name="person_weights")
+            model.register_data_var(weights, dims=("person",))
         rv = (MarginalRV if marginal else JointRV).rv_op(
             *(mu, sigma, flattened(itemset, items, itemset.size), weights),
             pattern=itemset.pattern,
             categories=data.categories,
+            items=data.items,
             size=(model.dim_lengths["person"],),
         )
         model.register_rv(rv, "y", observed=y, dims=dims)

@@ -7,10 +7,12 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from pmcore._models.labels import attach_dims, check_parameter_dims
+from pmcore._models.labels import attach_dims, check_parameter_dims, labels_of
 from pmcore._models.variables import JointRV, MarginalRV
-from pmcore._ops.arguments import for_persons, known_shape, read_arguments
+from pmcore._ops.arguments import Test, for_persons, known_shape, read_arguments
+from pmcore._ops.replacing import Reader, ResponsesData
 
 _SHARED_DOC = """    a, b : tensor_like
         Slopes and intercepts: one an item, or one for all. The difficulty is ``b / a``. If any item
@@ -36,6 +38,30 @@ def _support_point(rv: TensorVariable, *_: Any) -> TensorVariable:
     return pt.zeros_like(rv)
 
 
+def _attach(
+    model: pm.Model, dims: Sequence[str] | None, observed: Any, test: Test, asked: Any
+) -> tuple[tuple[str, ...], tuple[Any, Any]]:
+    """Tie the responses to the model's dimensions. Return those, and the variable's shape."""
+    assert test.y is not None
+    shape = known_shape(test.y)
+    if asked is not None and known_shape(pt.empty(asked)) != shape:
+        raise ValueError(f"shape is {asked}, but the responses have {shape}. Leave it out.")
+    is_data = isinstance(observed, TensorSharedVariable) and observed in model.data_vars
+    own = model.named_vars_to_dims.get(observed.name) if is_data else None
+    if test.responses is not None:
+        labels = [test.responses.persons, test.responses.items]
+    else:
+        pairs = zip(own or (None, None), shape, strict=True)
+        labels = [labels_of(model, dim) if dim else pd.RangeIndex(size) for dim, size in pairs]
+    dims = attach_dims(model, dims, *labels, resizable=is_data)
+    if is_data:
+        ResponsesData.adopt(observed, Reader(test.pattern))
+        # pm.set_data resizes only the dimensions that the data is known to have.
+        own = model.named_vars_to_dims[observed.name] = own or dims
+    follows_dim = test.responses is not None or (own and own[0] == dims[0])
+    return dims, (model.dim_lengths[dims[0]] if follows_dim else test.y.shape[0], shape[1])
+
+
 class _Responses(pm.Discrete):
     def __init_subclass__(cls) -> None:
         cls.__doc__ = (cls.__doc__ or "").replace("    ...\n", _SHARED_DOC)
@@ -51,21 +77,21 @@ class _Responses(pm.Discrete):
         if kwargs.pop("total_size", None) is not None:
             raise ValueError("total_size is not supported. Give each person a weight instead.")
         model = pm.modelcontext(None)
+        people = {key: kwargs.get(key) for key in ("theta", "mu", "sigma", "weights")}
         if observed is not None:
             given = dict(kwargs)
             kind = [given.pop(*pair) for pair in (("family", None), ("link", "logit"))]
             kind.append(given.pop("categories", None))
             test = read_arguments(observed, f"{model.name_for(name)}_data", tuple(kind), given)
-            observed, responses = test.y, test.responses
-            shape = known_shape(observed)
-            labels = (
-                (responses.persons, responses.items) if responses else map(pd.RangeIndex, shape)
-            )
-            dims = attach_dims(model, dims, *labels)
+            dims, shape = _attach(model, dims, observed, test, given.get("shape"))
             by_item = {key: kwargs[key] for key in test.pattern.parameters}
-            by_person = {key: given.get(key) for key in ("theta", "mu", "sigma", "weights")}
-            check_parameter_dims(model, dims, by_person, by_item)
-            kwargs = given | {"test": test, "shape": (observed.shape[0], shape[1])}
+            check_parameter_dims(model, dims, people, by_item)
+            observed, kwargs = test.y, given | {"test": test, "shape": shape}
+        elif dims is not None and len(dims) == 2 and all(dim in model.coords for dim in dims):
+            by_item = {k: v for k, v in kwargs.items() if k not in (*people, "categories")}
+            check_parameter_dims(model, dims, people, by_item)
+        if dims is not None and len(dims) == 2 and model.coords.get(dims[1]) is not None:
+            kwargs["_items"] = labels_of(model, dims[1])
         return super().__new__(cls, name, *args, observed=observed, dims=dims, **kwargs)
 
     @classmethod
@@ -74,6 +100,7 @@ class _Responses(pm.Discrete):
     ) -> TensorVariable:
         given = {key: value for key, value in given.items() if value is not None}
         size = pt.as_tensor(given["shape"])[-1] if "shape" in given else None
+        items = given.pop("_items", None)
         test = given.pop("test", None) or read_arguments(None, "", kind, given, size)
         shape = (None, None) if test.y is None else known_shape(test.y)
         checked = for_persons(shape, test.responses, **people)
@@ -84,8 +111,8 @@ class _Responses(pm.Discrete):
                 f"parameters {list(test.pattern.parameters)}."
             )
         parameters = [mu, checked.get("sigma", 1.0), test.values, checked["weights"]]
-        categories = test.responses and test.responses.categories
-        return super().dist(parameters, pattern=test.pattern, categories=categories, **given)
+        described = {"pattern": test.pattern, "categories": test.categories, "items": items}
+        return super().dist(parameters, **described, **given)
 
 
 class IRT(_Responses):

@@ -17,9 +17,9 @@ from pmcore._ops.graphs import value_of
 _MOST_ROW_NUMBERS = 50_000
 
 
-def add_dim(model: pm.Model, dim: str, labels: pd.Index) -> None:
-    """Give the model a dimension with these labels."""
-    if is_numbering(labels) and len(labels) > _MOST_ROW_NUMBERS:
+def add_dim(model: pm.Model, dim: str, labels: pd.Index, *, resizable: bool = False) -> None:
+    """Give the model a dimension with these labels. PyMC resizes one freely if it has none."""
+    if is_numbering(labels) and (resizable or len(labels) > _MOST_ROW_NUMBERS):
         model.add_coord(dim, length=len(labels))
     else:
         model.add_coord(dim, labels.tolist())
@@ -36,8 +36,11 @@ def labels_of(model: pm.Model, dim: str) -> pd.Index:
 def check_parameter_dims(
     model: pm.Model, dims: Sequence[str], by_person: dict[str, Any], by_item: dict[str, Any]
 ) -> None:
-    """Refuse parameters along another dimension that has the responses' labels in another order."""
+    """Refuse parameters that have the responses' labels in another order, or whose dims do."""
     for dim, given in zip(dims, (by_person, by_item), strict=True):
+        for name, value in given.items():
+            if model.coords[dim] is not None and isinstance(value, pd.Series | pd.DataFrame):
+                check_order(value, labels_of(model, dim), name)
         graphs = [value for value in given.values() if isinstance(value, Variable)]
         for variable in _aligned(graphs):
             others = model.named_vars_to_dims.get(variable.name) if variable.name else None
@@ -60,7 +63,12 @@ def _aligned(graphs: Sequence[Variable]) -> Iterator[Variable]:
 
 
 def attach_dims(
-    model: pm.Model, dims: Sequence[str] | None, persons: pd.Index, items: pd.Index
+    model: pm.Model,
+    dims: Sequence[str] | None,
+    persons: pd.Index,
+    items: pd.Index,
+    *,
+    resizable: bool = False,
 ) -> tuple[str, ...]:
     """Add the responses' dimensions to the model, or check that its own agree with them."""
     dims = ("person", "item") if dims is None else dims
@@ -68,7 +76,7 @@ def attach_dims(
         raise ValueError(f"dims is {dims!r}. Name both: the persons' dimension, then the items'.")
     for dim, labels, axis in zip(dims, (persons, items), ("rows", "columns"), strict=True):
         if dim not in model.coords:
-            add_dim(model, dim, labels)
+            add_dim(model, dim, labels, resizable=resizable and axis == "rows")
             continue
         length = int(value_of(model.dim_lengths[dim]))
         if length != len(labels):

@@ -15,12 +15,15 @@ from pymc.logprob.transforms import IntervalTransform
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV, UniformRV
 
+from pmcore._data.labels import is_numbering
+from pmcore._data.order import check_order
 from pmcore._data.stores import Store
 from pmcore._data.weights import check_weights
 from pmcore._families.itemset import ItemSet
 from pmcore._models.labels import labels_of
+from pmcore._models.plain_tensors import with_plain_tensors
 from pmcore._models.variables import ResponsesRV
-from pmcore._ops.arguments import is_fixed
+from pmcore._ops.arguments import is_fixed, known_shape
 from pmcore._ops.graphs import depends_on, freeze, interpret, value_of
 from pmcore._ops.observed import store_of
 
@@ -86,13 +89,29 @@ class Structure:
     @property
     def dims(self) -> tuple[str, ...]:
         """The model's names for the person and item dimensions."""
-        return tuple(self.model.named_vars_to_dims[self.rv.name])
+        return tuple(self.model.named_vars_to_dims.get(self.rv.name) or ("person", "item"))
 
     @cached_property
     def labels(self) -> dict[str, pd.Index]:
         """The labels of the persons and of the items."""
-        names = zip(("person", "item"), self.dims, strict=True)
-        return {name: labels_of(self.model, dim) for name, dim in names}
+        return {"person": self._labels(0), "item": self._labels(1)}
+
+    def _labels(self, axis: int) -> pd.Index:
+        model, dim, size = self.model, self.dims[axis], self.store.shape[axis]
+        known = labels_of(model, dim) if dim in model.coords else pd.RangeIndex(size)
+        # pm.observe brings answers with labels of their own, and leaves the dimensions alone.
+        brought = getattr(model.rvs_to_values[self.rv].tag, "labels", None)
+        if brought and not is_numbering(brought[axis]):
+            if axis == 0 and (self.mu.ndim or self.sigma.ndim or np.ndim(self.weights)):
+                check_order(known, brought[axis], f"The model's dimension {dim!r}")
+            return brought[axis]
+        if len(known) != size:
+            raise ValueError(
+                f"The model's dimension {dim!r} has length {len(known)}, but the responses have "
+                f"shape {self.store.shape}. Change both at once, with pm.set_data on a pm.Data "
+                "that has that dimension, or build a new model."
+            )
+        return known
 
     @cached_property
     def deterministics(self) -> list[TensorVariable]:
@@ -120,6 +139,7 @@ def read_model(model: pm.Model | None, *, integrate: bool = False) -> Structure:
         raise TypeError(
             f"model is a {type(model).__name__}. Build one first, as in pmcore.two_pl(responses)."
         )
+    model = with_plain_tensors(model)
     found = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, ResponsesRV)]
     if len(found) != 1:
         raise ValueError(
@@ -133,8 +153,15 @@ def read_model(model: pm.Model | None, *, integrate: bool = False) -> Structure:
         raise ValueError(f"The weights of {rv.name!r} are random. Give fixed numbers.")
     store, values = store_of(model.rvs_to_values[rv], rv.owner.op.pattern), value_of(weights)
     n = store.shape[0]
+    for name, vector in (("mu or theta", mu), ("sigma", sigma), ("weights", weights)):
+        if vector.ndim and (length := known_shape(vector)[0]) not in (None, 1, n):
+            raise ValueError(
+                f"{name} has {length:,} entries, but the responses have {n:,} persons. After "
+                "pm.set_data, every piece of data by person must be of the same persons."
+            )
     values = check_weights(values, n) if values.size > 1 else check_weights(values.ravel(), 1)[0]
     structure = Structure(model, rv, store, items, mu, sigma, values, rv.owner.op.marginal)
+    _ = structure.labels  # A clash is refused before the fit, and not after it.
     if not structure.marginal:
         structure = _with_abilities(structure)
         if integrate:

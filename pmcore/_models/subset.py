@@ -75,6 +75,7 @@ def subset_model(
             *(mu, sigma, structure.items, pt.constant(weights, dtype="float64")),
             pattern=structure.itemset.pattern,
             categories=structure.categories,
+            items=structure.labels["item"],
             size=(len(persons),),
         )
         y = _observed(structure, index, rows, persons)

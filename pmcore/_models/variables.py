@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import pandas as pd
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable
@@ -17,18 +18,20 @@ from pmcore._families import symbolic
 from pmcore._families.itemset import ItemSet
 from pmcore._ops.loglik import person_loglik, weigh
 from pmcore._ops.observed import as_positions, encode, to_tensor
+from pmcore._ops.replacing import Reader, ResponsesType
 
 
 class ResponsesRV(SymbolicRandomVariable):
     """Draws of responses. Its parameters are mu, sigma, the items' flat values and the weights.
 
-    ``pattern`` says which items there are, and ``categories`` has their labels if any are known.
+    ``pattern`` says which items there are, and ``categories`` and ``items`` are labels, if known.
     """
 
     extended_signature = "[rng],[size],(),(),(v),()->[rng],(m)"
     marginal: bool
     pattern: ItemSet
     categories: tuple[tuple[Any, ...], ...] | None
+    items: pd.Index | None
 
     @classmethod
     def rv_op(
@@ -36,6 +39,7 @@ class ResponsesRV(SymbolicRandomVariable):
         *parameters: Any,
         pattern: ItemSet,
         categories: Any = None,
+        items: pd.Index | None = None,
         size: Any = None,
         rng: Any = None,
     ) -> TensorVariable:
@@ -54,12 +58,19 @@ class ResponsesRV(SymbolicRandomVariable):
         next_rng, uniform = _compat.draw(pt.random.uniform, size=(theta.size, m), rng=next_rng)
         draws = symbolic.draws(pattern, values, theta, uniform).reshape((*rows, m))
         op = cls(inputs=inner, outputs=[next_rng, draws])
-        op.pattern, op.categories = pattern, categories
+        op.pattern, op.categories, op.items = pattern, categories, items
+        if draws.ndim == 2:
+            op.output_types[1] = ResponsesType(draws.type.shape, Reader(pattern, categories, items))
         return op(rng, size, *given)
 
     def rebuild_rv(self, *parameters: Any, **options: Any) -> TensorVariable:
         """Build a variable of the same items."""
-        return self.rv_op(*parameters, pattern=self.pattern, categories=self.categories, **options)
+        test: dict[str, Any] = {
+            "pattern": self.pattern,
+            "categories": self.categories,
+            "items": self.items,
+        }
+        return self.rv_op(*parameters, **test | options)
 
 
 class JointRV(ResponsesRV):

@@ -34,6 +34,7 @@ class Test(NamedTuple):
     values: TensorVariable
     y: TensorVariable | None = None
     responses: Responses | None = None
+    categories: tuple[tuple[Any, ...], ...] | None = None
 
 
 def known_shape(y: TensorVariable) -> Shape:
@@ -51,7 +52,13 @@ def is_fixed(variable: Variable) -> bool:
     return has_value(variable) and not random
 
 
+def has_dims(value: Any) -> bool:
+    """Tell whether a value is a variable of ``pymc.dims``."""
+    return isinstance(value, Variable) and hasattr(value.type, "dims")
+
+
 def _tensor(value: Any) -> TensorVariable:
+    value = value.values if has_dims(value) else value
     return pt.as_tensor(value if isinstance(value, Variable) else np.asarray(value, float))
 
 
@@ -114,13 +121,16 @@ def read_arguments(
     family = implied_family(given) if family is None else family
     named = {key: given.pop(key) for key in parameter_names(family, given)}
     tensors = {key: _tensor(value) for key, value in named.items()}
+    observed = observed.values if has_dims(observed) else observed
     observed = observed.data if isinstance(observed, Constant) else observed
     if observed is not None and not isinstance(observed, Variable):
         responses, itemset = read_test(observed, family, link, categories)
         for key, value in named.items():
             check_order(value, responses.items, key)
         values = item_values(itemset, tensors, responses.shape, itemset.size)
-        return Test(itemset.pattern, values, to_tensor(responses, name), responses)
+        return Test(
+            itemset.pattern, values, to_tensor(responses, name), responses, responses.categories
+        )
     if observed is not None and observed.ndim != 2:
         raise ValueError(
             f"The responses have {observed.ndim} dimensions. Give a persons x items matrix."
@@ -131,20 +141,29 @@ def read_arguments(
     else:
         size = pt.as_tensor(size if size is not None else next(iter(lengths), 1))
         shape = (None, int(value_of(size)) if has_value(size) else None)
-    itemset = _without_answers(shape[1], (family, link, categories), tensors)
+    itemset, declared = _without_answers(shape[1], (family, link, categories), tensors)
     values = item_values(itemset, tensors, shape, size)
-    return Test(itemset.pattern, values, None if observed is None else encode(observed, itemset))
+    if observed is None:
+        return Test(itemset.pattern, values, categories=declared)
+    if any(each != tuple(range(len(each))) for each in declared or ()):
+        raise ValueError(
+            "categories= lists codes, but a tensor of responses counts its categories from 0. Pass "
+            "the answers themselves; or pmcore.as_responses(answers, categories=...).to_pandas() "
+            "as the tensor's data, and the number of categories here."
+        )
+    return Test(itemset.pattern, values, encode(observed, itemset))
 
 
 def _without_answers(
     m: int | None, kind: tuple[Any, Any, Any], tensors: Mapping[str, TensorVariable]
-) -> ItemSet:
-    """Take the numbers of categories from their declaration, or else from the thresholds."""
+) -> tuple[ItemSet, tuple[tuple[Any, ...], ...] | None]:
+    """Return the items and any declared categories. Otherwise the thresholds tell their number."""
     family, link, categories = kind
     families = families_of(family, link, None if m is None else pd.RangeIndex(m))
-    m = m or len(families)
+    m, declared = m or len(families), None
     if categories is not None:
-        counts = as_responses(np.full((1, m), np.nan), categories=categories).n_categories
+        blank = as_responses(np.full((1, m), np.nan), categories=categories)
+        counts, declared = blank.n_categories, blank.categories
     else:
         counts = np.full(m, 2)
         for tensor in (tensor for tensor in tensors.values() if tensor.ndim == 2):
@@ -159,7 +178,10 @@ def _without_answers(
         counts = np.where(fixed, fixed, counts)
     itemset = ItemSet(families, counts)
     check_categories(itemset, pd.RangeIndex(m))
-    return itemset
+    if declared is not None:
+        pairs = zip(declared, counts, strict=True)
+        declared = tuple(own if len(own) == k else tuple(range(k)) for own, k in pairs)
+    return itemset, declared
 
 
 def item_values(

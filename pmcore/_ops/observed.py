@@ -83,7 +83,12 @@ def as_positions(itemset: ItemSet) -> Any:
 
 def store_of(y: TensorVariable, itemset: ItemSet) -> Store:
     """Return the validated responses that a tensor holds now."""
-    return source_of(y) or as_responses(value_of(y), categories=as_positions(itemset))._store
+    if (source := source_of(y)) is not None:
+        return source
+    values = value_of(y)
+    if values.dtype.kind == "i":
+        values = np.ma.masked_equal(values, MISSING)
+    return as_responses(values, categories=as_positions(itemset))._store
 
 
 def encode(observed: TensorVariable, itemset: ItemSet) -> TensorVariable:
@@ -96,6 +101,6 @@ def encode(observed: TensorVariable, itemset: ItemSet) -> TensorVariable:
     if observed.dtype == "uint8":
         return observed
     # A code that the cast would turn into a valid one becomes one that the Op refuses.
-    valid = (observed >= 0) & (observed < MISSING) & pt.eq(observed, pt.floor(observed))
+    valid = (observed >= 0) & (observed <= MISSING) & pt.eq(observed, pt.floor(observed))
     codes = pt.switch(valid, observed, MISSING - 1)
     return pt.switch(pt.isnan(observed), MISSING, codes).astype("uint8")

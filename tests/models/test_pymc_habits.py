@@ -1,0 +1,159 @@
+"""Whatever road data or a prior takes into a model, the fit is that of the model built directly."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import plain
+import pymc as pm
+import pytensor
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pmcore
+from pmcore._models.structure import read_model
+
+Y, A, B, _ = plain.gentle(0, 400, 6, missing=0.1)
+FRAME = pd.DataFrame(Y).add_prefix("q").rename(index="p{}".format)
+LIKERT = pd.DataFrame(np.random.default_rng(0).integers(1, 6, (60, 3)), columns=list("uvw"))
+
+
+def held(model):
+    store = read_model(model).store
+    block = store.read(0, store.shape[0])
+    return np.where(block == 255, np.nan, block)
+
+
+def own(observed, **options):
+    a, b = pm.LogNormal("a", 0, 0.5, shape=6), pm.Normal("b", 0, 2, shape=6)
+    return pmcore.MarginalIRT("y", a=a, b=b, observed=observed, **options)
+
+
+@pytest.fixture(scope="module")
+def reference():
+    with pm.Model() as model:
+        own(Y)
+    return plain.fit(model)
+
+
+def assert_same_fit(model, reference):
+    tables = (pmcore.item_table(fit)[["a", "b", "a_se"]] for fit in (plain.fit(model), reference))
+    assert_allclose(*tables, atol=2e-3)
+
+
+@pytest.mark.parametrize("form", [np.asarray, pd.DataFrame, pmcore.as_responses, np.ndarray.tolist])
+def test_new_answers_keep_their_missing_cells(form):
+    model = pmcore.two_pl(Y[::-1], abilities="marginal")
+    assert_array_equal(held(pm.observe(model, {"y": form(Y)})), Y)
+    copy = model.copy()
+    for each in (model, copy):
+        pm.set_data({"responses": form(Y)}, model=each)
+        assert_array_equal(held(each), Y)
+
+
+def test_new_answers_bring_their_persons_and_match_items_by_name():
+    model = pmcore.two_pl(FRAME, abilities="marginal")
+    shuffled = FRAME.iloc[::-1, ::-1]
+    observed = pm.observe(model, {"y": shuffled})
+    assert_array_equal(held(observed), Y[::-1])
+    assert list(read_model(observed).labels["person"]) == list(shuffled.index)
+    pm.set_data({"responses": shuffled.iloc[:50, :4]}, model=model)
+    assert_array_equal(held(model), shuffled.iloc[:50, :4].reindex(columns=FRAME.columns))
+    assert model.coords["person"] == tuple(shuffled.index[:50])
+    with pytest.raises(ValueError, match="no item 'new'"):
+        pm.set_data({"responses": FRAME.assign(new=1)}, model=model)
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int64", "float64"])
+def test_new_answers_are_coded_as_the_first_were(dtype):
+    model = pmcore.irt_model(LIKERT, "graded")
+    new = LIKERT.clip(2, 4).to_numpy(dtype)
+    assert_array_equal(held(pm.observe(model, {"y": new})), new - 1)
+    for each in (model.copy(), model):
+        pm.set_data({"responses": new}, model=each)
+        assert_array_equal(held(each), new - 1)
+        with pytest.raises(ValueError, match="0"):
+            pm.set_data({"responses": new - 2}, model=each)
+    data = pickle.loads(pickle.dumps(model["responses"]))
+    data.set_value(new + 1)
+    assert_array_equal(data.get_value(), new)
+
+
+def test_data_by_person_must_follow_the_responses():
+    x = pd.DataFrame({"x": np.linspace(-1, 1, 400)}, FRAME.index)
+    model = pmcore.two_pl(FRAME, abilities="marginal", covariates=x, weights=np.full(400, 2.0))
+    for name, shuffled in (("responses", FRAME[::-1]), ("covariates", x[::-1])):
+        with pytest.raises(ValueError, match="same order"):
+            pm.set_data({name: shuffled}, model=model)
+    pm.set_data({"responses": FRAME[:300]}, model=model)
+    with pytest.raises(ValueError, match=r"400 entries.*300 persons"):
+        plain.fit(model)
+    pm.set_data({"covariates": x[:300], "person_weights": np.ones(300)}, model=model)
+    assert_same_fit(model, plain.fit(pmcore.irt_model(FRAME[:300], covariates=x[:300])))
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int64", "float64"])
+def test_an_own_container_takes_nan_and_other_sizes(dtype, reference):
+    with pm.Model() as model:
+        own(pm.Data("answers", np.ones((9, 6), dtype)))
+        pm.set_data({"answers": Y})
+    assert_same_fit(model, reference)
+    with pytest.raises(ValueError, match="257"):
+        pm.set_data({"answers": np.full((9, 6), 257)}, model=model)
+
+
+def test_observe_and_do_on_a_model_without_data_or_dims(reference):
+    with pm.Model() as model:
+        own(None, shape=Y.shape)
+    observed = pm.observe(model, {"y": Y})
+    assert_same_fit(observed, reference)
+    fixed = pm.do(observed, {"a": A, "b": B})
+    assert fixed.compile_logp()({}) == pytest.approx(plain.marginal_rows(Y, A, B).sum())
+    assert_allclose(pmcore.item_table(plain.fit(pm.do(observed, {"a": A})))["a"], A)
+
+
+def test_declared_codes_apply_to_later_answers_and_not_to_tensors():
+    items = {"a": 1.0, "b": np.tile([-1.0, 0, 1, 2], (3, 1)), "family": "graded"}
+    with pm.Model() as model:
+        pmcore.MarginalIRT("y", **items, categories=range(1, 6), shape=LIKERT.shape)
+        with pytest.raises(ValueError, match="from 0"):
+            data = pm.Data("data", LIKERT.clip(1, 4))
+            pmcore.MarginalIRT("z", **items, categories=range(1, 6), observed=data)
+    assert_array_equal(held(pm.observe(model, {"y": LIKERT})), LIKERT - 1)
+
+
+def test_draws_follow_the_person_dimension():
+    with pm.Model(coords={"person": range(400)}) as model:
+        y = own(Y, mu=pm.Data("x", np.zeros(400), dims="person"))
+        pm.set_data({"x": np.zeros(7)}, coords={"person": range(7)})
+    assert y.shape.eval().tolist() == [7, 6]
+    with pytest.raises(ValueError, match="7 entries"):
+        plain.fit(model)
+
+
+@pytest.mark.filterwarnings("ignore:.*experimental")
+def test_priors_from_pymc_dims(reference):
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"item": range(6)}) as model:
+        a, b = pmd.LogNormal("a", 0, 0.5, dims="item"), pmd.Normal("b", 0, 2, dims="item")
+        pmd.Deterministic("location", b / a)
+        pmcore.MarginalIRT("y", a=a, b=b.values, observed=Y)
+    assert_same_fit(model, reference)
+
+
+@pytest.mark.parametrize("abilities", ["joint", "marginal"])
+def test_single_precision(abilities, reference):
+    y, expect = plain.gentle(1, 400, 40)[0], [plain.AWKWARD, plain.SHORT]
+    double = plain.fit(pmcore.two_pl(y, abilities=abilities), expect=expect)
+    with pytensor.config.change_flags(floatX="float32"):
+        single = plain.fit(pmcore.two_pl(y, abilities=abilities), expect=expect)
+        with pm.Model() as model:
+            own(Y)
+        assert_same_fit(model, reference)
+    assert plain.rms_shift(double, single) < 0.01
+
+
+def test_a_shape_that_the_responses_lack_is_refused():
+    with pm.Model(), pytest.raises(ValueError, match="shape is"):
+        own(Y, shape=(5, 6))
