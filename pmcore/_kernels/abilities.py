@@ -8,7 +8,7 @@ past a window's end.
 
 import numpy as np
 
-from pmcore._kernels.grid import HALO, INTERPOLATION, MAX_REFINEMENT, POWER_SERIES
+from pmcore._kernels.grid import HALO, INTERPOLATION, MAX_REFINEMENT, POWER_SERIES, POWERS_FIRST
 from pmcore._kernels.simd import WIDTH, exp, helper, kernel, load, splat, store, total
 
 # The trapezoid rule is off by 2e-7 on a normal curve when the spacing is 1 / 0.9 of its SD.
@@ -16,7 +16,6 @@ _NODES_PER_SD = 0.9
 _MAX_POINTS = 1 << 14
 # A vector loaded from here blanks out the lanes past the end of a window.
 _BLANK = np.concatenate([np.zeros(WIDTH), np.full(WIDTH, -1e300)])
-_POWERS_FIRST = np.ascontiguousarray(POWER_SERIES.T)
 
 
 @helper
@@ -140,7 +139,7 @@ def maximise(spans: np.ndarray, values: np.ndarray, last: int) -> np.ndarray:
                 bends[j] = bend
         mass = splat(0.0)
         for t in range(WIDTH - 1, -1, -1):
-            mass = mass * splat(best_u) + load(_POWERS_FIRST, t * WIDTH)
+            mass = mass * splat(best_u) + load(POWERS_FIRST, t * WIDTH)
         spans[j, 0], spans[j, 1] = start + best_cell - offset - HALO + 1, WIDTH
         store(values, offset, mass)
     return bends

@@ -14,36 +14,6 @@ from pmcore._kernels.simd import WIDTH, helper, kernel, load, splat, store
 _SEARCH_DEPTH = 18.0
 
 
-@kernel
-def right_sums(dense: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Return the sums of ``a`` and of ``b`` over each complete row's right answers."""
-    sums = np.empty((dense.shape[0], 2))
-    for j in range(dense.shape[0]):
-        slope = intercept = 0.0
-        for i in range(dense.shape[1]):
-            answer = np.float64(np.int32(dense[j, i]))
-            slope += answer * a[i]
-            intercept += answer * b[i]
-        sums[j, 0], sums[j, 1] = slope, intercept
-    return sums
-
-
-@kernel
-def answer_sums(dense: np.ndarray, first: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    """Do the work of `right_sums` for any number of categories, from codes x 2 ``lines``."""
-    sums = np.empty((dense.shape[0], 2))
-    last = np.uint64(lines.shape[0] - 1)
-    for j in range(dense.shape[0]):
-        slope = intercept = 0.0
-        for i in range(dense.shape[1]):
-            # An incomplete row's sums are not used, but must not read past the end.
-            code = min(np.uint64(first[i] + dense[j, i]), last)
-            slope += lines[code, 0]
-            intercept += lines[code, 1]
-        sums[j, 0], sums[j, 1] = slope, intercept
-    return sums
-
-
 @helper
 def _quadratic(terms: tuple[float, float, float], theta: float) -> float:
     return terms[0] + theta * (terms[1] + theta * terms[2])
@@ -76,7 +46,7 @@ def linear_curves(
         if not chosen[j]:
             continue
         prior = _prior_terms(mu[j], precision[j])
-        terms = (prior[0] - sums[j, 1], prior[1] + sums[j, 0], prior[2])
+        terms = (prior[0] - sums[1, j], prior[1] + sums[0, j], prior[2])
         mode, width = HALO, last - HALO + 1
         while width > 1:
             half = width // 2

@@ -23,6 +23,7 @@ _MAX_CELLS = 2048
 POWER_SERIES = np.ascontiguousarray(
     np.linalg.inv(np.vander(np.arange(2 * HALO) - HALO + 0.5, increasing=True)).T
 )
+POWERS_FIRST = np.ascontiguousarray(POWER_SERIES.T)
 # Row k holds the eight nodes' weights at k / MAX_REFINEMENT of the way across the cell.
 INTERPOLATION = (
     np.vander(np.arange(MAX_REFINEMENT) / MAX_REFINEMENT - 0.5, 2 * HALO, increasing=True)

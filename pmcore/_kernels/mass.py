@@ -23,45 +23,15 @@ def moments(spans: np.ndarray, mass: np.ndarray, nodes: np.ndarray) -> np.ndarra
 
 
 @kernel
-def linear_counts(
-    dense: np.ndarray,
-    first: np.ndarray,
-    n_codes: int,
-    chosen: np.ndarray,
-    spans: np.ndarray,
-    mass: np.ndarray,
-    theta: np.ndarray,
-    weights: np.ndarray,
-    n_nodes: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return all that complete rows of linear families say about the items.
-
-    That is their weight at each node, and each code's sums of weight and of weight times theta.
-    The sums of the items' first codes are not needed, and may be left at zero.
-    """
-    persons, sums = np.zeros(n_nodes), np.zeros((n_codes, 2))
-    right, two_each = np.zeros((2, dense.shape[1])), n_codes == 2 * first.size
-    for j in range(chosen.size):
-        if not chosen[j]:
-            continue
-        weight, moment = weights[j], weights[j] * theta[j]
-        for q in range(0, spans[j, 1], WIDTH):
-            at = spans[j, 0] + q
-            store(persons, at, load(persons, at) + splat(weight) * load(mass, spans[j, 2] + q))
-        if two_each:  # This loop vectorises.
-            for i in range(dense.shape[1]):
-                answer = np.float64(np.int32(dense[j, i]))
-                right[0, i] += answer * weight
-                right[1, i] += answer * moment
-        else:
-            for i in range(dense.shape[1]):
-                code = np.uint64(first[i] + dense[j, i])
-                sums[code, 0] += weight
-                sums[code, 1] += moment
-    for i in range(dense.shape[1]):
-        sums[first[i] + 1, 0] += right[0, i]
-        sums[first[i] + 1, 1] += right[1, i]
-    return persons, sums
+def at_nodes(spans: np.ndarray, mass: np.ndarray, weights: np.ndarray, n_nodes: int) -> np.ndarray:
+    """Return the rows' weighted mass at each node."""
+    persons = np.zeros(n_nodes)
+    for j in range(weights.size):
+        if weights[j] != 0.0:
+            for q in range(0, spans[j, 1], WIDTH):
+                at, part = spans[j, 0] + q, splat(weights[j]) * load(mass, spans[j, 2] + q)
+                store(persons, at, load(persons, at) + part)
+    return persons
 
 
 @kernel

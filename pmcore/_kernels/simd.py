@@ -73,6 +73,19 @@ def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     return types.none(array, types.intp, _LANES), emit
 
 
+@intrinsic
+def widen(_: Any, array: Any, offset: Any) -> Any:
+    """Read eight bytes at a flat offset of a C-ordered array as doubles, unchecked."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        eight = ir.VectorType(ir.IntType(8), WIDTH).as_pointer()
+        small = builder.load(builder.bitcast(builder.gep(data, [args[1]]), eight), align=1)
+        return builder.sitofp(builder.zext(small, ir.VectorType(ir.IntType(32), WIDTH)), _VECTOR)
+
+    return _LANES(array, types.intp), emit
+
+
 def _shuffle(builder: Any, vector: Any, order: Sequence[int]) -> Any:
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
     return builder.shuffle_vector(vector, vector, mask)

@@ -1,30 +1,23 @@
 """Item fit: observed against expected answers, over each person's posterior."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pmcore._data.stores import Block, Store
+from pmcore._data.stores import Store
 from pmcore._kernels.residuals import fit_sums
-from pmcore._kernels.rows import unpack
-from pmcore._passes.likelihood import answer_counts, estimate
-from pmcore._passes.run import Sums, run_pass
-from pmcore._passes.tables import Tables, per_row
+from pmcore._passes.likelihood import count_pass
+from pmcore._passes.run import Sums
+from pmcore._passes.tables import Tables
 
 N_BINS = 16
 _BIN_WIDTH = 0.4
 
 
-def _counts(tables: Tables, block: Block, mu: Any, sigma: Any, weights: Any) -> Sums:
-    n, found = block.shape[0], estimate(tables, True, block, mu, sigma)
-    counts = answer_counts(tables, unpack(block), np.ones(n, bool), found, per_row(weights, n))
-    return Sums({"counts": counts}, found.rows)
-
-
 def posterior_counts(store: Store, tables: Tables, mu: Any, sigma: Any, weights: Any) -> Sums:
     """Return the ``counts`` of each code at each node, and the persons' marginal abilities."""
-    return run_pass(store, partial(_counts, tables), mu, sigma, weights)
+    counts, rows = count_pass(store, tables, True, mu, sigma, weights, by_code=True)
+    return Sums({"counts": counts.at_nodes}, rows)
 
 
 def item_fit(

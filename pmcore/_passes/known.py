@@ -8,17 +8,20 @@ import numpy as np
 from pmcore._data.stores import Block, Store
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
-from pmcore._kernels import cell, mass
-from pmcore._kernels.grid import HALO, POWER_SERIES
-from pmcore._kernels.rows import frozen, unpack
+from pmcore._kernels import cell, linear, mass
+from pmcore._kernels.grid import HALO, POWER_SERIES, Grid
+from pmcore._kernels.rows import complete_rows, frozen, unpack
+from pmcore._passes.likelihood import Counts, terms_at
 from pmcore._passes.run import Sums, run_pass
-from pmcore._passes.tables import per_row
+from pmcore._passes.tables import Tables, per_row
 
-# Spacing x slope. Interpolated log-probabilities are then off by under 1e-10.
-_RESOLUTION = 0.12
+# Spacing x slope. Interpolated log-probabilities are then off by under 1e-11.
+_RESOLUTION = 0.08
 # Samplers try wild values, for which a finer grid would only fill the memory.
 _STEEPEST, _FARTHEST = 300.0, 1e12
 _WIDTH = 2 * HALO
+# The central difference of the eighth order.
+_DIFFERENCE = np.array([-3, 32, -168, 672, 0, -672, 168, -32, 3]) / 840
 
 
 class Stencils(NamedTuple):
@@ -82,8 +85,50 @@ def _cells(parameters: np.ndarray, block: Block, theta: Any, weights: Any) -> Su
     return Sums({"gradient": gradient}, {"loglik": loglik, "by_theta": by_theta})
 
 
+def _linear(tables: Tables, base: np.ndarray, block: Block, theta: Any, weights: Any) -> Sums:
+    dense, itemset, grid = unpack(block).dense, tables.items.set, tables.grid
+    if not complete_rows(dense).all():
+        return Sums({"incomplete": 1}, {})
+    weights, theta = per_row(weights, len(dense)), per_row(theta, len(dense))
+    slopes, intercepts = linear.row_sums(dense, itemset.first_code, tables.lines)
+    values, spread = linear.read_between((theta - grid.nodes[0]) / grid.spacing, base, weights)
+    sums = linear.code_sums(dense, itemset.first_code, itemset.n_codes, weights, theta)
+    rows = {
+        "loglik": values[0] + slopes * theta - intercepts,
+        "by_theta": (values[1] + slopes) * weights,
+    }
+    return Sums({"persons": spread, "sums": sums}, rows)
+
+
+def _of_complete_rows(
+    store: Store, items: Items, theta: Any, weights: Any
+) -> tuple[np.ndarray, ...] | None:
+    """Do the work of `loglik_at` from one curve for all the items, if every row allows that."""
+    spacing = _RESOLUTION / max(items.steepness.max(), 1e-6)
+    lower, cells = np.min(theta) - HALO * spacing, np.ptp(theta) / spacing + 2 * HALO + 1
+    if not (items.set.all_are("linear") and cells < store.shape[0] / 4):
+        return None
+    if not complete_rows(unpack(store.read(0, min(store.shape[0], 256))).dense).all():
+        return None
+    grid = Grid(lower, spacing, int(cells))
+    curve = items.lowest(grid.nodes, np.ones(items.set.size))
+    base = np.array([curve, np.convolve(curve, _DIFFERENCE, "same") / spacing])
+    totals, rows = run_pass(store, partial(_linear, Tables(items, grid), base), theta, weights)
+    if "incomplete" in totals:
+        return None
+    counts = Counts(totals["persons"], totals["sums"])
+    ends = grid.ends + np.array([-1.0, 1.0]) * spacing / _RESOLUTION
+    return (
+        rows["loglik"],
+        terms_at(items, grid.nodes, ends, counts, False).gradient,
+        rows["by_theta"],
+    )
+
+
 def loglik_at(store: Store, items: Items, theta: Any, weights: Any) -> tuple[np.ndarray, ...]:
     """Return each person's log-likelihood, and the weighted gradients by values and theta."""
+    if (found := _of_complete_rows(store, items, theta, weights)) is not None:
+        return found
     if (fused := items.for_fused_kernel()) is not None:
         totals, rows = run_pass(store, partial(_cells, frozen(fused)), theta, weights)
         width = items.set.n_values // items.set.size

@@ -6,25 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmcore._data.stores import Block, Store
-from pmcore._kernels import abilities, mass
-from pmcore._kernels.rows import Rows, unpack
-from pmcore._passes.run import Sums, run_pass
-from pmcore._passes.tables import INTEGRAL_DEPTH, Tables, per_row
+from pmcore._families.items import Items
+from pmcore._kernels import linear, mass
+from pmcore._kernels.rows import complete_rows, unpack
+from pmcore._passes.abilities import estimate
+from pmcore._passes.by_score import ScoreTable
+from pmcore._passes.packing import Packing
+from pmcore._passes.run import Sums, Work, cut, run_pass
+from pmcore._passes.tables import Tables, per_row
 from pmcore._passes.threads import ordered_map
-
-# A curve that is not concave can have rival modes, which the grid alone may rank wrongly.
-_RIVAL_DEPTH = 2.0
-
-
-class Abilities(NamedTuple):
-    """A block's mass on the grid, with each person's ``theta``, ``variance`` and ``loglik``.
-
-    Only marginal abilities have a ``loglik``.
-    """
-
-    spans: np.ndarray
-    mass: np.ndarray
-    rows: dict[str, np.ndarray]
 
 
 class ItemTerms(NamedTuple):
@@ -46,93 +36,111 @@ class Counts(NamedTuple):
     sums: np.ndarray | None
 
 
-def estimate(tables: Tables, marginal: bool, block: Block, mu: Any, sigma: Any) -> Abilities:
-    """Integrate each person's ability out, or put it at its mode."""
-    grid = tables.grid
-    if not marginal:
-        depth = 0.0 if tables.items.set.all_are("concave") else _RIVAL_DEPTH
-        spans, values = tables.curves(block, mu, sigma, depth)
-        bends = abilities.maximise(spans, values, grid.last)
-        # No person is less known than one spread evenly over the whole range.
-        variance = grid.spacing**2 / np.maximum(bends, 12 / grid.n_cells**2)
-        theta = mass.moments(spans, values, grid.nodes)[0]
-        return Abilities(spans, values, {"theta": theta, "variance": variance})
-    spans, values = tables.curves(block, mu, sigma, INTEGRAL_DEPTH)
-    loglik = abilities.integrate(spans, values, grid.nodes.size)
-    loglik += np.log(grid.spacing / (np.sqrt(2 * np.pi) * sigma))
-    theta, square = mass.moments(spans, values, grid.nodes)
-    variance = np.maximum(square - theta**2, 0.0)
-    return Abilities(spans, values, {"theta": theta, "variance": variance, "loglik": loglik})
-
-
-def answer_counts(
-    tables: Tables, rows: Rows, chosen: np.ndarray, found: Abilities, weights: np.ndarray
-) -> np.ndarray:
-    """Return the chosen rows' weight at each node, for each code."""
-    itemset = tables.items.set
-    counts = np.zeros((itemset.n_codes, tables.grid.nodes.size))
-    mass.general_counts(*rows, itemset.first_code, chosen, found.spans, found.mass, weights, counts)
-    return counts
-
-
-def _count(tables: Tables, marginal: bool, block: Block, mu: Any, sigma: Any, weights: Any) -> Sums:
-    found = estimate(tables, marginal, block, mu, sigma)
-    rows, weights, theta = unpack(block), per_row(weights, block.shape[0]), found.rows["theta"]
-    totals: dict[str, Any] = {}
-    linear = tables.linear_rows(rows)
-    if linear.any():
-        codes = tables.items.set.first_code, tables.items.set.n_codes
-        totals["persons"], totals["sums"] = mass.linear_counts(
-            rows.dense,
-            *codes,
-            linear,
-            found.spans,
-            found.mass,
-            theta,
-            weights,
-            tables.grid.nodes.size,
-        )
-    if not linear.all():
-        totals["counts"] = answer_counts(tables, rows, ~linear, found, weights)
+def _one_by_one(
+    tables: Tables, marginal: bool, by_code: bool, block: Block, mu: Any, sigma: Any, weights: Any
+) -> Sums:
+    """Give each row its own curve. With ``by_code``, linear rows are counted like any others."""
+    if weights is None:
+        return Sums({}, estimate(tables, marginal, block, mu, sigma).rows)
+    coded, itemset, n_nodes = tables.coded(block), tables.items.set, tables.grid.nodes.size
+    found = estimate(tables, marginal, coded if tables.subset is None else block, mu, sigma)
+    short, totals = coded.linear & (not by_code), {}
+    if short.any():
+        own = per_row(weights * short, 0)
+        totals["persons"] = mass.at_nodes(found.spans, found.mass, own, n_nodes)
+        codes = itemset.first_code, itemset.n_codes
+        totals["sums"] = linear.code_sums(coded.dense, *codes, own, found.rows["theta"])
+    if not short.all():
+        packing, counts = coded.packing, np.zeros((coded.packing.n_codes, n_nodes))
+        rows = (*coded.packed, packing.first, ~short)
+        mass.general_counts(*rows, found.spans, found.mass, per_row(weights, short.size), counts)
+        totals[f"counts {packing.radix} {packing.size}"] = counts
     return Sums(totals, found.rows)
 
 
+def _block(one_by_one: Work, table: ScoreTable | None, block: Block, *people: Any) -> Sums:
+    """Read the complete rows from the table, if there is one, and the others one by one."""
+    if table is None or not (complete := complete_rows(dense := unpack(block).dense)).any():
+        return one_by_one(block, *people)
+    mu, _, weights = people
+    if complete.all():
+        return table.read(dense, mu, None if weights is None else per_row(weights, complete.size))
+    found = table.read(dense, mu, None if weights is None else per_row(weights * complete, 0))
+    others = np.flatnonzero(~complete)
+    totals, rows = one_by_one(block[others], *(cut(values, others) for values in people))
+    for name, values in rows.items():
+        found.rows[name][others] = values
+    return Sums(found.totals | totals, found.rows)
+
+
 def count_pass(
-    store: Store, tables: Tables, marginal: bool, mu: Any, sigma: Any, weights: Any
+    store: Store,
+    tables: Tables,
+    marginal: bool,
+    mu: Any,
+    sigma: Any,
+    weights: Any,
+    *,
+    by_code: bool = False,
 ) -> tuple[Counts, dict[str, np.ndarray]]:
-    """Return the counts from which `item_terms` works, and each person's ability."""
-    totals, rows = run_pass(store, partial(_count, tables, marginal), mu, sigma, weights)
-    if "counts" in totals and "persons" in totals:
-        totals["counts"][tables.items.set.first_code] += totals["persons"]
-    return Counts(totals["counts" if "counts" in totals else "persons"], totals.get("sums")), rows
+    """Return the counts from which `item_terms` works, and each person's ability.
+
+    With ``by_code``, every answer is counted at its own code.
+    """
+    table = None if by_code else ScoreTable.of(tables, marginal, mu, sigma, store.shape[0])
+    work = partial(_block, partial(_one_by_one, tables, marginal, by_code), table)
+    totals, rows = run_pass(store, work, mu, sigma, weights)
+    itemset, sums = tables.items.set, totals.pop("sums", None)
+    persons = [totals.pop("persons")] if "persons" in totals else []
+    if table is not None and "scores" in totals:
+        persons.append(table.at_nodes(totals.pop("scores")))
+    if not totals:
+        return Counts(np.sum(persons, axis=0), sums), rows
+    counts, *more = (
+        Packing(itemset, *map(int, k.split()[1:])).by_code(v) for k, v in totals.items()
+    )
+    for each in more:
+        counts += each
+    for each in persons:
+        counts[itemset.first_code] += each
+    return Counts(counts, sums), rows
 
 
 def ability_pass(store: Store, tables: Tables, marginal: bool, mu: Any, sigma: Any) -> Sums:
     """Return each person's ability alone."""
-    return run_pass(store, partial(_abilities_only, tables, marginal), mu, sigma)
-
-
-def _abilities_only(tables: Tables, marginal: bool, block: Block, mu: Any, sigma: Any) -> Sums:
-    return Sums({}, estimate(tables, marginal, block, mu, sigma).rows)
+    table = ScoreTable.of(tables, marginal, mu, sigma, store.shape[0])
+    work = partial(_block, partial(_one_by_one, tables, marginal, False), table)
+    return run_pass(store, work, mu, sigma, None)
 
 
 def item_terms(
     tables: Tables, counts: Counts, shift: float = 0.0, scale: float = 1.0, observed: bool = False
 ) -> ItemTerms:
     """Evaluate the items at the counted abilities, moved to ``shift + scale * theta``."""
-    items, nodes, at_nodes = tables.items, shift + scale * tables.grid.nodes, counts.at_nodes
+    nodes, ends = (shift + scale * each for each in (tables.grid.nodes, tables.grid.ends))
+    sums = counts.sums
+    if sums is not None:
+        sums = np.column_stack([sums[:, 0], shift * sums[:, 0] + scale * sums[:, 1]])
+    return terms_at(tables.items, nodes, ends, Counts(counts.at_nodes, sums), observed)
+
+
+def terms_at(
+    items: Items, nodes: np.ndarray, ends: np.ndarray, counts: Counts, observed: bool
+) -> ItemTerms:
+    """Evaluate the items at counts on any nodes. ``ends`` are two abilities well apart."""
+    at_nodes = counts.at_nodes
     if at_nodes.ndim == 1:
         nodes, at_nodes = nodes[used := (at_nodes != 0) | ~at_nodes.any()], at_nodes[used]
     parts = [items.terms(nodes, at_nodes, observed, ordered_map)]
     if counts.sums is not None:
         # An answer adds a straight line to its item's first, so two abilities can carry its sums.
-        ends, (weight, moment) = tables.grid.ends, counts.sums.T
+        weight, moment = counts.sums.T
         upper = (moment - ends[0] * weight) / (ends[1] - ends[0])
         moved = np.column_stack([weight - upper, upper])
         for group in items.set.groups:
             own = group.by_code(moved)
             own[:, 0] = -own[:, 1:].sum(axis=1)
-        parts.append(items.terms(shift + scale * ends, moved, False))
+        parts.append(items.terms(ends, moved, False))
     gradients = [np.concatenate([terms.gradient.ravel() for terms in part]) for part in parts]
     loglik = sum(terms.loglik.sum() for part in parts for terms in part)
     return ItemTerms(loglik, np.sum(gradients, axis=0), [terms.information for terms in parts[0]])

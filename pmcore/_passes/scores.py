@@ -11,7 +11,8 @@ from pmcore._data.stores import Block, MemoryStore, Store
 from pmcore._families.itemset import ItemSet
 from pmcore._kernels import mass
 from pmcore._kernels.rows import unpack
-from pmcore._passes.likelihood import estimate, population_scores
+from pmcore._passes.abilities import estimate
+from pmcore._passes.likelihood import population_scores
 from pmcore._passes.run import Sums, cut, run_pass
 from pmcore._passes.tables import Tables
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from pmcore._data.stores import Block
 from pmcore._families.items import Items
-from pmcore._kernels import curves
+from pmcore._kernels import curves, linear
 from pmcore._kernels.grid import CHUNK, HALO, Grid
 from pmcore._kernels.rows import Rows, complete_rows, frozen, unpack
 from pmcore._kernels.simd import WIDTH
+from pmcore._passes.packing import Packing
 
 # Ability ranges reach this many prior SDs, beyond which a normal holds 1e-15.
 REACH, _TAIL_SDS = 8.0, 6.0
@@ -27,6 +28,15 @@ class ItemCoreset(NamedTuple):
 
     index: np.ndarray  # type: ignore[assignment]
     weight: np.ndarray
+
+
+class Coded(NamedTuple):
+    """A block's ``dense`` answers, flags of its ``linear`` rows, and all rows as ``packed``."""
+
+    dense: np.ndarray
+    linear: np.ndarray
+    packing: Packing
+    packed: Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,59 +81,75 @@ class Tables:
         return table if self.subset is None else table * weights[used.set.item_of_code, None]
 
     @cached_property
-    def _linear(self) -> tuple[np.ndarray, np.ndarray]:
-        """The curve of the first answers, and the slope and intercept that each code adds to it."""
-        (used, weights), ends = self._used, self.grid.ends
+    def lines(self) -> np.ndarray:
+        """For linear families, the slope and intercept that each code adds to its item's first."""
+        itemset, ends = self._used[0].set, self.grid.ends
         table = self._weighted(ends)
-        table -= table[used.set.first_code[used.set.item_of_code]]
+        table -= table[itemset.first_code[itemset.item_of_code]]
         slopes = (table[:, 1] - table[:, 0]) / (ends[1] - ends[0])
-        lines = np.column_stack([slopes, slopes * ends[0] - table[:, 0]])
-        return used.lowest(self.grid.nodes, weights) + self.log_prior, lines
+        return np.column_stack([slopes, slopes * ends[0] - table[:, 0]])
 
     @cached_property
-    def _general(self) -> tuple[np.ndarray, ...]:
-        nodes = self.grid.nodes
-        table = self._weighted(nodes)
-        coarse = np.linspace(HALO, self.grid.last, CHUNK).round().astype(np.int64)
-        extra = np.zeros(nodes.size) + self.log_prior
-        return table, extra, np.ascontiguousarray(table[:, coarse]), coarse
+    def _base(self) -> np.ndarray:
+        used, weights = self._used
+        return used.lowest(self.grid.nodes, weights) + self.log_prior
 
-    def linear_rows(self, rows: Rows) -> np.ndarray:
-        """Flag the rows whose answers matter only through two sums."""
-        if self.items.set.all_are("linear"):
-            return complete_rows(rows.dense)
-        return np.zeros(len(rows.dense), bool)
+    @cached_property
+    def _packed(self) -> dict[Packing, tuple[np.ndarray, ...]]:
+        return {}
 
-    def curves(
-        self, block: Block, mu: Any, sigma: Any, depth: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the spans and values of each row's log-posterior, down to ``depth`` below its top.
+    def _general(self, packing: Packing) -> tuple[np.ndarray, ...]:
+        if packing not in self._packed:
+            nodes = self.grid.nodes
+            table = packing.table(self._weighted(nodes))
+            coarse = np.linspace(HALO, self.grid.last, CHUNK).round().astype(np.int64)
+            extra = np.zeros(nodes.size) + self.log_prior
+            self._packed[packing] = table, extra, np.ascontiguousarray(table[:, coarse]), coarse
+        return self._packed[packing]
 
-        The normal prior's constant is left out.
-        """
-        if self.subset is not None:
-            block = block[:, self.subset.index]
-        rows, n, grid, first = (
-            unpack(block),
-            block.shape[0],
-            self.grid,
-            self._used[0].set.first_code,
+    def coded(self, block: Block) -> Coded:
+        """Prepare a block of these items for the kernels."""
+        rows, itemset = unpack(block), self.items.set
+        flags = np.zeros(block.shape[0], bool)
+        flags = complete_rows(rows.dense) if itemset.all_are("linear") else flags
+        packing = (
+            Packing(itemset, 0, 1)
+            if flags.all()
+            else Packing.of(itemset, block, self.grid.nodes.size)
         )
-        prior = np.empty((2, n))
+        return Coded(rows.dense, flags, packing, packing.rows(block))
+
+    def _windows(self, n: int, mu: Any, sigma: Any, depth: float) -> tuple[Any, ...]:
+        prior, grid = np.empty((2, n)), self.grid
         prior[0], prior[1] = mu, np.maximum(1.0 / np.square(sigma), _LEAST_PRECISION)
         spans, values = np.empty((n, 3), np.int64), np.empty(n * grid.nodes.size + WIDTH)
-        shared = (grid.nodes, grid.last, prior[0], prior[1], depth, spans, values)
-        linear, used = self.linear_rows(rows), 0
-        if linear.any():
-            base, lines = self._linear
-            if len(lines) == 2 * first.size:
-                sums = curves.right_sums(rows.dense, lines[first + 1, 0], lines[first + 1, 1])
-            else:
-                sums = curves.answer_sums(rows.dense, first, lines)
-            used = curves.linear_curves(linear, sums, base, *shared)
-        if not linear.all():
-            curves.general_curves(*rows, first, ~linear, *self._general, *shared, used)
-        return spans, values
+        return grid.nodes, grid.last, prior[0], prior[1], depth, spans, values
+
+    def of_sums(self, sums: np.ndarray, sigma: float, depth: float) -> tuple[np.ndarray, ...]:
+        """Return `curves` for linear rows with these sums, and a prior around 0."""
+        shared = self._windows(sums.shape[1], 0.0, sigma, depth)
+        curves.linear_curves(np.ones(sums.shape[1], bool), sums, self._base, *shared)
+        return shared[-2:]
+
+    def curves(
+        self, block: Block | Coded, mu: Any, sigma: Any, depth: float
+    ) -> tuple[np.ndarray, ...]:
+        """Return the spans and values of each row's log-posterior, down to ``depth`` below its top.
+
+        The normal prior's constant is left out. With a coreset of items, pass the plain block.
+        """
+        used = self._used[0]
+        if not isinstance(block, Coded):
+            own = block if self.subset is None else block[:, self.subset.index]
+            block = Tables(used, self.grid).coded(own)
+        shared, filled = self._windows(block.linear.size, mu, sigma, depth), 0
+        if block.linear.any():
+            sums = linear.row_sums(block.dense, used.set.first_code, self.lines)
+            filled = curves.linear_curves(block.linear, sums, self._base, *shared)
+        if not block.linear.all():
+            tables, first = self._general(block.packing), block.packing.first
+            curves.general_curves(*block.packed, first, ~block.linear, *tables, *shared, filled)
+        return shared[-2:]
 
 
 def per_row(values: Any, n: int) -> np.ndarray:

@@ -3,6 +3,9 @@ import plain
 import pytest
 
 import pmcore
+from pmcore._families.items import Items
+from pmcore._families.itemset import ItemSet
+from pmcore._families.names import one_family
 from pmcore._passes.likelihood import ability_pass, count_pass, item_terms
 from pmcore._passes.tables import Tables
 
@@ -14,7 +17,9 @@ def setting(seed, n, m, guessing, missing):
     y = plain.responses(rng, n, *items, missing=missing)
     y[0], y[1], y[2] = 0, 1, np.nan
     mu, sigma = rng.normal(0, 0.5, n), rng.uniform(0.3, 1.0, n)
-    return y, items, mu, sigma, Tables.for_population(items, guessing, mu, sigma)
+    itemset = ItemSet([one_family("3pl" if guessing else "2pl")], np.full(m, 2))
+    tables = Tables.for_population(Items(itemset, items[: 2 + guessing].T.ravel()), mu, sigma)
+    return y, items, mu, sigma, tables
 
 
 @pytest.mark.parametrize("missing", [0.0, 0.01, 0.7])
