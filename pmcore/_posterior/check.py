@@ -36,7 +36,7 @@ def visit(
 ) -> Visit:
     """Make one pass at each of ``n_draws`` of the rows ``standard``, normal unless ``sampled``."""
     u, at = coordinates.place(standard)[0], np.arange(n_draws) * len(standard) // n_draws
-    chosen, pull = u[at], pullback(coordinates)
+    chosen, pull = u[at], pullback(coordinates, u.shape[1])
     gaps, (theta, square) = np.empty(chosen.shape), np.zeros((2, fit.everybody.store.shape[0]))
     for k, (point, normal) in enumerate(zip(chosen, standard[at], strict=True)):
         x = fit.problem.compiled.constrain(point)
@@ -48,9 +48,9 @@ def visit(
             )
         slopes = fit.problem.compiled.unconstrain(x)[1]
         if sampled:
-            gaps[k] = pull(normal, (full.gradient - own.gradient) / slopes, 0.0)
+            gaps[k] = pull(normal, (full.gradient - own.gradient) / slopes)[0]
         else:
-            gaps[k] = pull(normal, full.gradient / slopes, 1.0) + normal
+            gaps[k] = sum(pull(normal, full.gradient / slopes)) + normal
         theta += full.theta / n_draws
         square += (full.theta**2 + full.variance) / n_draws
     short = 1e-3 / np.maximum(np.abs(gaps).max(axis=1, keepdims=True), 1.0)

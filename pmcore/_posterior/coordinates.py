@@ -16,10 +16,10 @@ from pytensor.tensor import TensorVariable
 
 from pmcore._fitting.curvature import Covariance, Information
 from pmcore._fitting.problem import Problem
-from pmcore._ops.graphs import freeze, interpret
 from pmcore._posterior.arrays import NUMPY, PYTENSOR, Arrays
 from pmcore._posterior.bounded import Bounded, own_entries
 from pmcore._posterior.heights import Heights
+from pmcore._posterior.program import program
 
 # A slope is measured on its own scale if it is this near a bound, in SDs, and this well known.
 _NEAR, _KNOWN_SLOPE = 4.0, 0.35
@@ -38,16 +38,16 @@ class Coordinates(Protocol):
         """Map one vector, in PyTensor."""
 
 
-def pullback(coordinates: Coordinates) -> Callable[[np.ndarray, np.ndarray, float], np.ndarray]:
-    """Return a function that carries a gradient by ``u`` back to a point's standard coordinates.
+def pullback(coordinates: Coordinates, size: int) -> Callable[..., list[np.ndarray]]:
+    """Return a function of a standard point and of a gradient by ``u`` there.
 
-    It takes the point, that gradient, and how much of the log-Jacobian's gradient to add.
+    It gives that gradient by the standard coordinates, and the log-Jacobian's.
     """
-    normal, gradient, share = pt.dvector(), pt.dvector(), pt.dscalar()
-    u, log_jacobian = freeze(coordinates.graph(normal))
-    total = (u * gradient).sum() + share * log_jacobian
-    function = interpret([normal, gradient, share], [pytensor.grad(total, normal)])
-    return lambda *at: np.array(function(*at)[0])
+    normal, gradient = (pt.tensor(dtype="float64", shape=(size,)) for _ in range(2))
+    u, log_jacobian = coordinates.graph(normal)
+    totals = (u * gradient).sum(), log_jacobian
+    outputs = [pytensor.grad(total, normal, disconnected_inputs="ignore") for total in totals]
+    return program([normal, gradient], outputs, [np.zeros(size)] * 2)
 
 
 @dataclass(frozen=True, eq=False)
