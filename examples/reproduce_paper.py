@@ -6,6 +6,7 @@ By default each table has a few small rows. Figures are medians over seeds, and 
 import argparse
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +60,10 @@ POPULATIONS = {
 METHODS = ["uniform", "leverage", "l1_leverage", "lewis", "distance"]
 # SHARE and NEPS are not public.
 REAL = {"PISA 2009": "pisa2009_12countries.csv.gz", "Czech exam": "czmatura2019_math.csv.gz"}
-BUILDERS = {"2pl": pmcore.two_pl, "3pl": pmcore.three_pl}
+BUILDERS = {
+    kind: partial(builder, bounds="paper")
+    for kind, builder in (("2pl", pmcore.two_pl), ("3pl", pmcore.three_pl))
+}
 
 
 def fit(kind, responses, size, **options):

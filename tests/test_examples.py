@@ -18,6 +18,7 @@ LONG = pytest.mark.long_example
 EXAMPLES = {
     "quickstart.py": "agrees with the full fit",
     "ml_benchmark.py": r"all tasks: 0\.9",
+    "nominal_model.py": r"coreset_size +\d{4}\n(?s:.*)Slopes are (0\.[7-9]|1\.[0-2])",
     "compare_fits.py": "(?s)do not agree.*agrees with the full fit",
     "workflow.py": r"(?s)can be trusted.*differ by at most 0\.0",
     "composed_model.py": "can be trusted",
@@ -28,6 +29,7 @@ BENCHMARKS = {
     "first_run.py": r"[\d.]+ s",
     "likelihood.py": r"e-1\d \|",
     "peers.py": r"plain PyMC \| [\d.]+ s",
+    "releases.py": r"\| 0\.000 \|",
     "fits.py": r"\| 0\.0\d\d \|",
     "storage.py": r"Dask, 2 workers \| [\d.]+ s",
     "posterior.py": r"uncalibrated .* \| no \|",
@@ -64,7 +66,7 @@ def test_no_script_is_left_out():
 
 
 @pytest.mark.parametrize(
-    "script", [pytest.param(name, marks=[LONG] * (k > 1)) for k, name in enumerate(EXAMPLES)]
+    "script", [pytest.param(name, marks=[LONG] * (k > 2)) for k, name in enumerate(EXAMPLES)]
 )
 def test_example(run, script):
     assert re.search(EXAMPLES[script], run(script))

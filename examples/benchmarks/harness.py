@@ -70,10 +70,11 @@ def save_data(path, kind, n, m, gentle=False):
     from scipy import stats
 
     slopes = stats.lognorm(0.25, scale=1.2) if gentle else None
-    data = load_pmcore().simulate(n, m, kind=kind, a=slopes, random_seed=0)
+    categories = 5 if kind in ("graded", "partial_credit") else None
+    data = load_pmcore().simulate(n, m, kind=kind, a=slopes, n_categories=categories, random_seed=0)
     np.save(path, data["responses"].to_numpy())
     a, b, theta = (data[name].to_numpy() for name in ("a", "b", "theta"))
-    return a * theta.std(), b - a * theta.mean()
+    return a * theta.std(), (b.T - a * theta.mean()).T
 
 
 def start(*names):

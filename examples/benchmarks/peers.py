@@ -11,9 +11,8 @@ from harness import isolated, load_pmcore, parser, row, save_data, start, timed
 
 def by_pmcore(y, kind):
     pmcore = load_pmcore()
-    model = {"2pl": pmcore.two_pl, "3pl": pmcore.three_pl}[kind](y, abilities="marginal")
-    mode = pmcore.find_map(model, random_seed=0, progressbar=False)["posterior"]
-    return mode["a"].to_numpy().ravel(), mode["b"].to_numpy().ravel()
+    mode = pmcore.find_map(pmcore.irt_model(y, kind), random_seed=0, progressbar=False)["posterior"]
+    return mode["a"].to_numpy()[0, 0], mode["b"].to_numpy()[0, 0]
 
 
 def by_theta(y, kind, **options):
@@ -27,16 +26,18 @@ def by_mirt(y, kind, **options):
     import mirt
 
     # pmcore's time includes standard errors and abilities; no peer is charged for them.
-    fit = mirt.fit_mirt(y.astype(int), kind.upper(), compute_standard_errors=False, **options)
-    a, difficulty = (np.ravel(fit.model.parameters[k]) for k in ("discrimination", "difficulty"))
-    return a, a * difficulty
+    name, places = ("GRM", "thresholds") if kind == "graded" else (kind.upper(), "difficulty")
+    fit = mirt.fit_mirt(y.astype(int), name, compute_standard_errors=False, **options)
+    a = np.ravel(fit.model.parameters["discrimination"])
+    return a, (a * np.squeeze(fit.model.parameters[places]).T).T
 
 
 def by_girth(y, kind):
     import girth
 
-    fit = {"2pl": girth.twopl_mml, "3pl": girth.threepl_mml}[kind](y.T.astype(int))
-    return fit["Discrimination"], fit["Discrimination"] * fit["Difficulty"]
+    fitter = {"2pl": girth.twopl_mml, "3pl": girth.threepl_mml, "graded": girth.grm_mml}[kind]
+    fit = fitter(y.T.astype(int))
+    return fit["Discrimination"], (fit["Discrimination"] * fit["Difficulty"].T).T
 
 
 def by_pymc(y, kind):
@@ -71,6 +72,7 @@ CASES = [
     ("2pl", 50_000, 100, True, list(FITTERS)),
     ("2pl", 500_000, 100, False, ["pmcore", "theta-irt", "mirt"]),
     ("3pl", 500_000, 100, False, ["pmcore", "theta-irt"]),
+    ("graded", 100_000, 30, True, ["pmcore", "mirt", "girth"]),
     ("2pl", 1_000, 20, True, list(FITTERS)),
 ]
 
@@ -83,13 +85,15 @@ def run(name, path, kind, repeats):
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--limit", type=float, default=240, help="seconds for one case")
+    arguments.add_argument("--family", help="only the cases of this family")
     options = arguments.parse_args()
     if not all(map(importlib.util.find_spec, ("theta", "mirt", "girth"))):
         arguments.exit(1, 'The peers are in the bench extra: pip install ".[bench]"\n')
+    cases = [case for case in CASES if options.family in (None, case[0])]
     start("Data", "Package", "Cold", "Warm", "Ratio", "Peak", "Slope bias", "mad(alpha)")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "y.npy"
-        for kind, n, m, gentle, names in CASES[-1:] if options.quick else CASES:
+        for kind, n, m, gentle, names in CASES[-1:] if options.quick else cases:
             (true_a, true_b), _ = isolated(save_data, path, kind, n, m, gentle)
             label, ours = f"{kind.upper()}, {n:,} x {m}{', gentle' * gentle}", np.nan
             for name in names:
@@ -101,7 +105,7 @@ def main():
                     continue
                 ((a, b), cold, warm), peak = found
                 ours = warm if name == "pmcore" else ours
-                error = np.mean(np.abs(a - true_a) + np.abs(b - true_b))
+                error = np.mean(np.abs(a - true_a) + np.abs(b - true_b).reshape(m, -1).mean(axis=1))
                 times = f"{cold:.1f} s", f"{warm:.2f} s", f"{warm / ours:.3g}x", f"{peak:.1f} GB"
                 row(label, name, *times, f"{np.mean(a - true_a):+.3f}", f"{error:.3f}")
                 label = ""

@@ -1,0 +1,191 @@
+"""No default prior or bound decides an answer unheard."""
+
+import numpy as np
+import pandas as pd
+import plain
+import preliz as pz
+import pymc as pm
+import pytest
+from plain import AWKWARD, fit, mode, record, se
+from pymc_extras.prior import Prior
+from scipy import stats
+
+import pmcore
+from pmcore._models.student import CutStudentT
+
+
+def marginal(y, builder=pmcore.two_pl, **options):
+    return builder(y, abilities="marginal", **options)
+
+
+@pytest.mark.parametrize("bounds", [(0, np.inf), (-np.inf, np.inf), (0.1, 0.9)])
+def test_the_default_prior_is_a_cut_student_t(bounds):
+    dist, whole = CutStudentT.dist(0.4, 1.5, *bounds, size=4000), stats.t(4, 0.4, 1.5)
+    draws = pm.draw(dist, random_seed=0, mode="FAST_COMPILE")
+    low, high = whole.cdf(bounds)
+    assert stats.kstest((whole.cdf(draws) - low) / (high - low), "uniform").pvalue > 0.01
+    found = pm.logp(dist, draws).eval(mode="FAST_COMPILE")
+    np.testing.assert_allclose(found, whole.logpdf(draws) - np.log(high - low))
+
+
+@pytest.mark.parametrize("m", [20, 70])
+def test_steep_items_are_near_maximum_likelihood(m):
+    rng = np.random.default_rng(m)
+    a = rng.lognormal(1.4, 0.4, m)
+    y = plain.responses(rng, 3000, a, a * rng.normal(0, 0.7, m))
+    usual, free = fit(marginal(y)), fit(marginal(y, priors="flat"))
+    assert mode(usual, "a").max() > 6
+    assert plain.rms_shift(free, usual) < 0.7
+    with pytest.warns(UserWarning, match="on a bound: widen it"):
+        paper = fit(marginal(y, bounds="paper"))
+    table = pmcore.item_table(paper)
+    on_bound = (table["a"] > 5 - 1e-3) | (table["b"].abs() > 6 - 1e-3)
+    assert table["flags"].str.contains("at_bound").equals(on_bound)
+    assert (table["a"].max(), on_bound.any()) == (pytest.approx(5, abs=1e-3), True)
+
+
+@pytest.mark.parametrize("name", ["lsat6", "lsat7", "sat12", "czmatura2019_math"])
+@pytest.mark.parametrize("builder", [pmcore.one_pl, pmcore.two_pl])
+def test_classic_data_is_where_the_papers_priors_put_it(real_data, name, builder):
+    y = pd.read_csv(real_data / f"{name}.csv.gz")
+    old, new = (fit(marginal(y, builder, bounds=bounds)) for bounds in ("paper", None))
+    for parameter in "ab":
+        assert (
+            np.max(np.abs(mode(new, parameter) - mode(old, parameter)) / se(old, parameter)) < 0.5
+        )
+
+
+@pytest.fixture(scope="module")
+def wide():
+    rng = np.random.default_rng(0)
+    theta = stats.zscore(rng.normal(size=200))
+    a, b = rng.lognormal(0, 0.3, 1400), rng.normal(-1, 1.2, 1400)
+    return plain.responses(rng, 200, a, b, theta=theta), theta
+
+
+@pytest.mark.parametrize("how", ["mode", "posterior"])
+def test_the_persons_set_the_scale_of_wide_data(wide, how):
+    y, theta = wide
+    with pytest.warns(UserWarning, match="slope on its lower bound|on a bound|all right") as caught:
+        if how == "mode":
+            result = fit(marginal(y))
+        else:
+            options = {"draws": 20, "chains": 1, "check_draws": 0, "progressbar": False}
+            result = pmcore.sample(marginal(y), laplace=True, random_seed=0, **options)
+    assert not any("setting the scale" in str(each.message) for each in caught)
+    found = result["abilities"]
+    assert np.mean(np.abs(found["theta"] - theta) < 2 * found["se"]) > 0.9
+    assert record(result, "n_parameters") == 2800
+
+
+def test_priors_that_set_the_scale_are_named(wide):
+    with pytest.warns(UserWarning, match="outweigh the 200 persons in setting the scale"):
+        fit(marginal(wide[0], bounds="paper"))
+
+
+@pytest.mark.parametrize("n_anchors", [8, 30])
+@pytest.mark.parametrize("abilities", ["joint", "marginal"])
+@pytest.mark.parametrize(("centre", "sd"), [(500, 100), (50, 4), (-3, 0.1), (2e4, 3e3)])
+def test_anchors_on_any_reporting_scale(centre, sd, abilities, n_anchors):
+    rng = np.random.default_rng(0)
+    a, difficulty = rng.uniform(0.8, 1.8, 30) / sd, centre + sd * rng.uniform(-1.5, 1.5, 30)
+    theta = rng.normal(centre + sd / 2, sd, 1000)
+    y = plain.responses(rng, 1000, a, a * difficulty, theta=theta)
+    anchors = pd.DataFrame({"a": a, "difficulty": difficulty}).iloc[:n_anchors]
+    result = fit(pmcore.two_pl(y, abilities=abilities, anchors=anchors))
+    for name, true in (("mu", theta.mean()), ("sigma", theta.std())):
+        assert abs(mode(result, name) - true) < 3 * se(result, name) < 0.2 * sd
+    assert np.abs(mode(result, "difficulty") - difficulty).max() < 0.6 * sd
+
+
+Y, A, B, C = plain.gentle(0, 1500, 12, guessing=True)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"discrimination": A, "difficulty": B / A, "guessing": C},
+        {"a1": A, "d": -B, "g": C, "u": 1.0},
+        {"disc": A, "diff": B / A, "c": C, "item": range(12)},
+        {"a": A, "b": B, "d": -B, "c": C, "a_se": 0.1, "flags": ""},
+    ],
+)
+def test_anchors_by_any_usual_names(columns):
+    table = pmcore.item_table(fit(marginal(Y, pmcore.three_pl, anchors=pd.DataFrame(columns))))
+    np.testing.assert_allclose(table[["a", "b", "c"]].T, [A, B, C])
+
+
+def test_mirts_thresholds_as_anchors():
+    y = pmcore.simulate(600, 4, family="graded", n_categories=3, a=1.2, random_seed=0)["responses"]
+    anchors = pd.DataFrame({"a1": 1.2, "d1": [1.0, 1.0], "d2": [-0.5, 0.5], "d0": 0, "ak1": 1})
+    model = pmcore.irt_model(y, ["graded", "partial_credit"] * 2, anchors=anchors)
+    np.testing.assert_allclose(mode(fit(model, expect=[AWKWARD]), "b")[:2], [[-1, 0.5], [-1, 0.5]])
+
+
+def test_rasch_anchors_may_be_difficulties():
+    model = marginal(
+        Y, pmcore.one_pl, priors={"a": 1.7}, anchors=pd.DataFrame({"difficulty": B[:3]})
+    )
+    np.testing.assert_allclose(mode(fit(model), "b")[:3], 1.7 * B[:3])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"anchors": pd.DataFrame({"a": A, "location": B})}, "column 'location'"),
+        ({"anchors": pd.DataFrame({"a": A, "b": B, "g": 0.0})}, "IRTpars"),
+        ({"anchors": pd.DataFrame({"a": A, "d": B, "g": 0.2})}, "guessing.*three_pl"),
+        ({"anchors": pd.DataFrame({"a": A, "d": B, "u": 0.9})}, "4pl"),
+        ({"anchors": pd.DataFrame({"a": A, "slope": A})}, "both 'a' and 'slope'"),
+        ({"anchors": pd.DataFrame({"a": A, "b": B, "d": B})}, "is not -d"),
+        ({"anchors": pd.DataFrame({"a": np.nan, "difficulty": B})}, "no slope"),
+        ({"anchors": pd.DataFrame({"a": A, "b": B, "family": "2pl probit"})}, "2pl probit"),
+        ({"anchors": pd.DataFrame({"a": A, "b_2": B})}, "column 'b_2'"),
+        ({"anchors": {0: {"a": 1, "bb": 0}}}, "column 'bb'"),
+        ({"anchors": {0: (1, 0, 0, 1, 5)}}, "has 5 values"),
+        ({"anchors": pd.DataFrame({"a": A}), "bounds": {"a": (0, 3)}}, "anchors fix all"),
+        ({"anchors": pd.DataFrame({"b": B}), "priors": {"b": pm.Normal.dist()}}, "anchors fix all"),
+        ({"bounds": "wide"}, 'Give "paper"'),
+        ({"covariates": pd.get_dummies(np.arange(1500) % 3)}, "follows from the others"),
+    ],
+)
+def test_what_would_have_no_effect_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        marginal(Y, **options)
+
+
+@pytest.mark.parametrize(
+    "prior", [pz.LogNormal(0, 0.5), Prior("LogNormal", mu=0, sigma=0.5)], ids=["preliz", "extras"]
+)
+@pytest.mark.parametrize("builder", [pmcore.one_pl, pmcore.two_pl])
+def test_other_libraries_priors_equal_pymcs(builder, prior):
+    found, expected = (
+        fit(marginal(Y, builder, priors={"a": each})) for each in (prior, pm.LogNormal.dist(0, 0.5))
+    )
+    np.testing.assert_allclose(mode(found, "a"), mode(expected, "a"), rtol=1e-5)
+
+
+def test_a_cut_preliz_prior():
+    prior = pz.Truncated(pz.Normal(1, 1), 0.0, 1.0)
+    assert mode(fit(marginal(Y, priors={"a": prior}), expect=[AWKWARD]), "a").max() <= 1
+
+
+def test_a_custom_logp_may_use_other_free_variables():
+    found = []
+    for closure in (True, False):
+        with pm.Model() as model:
+            centre = pm.Normal("centre", 1, 1)
+            if closure:
+                logp = lambda v, at=(centre,): pm.logp(pm.Normal.dist(at[0], 0.3), v)  # noqa: E731
+                a = pm.CustomDist("a", logp=logp, shape=12, initval=np.ones(12))
+            else:
+                a = pm.Normal("a", centre, 0.3, shape=12)
+            pmcore.MarginalIRT("y", a=a, b=pm.Normal("b", 0, 3, shape=12), observed=Y)
+        found.append(mode(fit(model), "a"))
+    np.testing.assert_allclose(*found, atol=0.01)
+
+
+def test_a_fit_with_nothing_free_prints_nothing(capfd):
+    anchors = pd.DataFrame({"a": A, "b": B})
+    fit(marginal(Y, anchors=anchors, priors={"mu": 0, "sigma": 1}), expect=[AWKWARD])
+    assert capfd.readouterr() == ("", "")
