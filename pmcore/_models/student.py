@@ -9,10 +9,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pymc.logprob.transforms import IntervalTransform
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 from scipy import special
+
+from pmcore._ops.graphs import value_of
 
 _NU = 4
 
@@ -37,21 +40,43 @@ class _RelativeRV(StudentRV):
     name = "relative_student_t"
 
 
-def _kernel(value: Any, centre: Any, spread: Any, lower: Any, upper: Any) -> TensorVariable:
-    density = np.log(3 / 8) - (_NU + 1) / 2 * pt.log1p(((value - centre) / spread) ** 2 / _NU)
-    return pt.switch((value >= lower) & (value <= upper), density, -np.inf)
+def _known(*variables: TensorVariable) -> list[Any]:
+    """Replace what is constant by its value. Graphs are rewritten at a high price for each node."""
+    return [value_of(v) if _is_constant(v) else v for v in variables]
 
 
-def _cdf(end: Any, centre: Any, spread: Any) -> TensorVariable:
-    t = (pt.clip(end, -1e30, 1e30) - centre) / spread
-    x = t / pt.sqrt(1 + t**2 / _NU)
+def _is_constant(variable: TensorVariable) -> bool:
+    op = getattr(variable.owner, "op", None)
+    inner = variable.owner.inputs[0] if isinstance(op, DimShuffle) else variable
+    return isinstance(inner, Constant)
+
+
+def _library(*values: Any) -> Any:
+    return pt if any(isinstance(value, Variable) for value in values) else np
+
+
+def _kernel(value: Any, *parameters: TensorVariable) -> TensorVariable:
+    centre, spread, lower, upper = _known(*parameters)
+    density = np.log(3 / 8) - (_NU + 1) / 2 * pt.log1p(pt.sqr((value - centre) / (2 * spread)))
+    for end, outside in ((lower, pt.lt), (upper, pt.gt)):
+        if isinstance(end, Variable) or np.isfinite(end).any():
+            density = pt.switch(outside(value, end), -np.inf, density)
+    return density
+
+
+def _cdf(end: Any, centre: Any, spread: Any) -> Any:
+    if not isinstance(end, Variable) and np.isinf(end).all():
+        return (end > 0) * 1.0
+    xp = _library(end, centre, spread)
+    t = (xp.clip(end, -1e30, 1e30) - centre) / spread
+    x = t / xp.sqrt(1 + t**2 / _NU)
     return 0.5 + 3 / 8 * x * (1 - x**2 / 12)
 
 
-def _support_point(rv: TensorVariable, size: Any, *parameters: Any) -> TensorVariable:
-    centre, spread, lower, upper = parameters
-    margin = pt.minimum((upper - lower) / 10, spread / 10)
-    return pt.broadcast_to(pt.clip(centre, lower + margin, upper - margin), rv.shape)
+def _support_point(rv: TensorVariable, size: Any, *parameters: TensorVariable) -> TensorVariable:
+    centre, spread, lower, upper = known = _known(*parameters)
+    margin = _library(*known[1:]).minimum((upper - lower) / 10, spread / 10)
+    return pt.full(rv.shape, _library(*known).clip(centre, lower + margin, upper - margin))
 
 
 class CutStudentT(Continuous):
@@ -67,10 +92,11 @@ class CutStudentT(Continuous):
         parameters = [pt.as_tensor(v if isinstance(v, Variable) else np.float64(v)) for v in given]
         return super().dist(parameters, **kwargs)
 
-    def logp(value: Any, centre: Any, spread: Any, lower: Any, upper: Any) -> TensorVariable:
+    def logp(value: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
         """Return the log-density."""
-        mass = _cdf(upper, centre, spread) - _cdf(lower, centre, spread)
-        return _kernel(value, centre, spread, lower, upper) - pt.log(spread * mass)
+        centre, spread, lower, upper = _known(*parameters)
+        area = spread * (_cdf(upper, centre, spread) - _cdf(lower, centre, spread))
+        return _kernel(value, *parameters) - _library(area).log(area)
 
 
 class RelativeStudentT(CutStudentT):

@@ -12,6 +12,8 @@ from pmcore._passes.run import cut
 from pmcore._passes.tables import Tables
 
 _PATTERNS, _NEIGHBOURS = 20, 400
+# On a shorter test every row is common, and any misfit looks like a spike.
+_FEWEST_ANSWERS = 6
 
 
 def signal_share(sample: Objective, code_weights: np.ndarray, loglik: float) -> float:
@@ -39,7 +41,7 @@ def signal_share(sample: Objective, code_weights: np.ndarray, loglik: float) -> 
 
 
 def of_spikes(sample: Objective, tables: Tables, population: tuple[float, float]) -> Iterator[str]:
-    """Name rows that are far more common than the model, or than their neighbours, allow.
+    """Name rows that are far more common than their neighbours allow.
 
     A large spike bends the items until the model expects it, but rows one answer away stay rare.
     """
@@ -55,16 +57,13 @@ def of_spikes(sample: Objective, tables: Tables, population: tuple[float, float]
     size, excess, spikes = totals.sum(), 0.0, []
     for kind in np.argsort(-totals)[:_PATTERNS]:
         row, count = block[first[kind]], totals[kind]
-        if count < max(10, 0.004 * size) or (row == MISSING).all():
+        if count < max(10, 0.004 * size) or (row != MISSING).sum() < _FEWEST_ANSWERS:
             continue
         near = _neighbours(row, tables.items.set.n_categories)
         loglik = ability_pass(MemoryStore(near), tables, True, *population).rows["loglik"]
-        alike = (block == MISSING) == (row == MISSING)
-        form = totals[np.unique(kinds[alike.all(axis=1)])].sum()
         beside = totals[np.isin(block[first].view(f"V{m}").ravel(), near[1:].view(f"V{m}"))].sum()
         odds = np.exp(min(loglik[0] - special.logsumexp(loglik[1:]), 50))
-        # With answers missing at random or by design, few rows share a form, and tell nothing.
-        expected = min(form * np.exp(loglik[0]), (beside + 2 * np.sqrt(beside) + 3) * odds)
+        expected = (beside + 2 * np.sqrt(beside) + 3) * odds
         if count > 2 * expected + 3 * np.sqrt(expected):
             excess += count - expected
             spikes.append(kind)
