@@ -187,6 +187,22 @@ class Items:
         return cls(itemset, values)
 
 
+def reported_rows(itemset: ItemSet, values: np.ndarray) -> dict[str, np.ndarray]:
+    """Do `Items.reported` for many sets of flat values, which are on the last axis."""
+    lead, named = values.shape[:-1], itemset.spread(values)
+    layout = Items(itemset, values.reshape(-1, itemset.n_values)[0]).derived()
+    found = {k: np.full((*lead, *v.shape), np.nan) for k, v in layout.items() if k not in named}
+    for group in itemset.groups:
+        # To a family, the sets are only more items.
+        matrix = values[..., group.values].reshape(-1, len(group.columns))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            derived = group.family.derived(**group.named(matrix))
+        for name in found.keys() & derived.keys():
+            own = derived[name].reshape(*lead, group.items.size, -1)
+            found[name].reshape(*lead, itemset.size, -1)[..., group.items, : own.shape[-1]] = own
+    return named | found
+
+
 def _joined(tables: list[np.ndarray], width: int) -> np.ndarray:
     rows = [table.reshape(-1, width) for table in tables]
     return np.ascontiguousarray(rows[0], float) if len(rows) == 1 else np.concatenate(rows)
