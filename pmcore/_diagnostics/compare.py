@@ -7,8 +7,16 @@ import pandas as pd
 
 from pmcore._compat import Result
 from pmcore._data.cells import show_some
-from pmcore._diagnostics.pair import Pair, is_full_data
-from pmcore._posterior.check import MOST_R_HAT, MOST_SHIFT, SD_RATIOS, sampler_health
+from pmcore._diagnostics.pair import Estimates, Pair, is_full_data
+from pmcore._posterior.alarms import (
+    MOST_SHIFT,
+    SD_RATIOS,
+    Health,
+    sampler_health,
+    unknown_health,
+    width_errors,
+    wrong_widths,
+)
 from pmcore._results.format import Stored
 
 _ROLES = ("full", "coreset")
@@ -60,7 +68,7 @@ class Comparison:
         pandas.DataFrame
             The estimates ``full`` and ``coreset``; ``sd``, the full fit's posterior SD or standard
             error; ``shift``, their difference over it; ``sd_ratio``, the coreset's SD over it; and
-            ``overlap``, the intersection of the 90% intervals over their union. A fit by NUTS adds
+            ``overlap``, the intersection of the 90% intervals over their union. Sampled chains add
             ``r_hat_full`` and ``ess_full``, or ``r_hat_coreset`` and ``ess_coreset``. A fixed
             parameter has ``sd`` 0, ``shift`` 0, and ``sd_ratio`` and ``overlap`` 1.
         """
@@ -87,8 +95,9 @@ def compare(full: Result, coreset: Result) -> Comparison:
     """Compare a coreset fit with the full-data fit of the same model.
 
     The two agree if both converged, the estimates are within 0.15 of the full fit's SDs (root
-    mean square) and every SD is within 15%. Fits by NUTS must also have R-hats of at most 1.01
-    and no divergences. For modes, SDs are standard errors.
+    mean square) and every SD is within 15%. Sampled chains must also have R-hats of at most 1.01
+    and no divergences. The limits on draws' SDs and R-hats allow for chance among so many
+    parameters, as in `check_posterior`. For modes, SDs are standard errors.
 
     Parameters
     ----------
@@ -109,11 +118,17 @@ def compare(full: Result, coreset: Result) -> Comparison:
         posterior, or if they are given in the wrong order.
     """
     pair = Pair.of(full, coreset)
-    table = _table(pair)
+    fits = dict(zip(_ROLES, (pair.full, pair.coreset), strict=True))
+    health = {
+        role: _health(estimates)
+        for (role, fit), estimates in zip(fits.items(), pair.estimates, strict=True)
+        if fit.record.attrs["estimator"] in ("nuts", "importance")
+    }
+    table = _table(pair, health)
     findings = [
         finding
-        for role, fit in zip(_ROLES, (pair.full, pair.coreset), strict=True)
-        for finding in _unfinished(role, fit, table)
+        for role, fit in fits.items()
+        for finding in _unfinished(role, fit, health.get(role))
     ]
     gaps = _gaps(pair, table)
     if findings:
@@ -155,7 +170,15 @@ def errors(pair: Pair) -> dict[str, float]:
     }
 
 
-def _table(pair: Pair) -> pd.DataFrame:
+def _health(estimates: Estimates) -> Health:
+    health, varies = unknown_health(estimates.sd.size), estimates.sd > 0
+    if varies.any():
+        for column, found in zip(health, sampler_health(estimates.draws[..., varies]), strict=True):
+            column[varies] = found
+    return health
+
+
+def _table(pair: Pair, health: dict[str, Health]) -> pd.DataFrame:
     full, core = pair.estimates
     lower, upper = np.stack([full.interval(), core.interval()], axis=1)
     shared = np.maximum(upper.min(axis=0) - lower.max(axis=0), 0.0)
@@ -169,23 +192,20 @@ def _table(pair: Pair) -> pd.DataFrame:
             "sd_ratio": np.where(pair.fixed, 1.0, core.sd / full.sd),
             "overlap": np.where(pair.fixed, 1.0, shared / (lengths - shared)),
         }
-    for role, fit, estimates in zip(_ROLES, (pair.full, pair.coreset), pair.estimates, strict=True):
-        if fit.record.attrs["estimator"] == "nuts":
-            health, varies = np.full((2, estimates.sd.size), np.nan), estimates.sd > 0
-            if varies.any():
-                health[:, varies] = sampler_health(estimates.draws[..., varies])
-            columns[f"r_hat_{role}"], columns[f"ess_{role}"] = health
+    for role, own in health.items():
+        columns[f"r_hat_{role}"], columns[f"ess_{role}"] = own.r_hat, own.ess
     return pd.DataFrame(columns, pair.variables.index)
 
 
-def _unfinished(role: str, fit: Stored, table: pd.DataFrame) -> list[str]:
+def _unfinished(role: str, fit: Stored, health: Health | None) -> list[str]:
     """Return the reasons why one fit is no finished answer."""
     findings = []
     if not fit.record["converged"]:
         remedy = "tighten the priors" if fit.is_posterior else "resume it with start="
         findings.append(f"The {role} fit did not converge ({fit.record.attrs['stop']}): {remedy}.")
-    if fit.record.attrs["estimator"] == "nuts":
-        if (r_hat := table[f"r_hat_{role}"].max()) > MOST_R_HAT:
+    if health is not None:
+        if health.unmixed.any():
+            r_hat = health.r_hat[health.unmixed].max()
             findings.append(f"The {role} fit's R-hat reaches {r_hat:.3f}: take more draws.")
         if count := int(fit.groups["posterior_check"]["divergences"]):
             findings.append(f"The {role} fit has {count} divergences: raise target_accept.")
@@ -194,12 +214,15 @@ def _unfinished(role: str, fit: Stored, table: pd.DataFrame) -> list[str]:
 
 def _gaps(pair: Pair, table: pd.DataFrame) -> list[str]:
     """Return the ways in which the two fits differ too much."""
-    gaps, ratios = [], table["sd_ratio"]
+    gaps, ratios = [], table["sd_ratio"].to_numpy()
+    noise = np.zeros(ratios.size)
+    if pair.full.is_posterior and (doubtful := wrong_widths(ratios, noise)).any():
+        noise[doubtful] = np.hypot(*(width_errors(e.draws[..., doubtful]) for e in pair.estimates))
     if pair.rms_shift > MOST_SHIFT:
         gaps.append(f"Estimates differ by {pair.rms_shift:.3g} {pair.unit} (rms).")
     if unknown := int((~np.isfinite(sum(each.sd for each in pair.estimates))).sum()):
         gaps.append(f"The {pair.unit} of {unknown:,} parameter(s) are unknown.")
-    if outside := int(((ratios < SD_RATIOS[0]) | (ratios > SD_RATIOS[1])).sum()):
+    if outside := int(wrong_widths(ratios, noise).sum()):
         gaps.append(
             f"The {pair.unit} of {outside:,} of {len(ratios):,} parameters differ by over "
             f"{SD_RATIOS[1] - 1:.0%}."
@@ -236,7 +259,7 @@ def _remedy(pair: Pair, table: pd.DataFrame) -> str:
         noise = np.sqrt(sum(1 / size for size in sizes))
         if 2 * noise > MOST_SHIFT:
             return f"With so few draws, chance alone moves means by {noise:.2f} SDs: take more."
-        if records[0].attrs["estimator"] != records[1].attrs["estimator"]:
+        if sum(record.attrs["estimator"] == "laplace" for record in records) == 1:
             return "The posterior may not be normal enough: use laplace=False."
     if rival := _second_optimum(pair, table):
         return rival

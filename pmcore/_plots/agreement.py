@@ -11,7 +11,7 @@ from pmcore._diagnostics.compare import errors
 from pmcore._diagnostics.pair import Pair
 from pmcore._plots.canvas import CORESET, FULL, GUIDE, legend_below, panels
 from pmcore._plots.selection import abilities_of
-from pmcore._posterior.check import MOST_SHIFT
+from pmcore._posterior.alarms import MOST_SHIFT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,20 +13,32 @@ import xarray as xr
 
 from pmcore._compat import Result
 from pmcore._fitting.fit import Fit
+from pmcore._posterior.alarms import (
+    LEAST_ESS,
+    MOST_SHIFT,
+    Health,
+    largest_noise,
+    wrong_widths,
+)
 from pmcore._posterior.coordinates import Coordinates, pullback
 from pmcore._results.format import Stored
 
-MOST_SHIFT, SD_RATIOS, MOST_R_HAT = 0.15, (0.85, 1.15), 1.01
-_LEAST_ESS = 100
+# One parameter may be off by this many SDs, which among hundreds the rms would hide.
+_MOST_SINGLE_SHIFT = 0.5
+_OF_WEIGHTS = ("efficiency", "pareto_k")
 
 
 @dataclass(frozen=True, eq=False)
 class Visit:
-    """What the full data showed at some draws: gaps by parameter, and the persons' abilities."""
+    """What the full data showed at some draws: gaps by parameter, and the persons' abilities.
+
+    ``too_far`` says whether the gaps pass the limits by more than the few draws' noise.
+    """
 
     shift: np.ndarray
     sd_ratio: np.ndarray
     rms_shift: float
+    too_far: bool
     theta: np.ndarray
     se: np.ndarray
 
@@ -43,70 +55,62 @@ def visit(
         full = fit.everybody.evaluate(x)
         own = full if fit.objective is fit.everybody or not sampled else fit.objective.evaluate(x)
         if full is None or own is None:
-            raise ValueError(
-                "A draw is impossible under the model. Sample it without laplace=True."
-            )
+            raise ValueError('A draw is impossible under the model. Use sampler="nuts".')
         slopes = fit.problem.compiled.unconstrain(x)[1]
         if sampled:
             gaps[k] = pull(normal, (full.gradient - own.gradient) / slopes)[0]
         else:
             gaps[k] = sum(pull(normal, full.gradient / slopes)) + normal
-        theta += full.theta / n_draws
-        square += (full.theta**2 + full.variance) / n_draws
+        theta += full.theta
+        square += full.theta**2 + full.variance
     short = 1e-3 / np.maximum(np.abs(gaps).max(axis=1, keepdims=True), 1.0)
     steps = (coordinates.place(standard[at] + short * gaps)[0] - chosen) / short
-    sd = np.maximum(u.std(axis=0), 1e-300)
-    steps, offsets = steps / sd, (chosen - chosen.mean(axis=0)) / sd
-    shift = -steps.mean(axis=0)
-    slope = (steps * offsets).sum(axis=0) / np.maximum((offsets**2).sum(axis=0), 1e-300)
-    # The few draws' own noise would count as a shift.
-    rms = np.sqrt(max(np.mean(shift**2 - steps.var(axis=0, ddof=1) / n_draws), 0.0))
+    theta, square = theta / n_draws, square / n_draws
     se = np.sqrt(np.maximum(square - np.square(theta), 0.0))
-    return Visit(shift, np.sqrt(np.maximum(1 - slope, 0.0)), rms, theta, se)
+    sd = np.maximum(u.std(axis=0), 1e-300)
+    return Visit(*_judged(steps / sd, (chosen - chosen.mean(axis=0)) / sd), theta, se)
 
 
-def sampler_health(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return R-hat and bulk ESS for chains x draws x parameters; NaN where they are undefined."""
-    import arviz as az  # It takes half a second, which a MAP fit need not pay.
-
-    if len(draws) == 1:
-        # ArviZ needs two chains, and the halves of one still show drift.
-        draws = draws[0, draws.shape[1] % 2 :].reshape(2, draws.shape[1] // 2, draws.shape[2])
-    if draws.shape[1] < 4:
-        unknown = np.full(draws.shape[2], np.nan)
-        return unknown, unknown
-    data = xr.Dataset({"u": (("chain", "draw", "parameter"), draws)})
-    with np.errstate(all="ignore"):
-        return az.rhat(data)["u"].to_numpy(), az.ess(data)["u"].to_numpy()
+def _judged(steps: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, bool]:
+    """Regress the steps towards the full posterior on the draws' offsets, both in SDs."""
+    n_draws, shift = len(steps), -steps.mean(axis=0)
+    squares = np.maximum((offsets**2).sum(axis=0), 1e-300)
+    slope = (steps * offsets).sum(axis=0) / squares
+    noise = (steps - slope * offsets).std(axis=0, ddof=2)
+    ratios, errors = np.sqrt(np.maximum(1 - slope, 0.0)), steps.std(0, ddof=1) / np.sqrt(n_draws)
+    # The few draws' own noise would count as a shift.
+    rms = np.sqrt(max(np.mean(shift**2 - errors**2), 0.0))
+    single = np.abs(shift) - largest_noise(shift.size) * errors > _MOST_SINGLE_SHIFT
+    widths = wrong_widths(ratios, noise / np.sqrt(squares) / 2)
+    return shift, ratios, rms, not rms <= MOST_SHIFT or bool((single | widths).any())
 
 
 def check_group(
-    fit: Fit, seen: Visit | None, u: np.ndarray, statistics: dict[str, xr.Dataset]
+    fit: Fit, seen: Visit | None, health: Health | None, statistics: dict[str, xr.Dataset]
 ) -> xr.Dataset:
     """Return the check's figures and its verdict. Laplace draws have no ``statistics``."""
     compiled, size = fit.problem.compiled, fit.objective.store.shape[0]
-    unknown = np.full(compiled.size, np.nan)
-    r_hat, ess = sampler_health(u) if statistics else (unknown, unknown)
-    divergences = int(statistics["sample_stats"]["diverging"].sum()) if statistics else 0
+    unknown, own = np.full(compiled.size, np.nan), statistics.get("sample_stats", xr.Dataset())
+    r_hat, ess = (unknown, unknown) if health is None else health[:2]
+    divergences = int(own["diverging"].sum()) if "diverging" in own else 0
     findings = []
     if fit.stop != "converged":
         findings.append("The search for the mode did not converge: tighten the priors.")
-    if seen is not None:
-        low, high = seen.sd_ratio.min(), seen.sd_ratio.max()
-        if seen.rms_shift > MOST_SHIFT or low < SD_RATIOS[0] or high > SD_RATIOS[1]:
-            remedy = f"Use coreset_size={4 * size:_}, or None."
-            if fit.calibration == "none":
-                remedy = "Use calibrate=True."
-            elif not statistics:
-                remedy = "The posterior is not normal enough: use laplace=False."
-            findings.append(
-                f"Against the full data, means are off by {seen.rms_shift:.2f} SD (rms) and SDs by "
-                f"a factor of {low:.2f} to {high:.2f}. {remedy}"
-            )
-    if (r_hat > MOST_R_HAT).any():
-        findings.append(f"R-hat reaches {np.nanmax(r_hat):.3f}: take more draws.")
-    elif statistics and not (ess >= _LEAST_ESS).all():
-        findings.append(f"The effective sample size is under {_LEAST_ESS}: take more draws.")
+    if seen is not None and seen.too_far:
+        remedy = f"Use coreset_size={4 * size:_}, or None."
+        if fit.calibration == "none":
+            remedy = "Use calibrate=True."
+        elif not statistics:
+            remedy = 'The posterior is not normal enough: use laplace=False, with sampler="nuts".'
+        findings.append(
+            f"Against the full data, means are off by {seen.rms_shift:.2f} SD (rms; at most "
+            f"{np.abs(seen.shift).max():.2f}) and SDs by a factor of {seen.sd_ratio.min():.2f} to "
+            f"{seen.sd_ratio.max():.2f}. {remedy}"
+        )
+    if health is not None and health.unmixed.any():
+        findings.append(f"R-hat reaches {r_hat[health.unmixed].max():.3f}: take more draws.")
+    elif health is not None and not (ess >= LEAST_ESS).all():
+        findings.append(f"The effective sample size is under {LEAST_ESS}: take more draws.")
     if divergences:
         findings.append(f"{divergences} transitions diverged: raise target_accept.")
     names = [
@@ -124,6 +128,7 @@ def check_group(
         **{name: ("parameter", values) for name, values in columns.items()},
         "rms_shift": np.nan if seen is None else seen.rms_shift,
         "divergences": divergences,
+        **{name: own.attrs.get(name, np.nan) for name in _OF_WEIGHTS},
         "trusted": seen is not None and not findings,
     }
     coords = {"parameter": np.array(names, object)}
@@ -142,11 +147,16 @@ class PosteriorCheck:
         The same in words, with what to change.
     rms_shift : float
         The estimated error of the means, in posterior SDs.
+    efficiency, pareto_k : float
+        The importance sampler's share of effective proposals, and the shape of its weights' tail.
+        NaN for other samplers.
     """
 
     trusted: bool
     verdict: str
     rms_shift: float
+    efficiency: float
+    pareto_k: float
     _table: pd.DataFrame
 
     def summary(self) -> pd.DataFrame:
@@ -155,9 +165,11 @@ class PosteriorCheck:
 
     def __repr__(self) -> str:
         ratios = self._table["sd_ratio"]
+        weights = f"\nEffective proposals: {self.efficiency:.0%}. Pareto k: {self.pareto_k:.2f}."
         return (
             f"{self.verdict}\nEstimated shift of means: {self.rms_shift:.3f} SD (rms). "
             f"SD ratios: {ratios.min():.2f} to {ratios.max():.2f}."
+            f"{weights if self.efficiency > 0 else ''}"
         )
 
 
@@ -165,8 +177,9 @@ def check_posterior(fit: Result) -> PosteriorCheck:
     """Report whether a posterior from `sample` matches the full data's, with no full fit.
 
     `sample` evaluates the full-data likelihood at ``check_draws`` of its draws and stores what it
-    finds. A posterior is trusted if its means are within 0.15 SD (rms), its SDs within 15%, its
-    R-hats at most 1.01, its effective sample sizes at least 100, and nothing diverged.
+    finds. A posterior is trusted if its means are within 0.15 SD (rms) and each within 0.5, its
+    SDs within 15%, its R-hats at most 1.01, its effective sample sizes at least 100, and nothing
+    diverged. The limits on single parameters allow for chance among so many.
 
     Parameters
     ----------
@@ -191,4 +204,5 @@ def check_posterior(fit: Result) -> PosteriorCheck:
         "This posterior can be trusted." if trusted else f"Do not trust this posterior. {findings}"
     )
     table = group[["shift", "sd_ratio", "r_hat", "ess"]].to_dataframe()
-    return PosteriorCheck(trusted, verdict, float(group["rms_shift"]), table)
+    efficiency, pareto_k = (float(group.get(name, np.nan)) for name in _OF_WEIGHTS)
+    return PosteriorCheck(trusted, verdict, float(group["rms_shift"]), efficiency, pareto_k, table)

@@ -20,15 +20,16 @@ _NO_RESPONSES = np.zeros((0, 0), np.uint8)
 class QuickModel:
     """A compiled model's functions, with little work around each call.
 
-    ``forward`` also gives the log-prior, and ``named`` the model's variables in ``names``.
+    ``forward`` gives the log-prior before the items, mu and sigma. ``named`` gives the model's
+    variables in ``names`` after them.
     """
 
+    names: list[str]
     constrain: Callable[..., list[Any]]
     unconstrain: Callable[..., list[Any]]
     forward: Callable[..., list[Any]]
     backward: Callable[..., list[Any]]
     named: Callable[..., list[Any]]
-    names: list[str]
 
 
 _quick: WeakKeyDictionary[CompiledModel, QuickModel] = WeakKeyDictionary()
@@ -38,15 +39,15 @@ def quick_model(compiled: CompiledModel) -> QuickModel:
     """Return those functions, which are kept as long as the compiled model is."""
     if compiled not in _quick:
         names = [name for name in compiled._named if name not in compiled._of_persons]
-        forward = [compiled._log_prior, compiled._items, *compiled._population]
+        inputs, forward = [compiled._x, compiled._rows], [compiled._items, *compiled._population]
         functions = (
             compiled._constrain,
             compiled._unconstrain,
-            interpret([compiled._x, compiled._rows], forward),
+            interpret(inputs, [compiled._log_prior, *forward]),
             compiled._backward,
-            interpret([compiled._x], [compiled._named[name] for name in names]),
+            interpret(inputs, [*forward, *(compiled._named[name] for name in names)]),
         )
-        _quick[compiled] = QuickModel(*map(quickened, functions), names)
+        _quick[compiled] = QuickModel(names, *map(quickened, functions))
     return _quick[compiled]
 
 

@@ -4,7 +4,7 @@ import inspect
 import time
 from contextlib import suppress
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pymc as pm
@@ -13,7 +13,6 @@ import xarray as xr
 from pmcore._compat import Result
 from pmcore._coresets.scores import Method
 from pmcore._fitting import assemble
-from pmcore._fitting.checks.review import review
 from pmcore._fitting.correction import corrected
 from pmcore._fitting.find_map import Size, optimise
 from pmcore._fitting.fit import Fit
@@ -21,14 +20,18 @@ from pmcore._fitting.information import information
 from pmcore._guards import import_extra, require_memory, warn
 from pmcore._models.structure import Structure, read_model
 from pmcore._passes.threads import serial_blas
-from pmcore._posterior.check import Visit, check_group, visit
+from pmcore._posterior.alarms import sampler_health
+from pmcore._posterior.check import check_group, visit
 from pmcore._posterior.compose import require_log_likelihood_memory, with_log_likelihood
 from pmcore._posterior.coordinates import AtMode, Coordinates
+from pmcore._posterior.draws import draw_groups
+from pmcore._posterior.importance import FEWEST_TUNING_PROPOSALS, PoorProposal, run_importance
 from pmcore._posterior.nuts import run_nuts
 from pmcore._results.format import pack
 from pmcore._results.labels import SAMPLE_DIMS
 
-_FEWEST_CHECK_DRAWS = 10
+Sampler = Literal["nuts", "importance", "laplace"]
+_FEWEST_CHECK_DRAWS, _TUNE = 10, 500
 # These would act on the sampler's own coordinates, and not on the model's variables.
 _UNSUPPORTED = ("initvals", "step", "trace", "var_names", "return_inferencedata", "idata_kwargs")
 
@@ -39,9 +42,10 @@ def sample(
     coreset_size: Size = "auto",
     method: Method = "leverage",
     calibrate: bool = True,
+    sampler: Sampler = "nuts",
     laplace: bool = False,
     draws: int = 1000,
-    tune: int = 500,
+    tune: int = _TUNE,
     chains: int = 4,
     check_draws: int = 50,
     log_likelihood: bool = False,
@@ -51,9 +55,9 @@ def sample(
 ) -> Result:
     """Draw from the posterior of the item and population parameters, on a calibrated coreset.
 
-    NUTS starts at the mode, with the curvature there as its metric. A joint model's normal
-    abilities are integrated out first. Afterwards the draws are checked against the full data,
-    with a warning if they fall short.
+    Every sampler works in coordinates that make the posterior nearly standard normal. A joint
+    model's normal abilities are integrated out first. Afterwards the draws are checked against the
+    full data, with a warning if they fall short.
 
     Parameters
     ----------
@@ -65,11 +69,15 @@ def sample(
         How rows are drawn; see `build_coreset`.
     calibrate : bool, default True
         False leaves the weights as drawn. The intervals are then wrong, and a warning says so.
+    sampler : {"nuts", "importance", "laplace"}, default "nuts"
+        "importance" corrects independent proposals by a Metropolis step. It is as exact as NUTS
+        and several times faster on large data, and hands over to NUTS, with a warning, if its
+        proposals are poor. "laplace" leaves them uncorrected: faster still, and rough.
     laplace : bool, default False
-        Draw from the normal approximation at the mode instead of running NUTS: seconds, but too
-        rough for most 3PL models.
+        True is another spelling of ``sampler="laplace"``.
     draws, tune, chains : int, default 1000, 500 and 4
-        As in ``pm.sample``.
+        As in ``pm.sample``. The importance sampler spends at most ``tune`` proposals in all on
+        improving the rest.
     check_draws : int, default 50
         At how many draws to read the full data, for `check_posterior` and the persons' abilities.
         0 skips the check and takes abilities at the mode.
@@ -80,7 +88,7 @@ def sample(
     progressbar : bool, default True
         Whether to show progress.
     **kwargs
-        For ``pm.sample``, such as ``nuts_sampler``, ``cores`` and ``target_accept``.
+        For ``pm.sample`` under NUTS, such as ``nuts_sampler``, ``cores`` and ``target_accept``.
 
     Returns
     -------
@@ -92,7 +100,8 @@ def sample(
     structure = read_model(model, integrate=True)
     if kwargs.get("idata_kwargs", {}).keys() == {"log_likelihood"}:
         log_likelihood = bool(kwargs.pop("idata_kwargs")["log_likelihood"])
-    _check_options(structure, kwargs, laplace, draws, chains, check_draws, log_likelihood)
+    sampler = _chosen_sampler(sampler, laplace, tune, kwargs)
+    _check_options(structure, kwargs, draws, chains, check_draws, log_likelihood)
     if not calibrate and coreset_size is not None:
         warn(
             "An uncalibrated coreset posterior has the full posterior's width around a "
@@ -101,40 +110,87 @@ def sample(
     with serial_blas():
         settings = {"coreset_size": coreset_size, "method": method, "calibrate": calibrate}
         fit = optimise(structure, rng=rng, progressbar=progressbar, sampling=True, **settings)  # type: ignore[arg-type]
-        coordinates = _coordinates(fit, laplace)
+        # The limit is for the search, and the check reads the data as often as it is asked to.
+        fit.problem.passes.limit = np.inf
+        coordinates, handed_over = _coordinates(fit, sampler == "laplace"), {}
         statistics: dict[str, xr.Dataset] = {}
-        if laplace:
-            standard = rng.standard_normal((chains, draws, fit.x.size))
-        else:
+        if sampler == "importance":
+            try:
+                standard, statistics = run_importance(
+                    fit, coordinates, (chains, draws), tune, rng, progressbar
+                )
+            except PoorProposal as reason:
+                warn(f"The importance sampler hands over to NUTS, since {reason}.")
+                sampler, handed_over = "nuts", {"handed_over": str(reason)}
+        if sampler == "nuts":
             options = {"draws": draws, "tune": tune, "chains": chains, "progressbar": progressbar}
             options |= {
                 "random_seed": int(rng.integers(2**30)),
                 "compute_convergence_checks": False,
             }
             standard, statistics = run_nuts(fit, coordinates, options | kwargs)
-        rows = standard.reshape(-1, standard.shape[2])
-        u = coordinates.place(rows)[0]
-        n_checked, seen = min(check_draws, len(u)), None
-        if n_checked >= _FEWEST_CHECK_DRAWS:
-            with suppress(KeyboardInterrupt):  # The draws are kept, as unchecked.
-                seen = visit(fit, coordinates, rows, n_checked, sampled=not laplace)
-        u = u.reshape(standard.shape)
-        groups = _draw_groups(fit, u, seen) | statistics
-        check = groups["posterior_check"] = check_group(fit, seen, u, statistics)
-        if check.attrs["findings"] and fit.calibration != "none":
-            warn(f"Do not trust this posterior. {check.attrs['findings']}")
-        if laplace:
-            groups["sample_stats"] = _laplace_statistics(standard, groups["posterior"])
+        elif sampler == "laplace":
+            standard = rng.standard_normal((chains, draws, fit.x.size))
+        groups = _checked(fit, coordinates, standard, statistics, check_draws)
         if log_likelihood:
             groups = with_log_likelihood(structure, groups, None)
-    record = assemble.record(fit, "laplace" if laplace else "nuts", time.perf_counter() - began)
-    return pack({**groups, "optimizer_result": record})
+    record = assemble.record(fit, sampler, time.perf_counter() - began)
+    return pack({**groups, "optimizer_result": record.assign_attrs(handed_over)})
+
+
+def _checked(
+    fit: Fit,
+    coordinates: Coordinates,
+    standard: np.ndarray,
+    statistics: dict[str, xr.Dataset],
+    check_draws: int,
+) -> dict[str, xr.Dataset]:
+    """Return the draws' groups and their check. Laplace draws come with no ``statistics``."""
+    rows, seen, health = standard.reshape(-1, standard.shape[2]), None, None
+    u = coordinates.place(rows)[0].reshape(standard.shape)
+    with suppress(KeyboardInterrupt):  # The draws are kept, as unchecked.
+        health = sampler_health(u) if statistics else None
+        if (n_checked := min(check_draws, len(rows))) >= _FEWEST_CHECK_DRAWS:
+            seen = visit(fit, coordinates, rows, n_checked, sampled=bool(statistics))
+    groups = draw_groups(fit, u, seen) | statistics
+    check = groups["posterior_check"] = check_group(fit, seen, health, statistics)
+    if check.attrs["findings"] and fit.calibration != "none":
+        warn(f"Do not trust this posterior. {check.attrs['findings']}")
+    if not statistics:
+        groups["sample_stats"] = _laplace_statistics(standard, groups["posterior"])
+    return groups
+
+
+def _chosen_sampler(sampler: Any, laplace: bool, tune: Any, kwargs: dict[str, Any]) -> Sampler:
+    """Return the sampler, refusing the options that it would ignore."""
+    if not isinstance(sampler, str) or sampler not in get_args(Sampler):
+        raise ValueError(
+            f'sampler is {sampler!r}. Give "nuts", "importance" or "laplace"; nuts_sampler= '
+            "chooses the library that runs NUTS."
+        )
+    if laplace and sampler == "importance":
+        raise ValueError('laplace=True contradicts sampler="importance". Leave one of them out.')
+    if unknown := sorted(set(kwargs) - _sampler_options()):
+        raise TypeError(
+            f"{unknown[0]}= is no option of pmcore.sample, pm.sample or NUTS. Check its spelling."
+        )
+    spelt = "laplace=True" if laplace else f'sampler="{sampler}"'
+    ignored = [*kwargs, *(["tune"] if sampler == "laplace" and tune != _TUNE else [])]
+    if ignored and (laplace or sampler != "nuts"):
+        raise TypeError(f"{ignored[0]}= does not apply with {spelt}. Leave it out, or use NUTS.")
+    if laplace and tune != _TUNE:
+        warn("tune= has no effect with laplace=True. Leave it out.")
+    fewest = FEWEST_TUNING_PROPOSALS if sampler == "importance" else 1
+    # pm.sample takes None for its own default.
+    free = laplace or (tune is None and sampler == "nuts")
+    if not free and (not isinstance(tune, Integral) or 0 != int(tune) < fewest):
+        raise ValueError(f"tune is {tune!r}. Give 0, or a whole number from {fewest} up.")
+    return "laplace" if laplace else sampler
 
 
 def _check_options(
     structure: Structure,
     kwargs: dict[str, Any],
-    laplace: bool,
     draws: Any,
     chains: Any,
     check_draws: Any,
@@ -151,14 +207,9 @@ def _check_options(
         raise ValueError(
             "The model has no free parameter to sample. For abilities, use pmcore.score."
         )
-    if unknown := sorted(set(kwargs) - _sampler_options()):
+    if refused := [name for name in kwargs if name in _UNSUPPORTED]:
         raise TypeError(
-            f"{unknown[0]}= is no option of pmcore.sample, pm.sample or NUTS. Check its spelling."
-        )
-    if refused := [name for name in kwargs if laplace or name in _UNSUPPORTED]:
-        where = "with laplace=True" if laplace else "to pmcore.sample"
-        raise TypeError(
-            f"{refused[0]}= does not apply {where}. "
+            f"{refused[0]}= does not apply to pmcore.sample. "
             "Leave it out, or call pm.sample on pmcore.coreset_model(model, fit)."
         )
     if kwargs.get("nuts_sampler") in ("nutpie", "numpyro"):
@@ -195,35 +246,6 @@ def _coordinates(fit: Fit, final: bool) -> Coordinates:
     if final and fit.full is not None and fit.calibration in ("weights", "offset"):
         curvature = corrected(curvature, (objective, state), (fit.everybody, fit.full))
     return AtMode.of(fit.problem, state.x, curvature, objective.population(state.mu, state.sigma))
-
-
-def _draw_groups(fit: Fit, u: np.ndarray, seen: Visit | None) -> dict[str, xr.Dataset]:
-    structure, compiled, shape = fit.problem.structure, fit.problem.compiled, u.shape[:2]
-    x, population = np.empty(u.shape), np.empty((*shape, 2))
-    values: dict[str, np.ndarray] = {}
-    reported: dict[str, np.ndarray] = {}
-    for at in np.ndindex(shape):
-        x[at] = compiled.constrain(u[at])
-        items, mu, sigma = fit.objective.parameters(x[at])
-        population[at] = fit.objective.population(mu, sigma)
-        for kept, drawn in ((values, compiled.values(x[at])), (reported, items.reported())):
-            for name, value in drawn.items():
-                if name not in kept:
-                    kept[name] = np.empty((*shape, *value.shape), value.dtype)
-                kept[name][at] = value
-    errors = {name: value.std(axis=(0, 1)) for name, value in reported.items()}
-    assert fit.full is not None
-    theta, se = (seen.theta, seen.se) if seen else (fit.full.theta, np.sqrt(fit.full.variance))
-    values, found = (
-        assemble.completed(structure, values, reported),
-        review(fit, x.reshape(-1, x.shape[2])),
-    )
-    return {
-        "posterior": assemble.labelled(structure, values, SAMPLE_DIMS),
-        "item_statistics": assemble.item_statistics(fit, reported, errors, found),
-        "abilities": assemble.abilities(fit, theta, se, population, found),
-        "coreset": assemble.coreset(fit),
-    }
 
 
 def _laplace_statistics(standard: np.ndarray, posterior: xr.Dataset) -> xr.Dataset:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import arviz as az
 import numpy as np
 import plain
@@ -7,15 +9,13 @@ import pytest
 import pmcore
 from pmcore._compat import groups_of
 from pmcore._fitting import information
-from pmcore._posterior.check import sampler_health
+from pmcore._posterior import importance, sample as sampling
+from pmcore._posterior.alarms import sampler_health
 
 Y, A, B, _ = plain.gentle(0, 20_000, 8)
 MODEL = pmcore.two_pl(Y, abilities="marginal")
 QUIET = {"progressbar": False, "random_seed": 0}
-# Short chains cannot bring every R-hat under 1.01, and these tests bound their own error.
-SHORT_CHAINS = pytest.mark.filterwarnings(
-    r"ignore:Do not trust this posterior\. R-hat \w+ \S+ take more draws\.$"
-)
+IMPORTANCE = {"sampler": "importance", "coreset_size": 500, **QUIET}
 
 
 def flat(result, names="ab"):
@@ -49,7 +49,6 @@ def assert_matches(result, exact):
     assert 0.85 < (draws.std(axis=0) / sd).min() <= (draws.std(axis=0) / sd).max() < 1.15
 
 
-@SHORT_CHAINS
 # JAX fixes its devices at first use, which may be in an earlier test.
 @pytest.mark.filterwarnings("ignore:There are not enough devices")
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
@@ -67,7 +66,6 @@ def test_nuts_on_a_coreset_is_the_full_posterior(sampler, exact, tmp_path):
     assert set(az.summary(result, var_names=["a"]).index) == {f"a[{i}]" for i in range(8)}
 
 
-@SHORT_CHAINS
 def test_nuts_with_the_metric_for_thousands_of_items(monkeypatch, exact):
     monkeypatch.setattr(information, "_ALWAYS_DENSE", 0)
     monkeypatch.setattr(information, "_MOST_WORK", 0)
@@ -75,6 +73,102 @@ def test_nuts_with_the_metric_for_thousands_of_items(monkeypatch, exact):
         pmcore.sample(MODEL, coreset_size=500, nuts_sampler="pymc", chains=2, tune=300, **QUIET),
         exact,
     )
+
+
+def test_importance_sampling_is_the_full_posterior(exact, tmp_path):
+    result = pmcore.sample(MODEL, draws=300, **IMPORTANCE)
+    assert_matches(result, exact)
+    result.to_netcdf(tmp_path / "fit.nc")
+    check = pmcore.check_posterior(pmcore.load(tmp_path / "fit.nc"))
+    assert check.trusted
+    assert check.efficiency > 0.8
+    assert "Pareto k" in repr(check)
+    report = pmcore.compare(pmcore.sample(MODEL, coreset_size=None, laplace=True, **QUIET), result)
+    assert report.agrees
+    assert report.summary()["ess_coreset"].min() > 500
+
+
+@pytest.fixture
+def mislead(monkeypatch):
+    """Move the coordinates' centre by so many of their SDs, in all."""
+
+    def moved(distance, usual=sampling._coordinates):
+        def coordinates(*arguments):
+            found = usual(*arguments)
+            step = found.covariance.root(np.full(16, distance / 4))
+            return replace(found, offset=found.offset + step)
+
+        monkeypatch.setattr(sampling, "_coordinates", coordinates)
+
+    return moved
+
+
+def test_a_poor_proposal_is_corrected_and_the_effective_size_says_what_it_cost(mislead, exact):
+    mislead(1.0)
+    result = pmcore.sample(MODEL, tune=0, **IMPORTANCE)
+    assert_matches(result, exact)
+    check = pmcore.check_posterior(result)
+    # Normals one SD apart have weights with a mean square of e, and accept 2 Phi(-1 / sqrt(2)).
+    assert check.efficiency == pytest.approx(1 / np.e, rel=0.25)
+    assert result["sample_stats"]["acceptance_rate"].mean() == pytest.approx(0.48, abs=0.05)
+    assert check.summary()["ess"].max() < 4000 / np.e
+
+
+def test_tuning_mends_a_proposal(mislead):
+    mislead(2.0)
+    result = pmcore.sample(MODEL, draws=100, check_draws=0, **IMPORTANCE)
+    assert pmcore.check_posterior(result).efficiency > 0.8
+
+
+def test_a_hopeless_proposal_hands_over_to_nuts(mislead, monkeypatch, exact):
+    mislead(4.0)
+    monkeypatch.setattr(importance, "_ROUNDS", 0)
+    with pytest.warns(UserWarning, match="hands over to NUTS, since only"):
+        result = pmcore.sample(MODEL, tune=100, draws=500, chains=2, **IMPORTANCE)
+    assert_matches(result, exact)
+    assert result["optimizer_result"].attrs["estimator"] == "nuts"
+    assert "effective" in result["optimizer_result"].attrs["handed_over"]
+    assert "diverging" in result["sample_stats"]
+
+
+def test_heavy_tailed_weights_are_refused():
+    weights = importance.Weights.of(np.random.default_rng(0).exponential(1.2, 10_000))
+    assert weights.pareto_k == pytest.approx(1.2, abs=0.3)
+    with pytest.raises(importance.PoorProposal, match="heavy tail"):
+        weights._replace(efficiency=0.5).require_good()
+
+
+def test_importance_draws_do_not_depend_on_the_threads():
+    found, before = [], pmcore.set_threads(1)
+    try:
+        for n_threads in (1, 2):
+            pmcore.set_threads(n_threads)
+            found.append(flat(pmcore.sample(MODEL, draws=60, check_draws=0, **IMPORTANCE)))
+    finally:
+        pmcore.set_threads(before)
+    np.testing.assert_array_equal(*found)
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "calls", "kept"),
+    [
+        (importance.Walkers, "advance", 2, 125),
+        (sampling, "visit", 0, 150),
+        (sampling, "sampler_health", 0, 150),
+    ],
+)
+def test_ctrl_c_keeps_the_finished_draws(monkeypatch, owner, name, calls, kept):
+    usual, allowed = getattr(owner, name), iter(range(calls))
+
+    def interrupted(*args, **kwargs):
+        if next(allowed, None) is None:
+            raise KeyboardInterrupt
+        return usual(*args, **kwargs)
+
+    monkeypatch.setattr(owner, name, interrupted)
+    result = pmcore.sample(MODEL, draws=150, **IMPORTANCE)
+    assert result["posterior"].sizes["draw"] == kept
+    assert pmcore.check_posterior(result).trusted == (kept < 150)
 
 
 @pytest.mark.parametrize("abilities", ["joint", "marginal"])
@@ -125,7 +219,6 @@ def test_intervals_cover_the_truth():
     assert 0.87 <= np.mean(covered) <= 0.93
 
 
-@SHORT_CHAINS
 def test_composed_model_with_a_learned_spread():
     rng = np.random.default_rng(2)
     x = rng.normal(size=10_000)
@@ -144,7 +237,8 @@ def test_composed_model_with_a_learned_spread():
 
 def test_seeds_repeat():
     one, other = (
-        pmcore.sample(MODEL, laplace=True, draws=20, check_draws=0, **QUIET) for _ in "12"
+        pmcore.sample(MODEL, draws=20, check_draws=0, **spelling, **QUIET)
+        for spelling in ({"laplace": True}, {"sampler": "laplace"})
     )
     np.testing.assert_array_equal(flat(one), flat(other))
     assert "check_draws=0" in pmcore.check_posterior(one).verdict
@@ -157,6 +251,11 @@ def test_seeds_repeat():
         (pmcore.two_pl(Y, bounds={"theta": (-2, 2)}), {}, 'abilities="marginal"'),
         (MODEL, {"initvals": {}}, "coreset_model"),
         (MODEL, {"laplace": True, "target_accept": 0.9}, "laplace=True"),
+        (MODEL, {"sampler": "nutpie"}, "nuts_sampler="),
+        (MODEL, {"sampler": "importance", "laplace": True}, "contradicts"),
+        (MODEL, {"sampler": "importance", "cores": 2}, "cores= does not apply"),
+        (MODEL, {"sampler": "importance", "tune": 5}, "tune is 5"),
+        (MODEL, {"sampler": "laplace", "tune": 100}, "tune= does not apply"),
         (MODEL, {"draws": 0}, "draws is 0"),
         (MODEL, {"check_draws": 3}, "check_draws"),
         (MODEL, {"draws": 10**6, "log_likelihood": True}, r"GB.*persons=20_000"),
@@ -181,7 +280,7 @@ def test_one_short_chain_is_not_trusted(draws):
     [(2, 4, True), (2, 3, False), (1, 8, True), (1, 7, False), (1, 1, False)],
 )
 def test_r_hat_needs_four_draws_a_chain_or_half(chains, draws, known):
-    r_hat, _ = sampler_health(np.random.default_rng(0).normal(size=(chains, draws, 3)))
+    r_hat = sampler_health(np.random.default_rng(0).normal(size=(chains, draws, 3))).r_hat
     assert np.isfinite(r_hat).tolist() == [known] * 3
 
 

@@ -1,0 +1,42 @@
+"""Turning draws of the unconstrained values into the groups of a result."""
+
+import numpy as np
+import xarray as xr
+
+from pmcore._families.items import reported_rows
+from pmcore._fitting import assemble
+from pmcore._fitting.checks.review import review
+from pmcore._fitting.fit import Fit
+from pmcore._posterior.check import Visit
+from pmcore._posterior.density import quick_model
+from pmcore._results.labels import SAMPLE_DIMS
+
+
+def draw_groups(fit: Fit, u: np.ndarray, seen: Visit | None) -> dict[str, xr.Dataset]:
+    """Return the posterior, and the items', persons' and coreset's groups, for chains x draws."""
+    structure, compiled, shape = fit.problem.structure, fit.problem.compiled, u.shape[:2]
+    model, objective = quick_model(compiled), fit.objective
+    x, population = np.empty(u.shape), np.empty((*shape, 2))
+    items = np.empty((*shape, structure.itemset.n_values))
+    values: dict[str, np.ndarray] = {}
+    for at in np.ndindex(shape):
+        (x[at],) = model.constrain(u[at])
+        items[at], mu, sigma, *named = model.named(x[at], objective.sample.rows)
+        same = any(at) and not compiled.population
+        population[at] = population[0, 0] if same else objective.population(mu, sigma)
+        for name, value in zip(model.names, named, strict=True):
+            if name not in values:
+                values[name] = np.empty((*shape, *value.shape), value.dtype)
+            values[name][at] = value
+    reported = reported_rows(structure.itemset, items)
+    errors = {name: value.std(axis=(0, 1)) for name, value in reported.items()}
+    assert fit.full is not None
+    theta, se = (seen.theta, seen.se) if seen else (fit.full.theta, np.sqrt(fit.full.variance))
+    values = assemble.completed(structure, values, reported)
+    found = review(fit, x.reshape(-1, x.shape[2]))
+    return {
+        "posterior": assemble.labelled(structure, values, SAMPLE_DIMS),
+        "item_statistics": assemble.item_statistics(fit, reported, errors, found),
+        "abilities": assemble.abilities(fit, theta, se, population, found),
+        "coreset": assemble.coreset(fit),
+    }

@@ -1,0 +1,133 @@
+"""The samplers' map and density, against differences and PyMC's own logp."""
+
+import pickle
+
+import cloudpickle
+import numpy as np
+import plain
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+import pmcore
+from pmcore._families.items import Items, reported_rows
+from pmcore._fitting import information
+from pmcore._fitting.find_map import optimise
+from pmcore._models.structure import read_model
+from pmcore._posterior.density import Density
+from pmcore._posterior.importance import Target, Weights
+from pmcore._posterior.nuts import standard_density
+from pmcore._posterior.program import program
+from pmcore._posterior.sample import _coordinates
+
+Y = plain.gentle(0, 1500, 5, guessing=True)[0]
+ORDERED = Y + plain.gentle(0, 1500, 5)[0] * (np.arange(5) > 2)
+
+
+def own_priors():
+    with pm.Model() as model:
+        a = pm.TruncatedNormal("a", 1, 1, upper=3, shape=5)
+        c, mu = pm.Beta("c", 2, 8, shape=5), pm.Normal("effect") * Y[:, 0]
+        pmcore.MarginalIRT("y", a=a, b=pm.Normal("b", shape=5), c=c, mu=mu, observed=Y)
+    return model
+
+
+MODELS = {
+    "bounded": lambda: pmcore.three_pl(Y),
+    "mixed": lambda: pmcore.irt_model(
+        ORDERED, ["3pl", "4pl", "2pl", "graded", "graded"], link="probit"
+    ),
+    "sparse": own_priors,
+}
+
+
+def fitted(model):
+    options = {"coreset_size": None, "method": "leverage", "calibrate": True, "sampling": True}
+    structure, rng = read_model(model, integrate=True), np.random.default_rng(0)
+    return optimise(structure, rng=rng, progressbar=False, **options)
+
+
+@pytest.fixture(scope="module", params=MODELS)
+def fit(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "sparse":
+            patch.setattr(information, "_ALWAYS_DENSE", 0)
+            patch.setattr(information, "_MOST_WORK", 0)
+        yield fitted(MODELS[request.param]())
+
+
+def test_the_log_jacobian_is_the_maps(fit):
+    coordinates, size, gaps = _coordinates(fit, False), fit.x.size, []
+    assert coordinates.heights is not None
+    for normal in np.random.default_rng(0).normal(size=(3, size)) * [[0.1], [1], [2.5]]:
+        (low, log_jacobian), (high, _) = (
+            coordinates.place(normal + step * np.eye(size)) for step in (-1e-6, 1e-6)
+        )
+        gaps.append(np.linalg.slogdet(high - low)[1] - log_jacobian.mean())
+    assert np.ptp(gaps) < 1e-4
+
+
+def test_nuts_sees_the_fits_density_through_the_map(fit):
+    coordinates, size = _coordinates(fit, False), fit.x.size
+    density = standard_density(Density(fit.objective), coordinates, size)
+    normal, direction = np.random.default_rng(1).normal(size=(2, size))
+    u, log_jacobian = coordinates.place(normal + np.outer([-1e-5, 0, 1e-5], direction))
+    states = (fit.objective.evaluate(fit.problem.compiled.constrain(point)) for point in u)
+    low, middle, high = np.array([state.value for state in states]) + log_jacobian
+    # Chains in other processes get it by pickle.
+    value, gradient = pickle.loads(cloudpickle.dumps(density))(normal)
+    assert value == pytest.approx(middle, abs=1e-6)
+    assert gradient @ direction == pytest.approx((high - low) / 2e-5, rel=1e-3, abs=1e-3)
+    for wild in (np.nan, 1e6):
+        assert not density(np.full(size, wild))[0] > middle - 100
+
+
+def test_many_draws_are_reported_as_each_is(fit):
+    itemset = fit.problem.structure.itemset
+    factors = np.random.default_rng(0).uniform(0.9, 1, (2, 3, itemset.n_values))
+    values = fit.problem.item_values(fit.x) * factors
+    together, alone = reported_rows(itemset, values), Items(itemset, values[1, 2]).reported()
+    assert list(together) == list(alone)
+    for name, expected in alone.items():
+        np.testing.assert_array_equal(together[name][1, 2], expected)
+
+
+def test_the_density_is_pymcs():
+    model = own_priors()
+    fit, logp = fitted(model), model.compile_logp(mode="FAST_COMPILE")
+    compiled, u = fit.problem.compiled, np.random.default_rng(0).normal(size=fit.x.size)
+    point = {
+        model.rvs_to_values[rv].name: u[compiled.slices[rv.name]].reshape(compiled.shapes[rv.name])
+        for rv in model.free_RVs
+    }
+    assert Density(fit.objective).value(u) == pytest.approx(logp(point), abs=1e-6)
+
+
+def test_a_3pl_is_nearly_normal_in_them_and_not_in_pymcs():
+    fit = fitted(pmcore.irt_model(plain.gentle(0, 5000, 10, guessing=True)[0], "3pl"))
+    better = _coordinates(fit, False)
+    usual = type(better)(better.mode, better.slopes, 0 * better.mode, fit.covariance)
+    normal, shares = np.random.default_rng(0).normal(size=(200, 30)), []
+    for coordinates in (usual, better):
+        values = Target(Density(fit.objective), coordinates, lambda _: None).values(normal)
+        shares.append(Weights.of(values - stats.norm.logpdf(normal).sum(axis=1)).efficiency)
+    assert shares[1] > 3 * shares[0]
+
+
+@pytest.mark.parametrize("fixed_shape", [False, True])
+def test_a_program_computes_what_pytensor_does(fixed_shape):
+    x, point = pt.dmatrix(), np.random.default_rng(0).normal(size=(3, 4))
+    flags = pt.cast(x > 0, "int8")
+    terms = [
+        pt.add(flags * 3, flags, x) * pt.mul(x, x, 3),
+        pt.switch((x > 0) & (x < 1), pt.softplus(x), pt.clip(x, -0.5, 0.5)),
+        pt.gammaln(abs(x)).T[1:, ::2].sum(axis=0)[:, None],
+        x[[0, 0, 2]].max(axis=1) / x.shape[1] + pytensor.shared(np.ones(3)),
+    ]
+    outputs = [*terms, pytensor.grad(sum(term.sum() for term in terms), x)]
+    found = program([x], outputs, [point * 0 + 1] if fixed_shape else None)(point)
+    expected = pytensor.function([x], outputs, mode="FAST_COMPILE")(point)
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-12)
