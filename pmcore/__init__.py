@@ -19,8 +19,12 @@ from pmcore._plots.agreement import plot_ability_agreement, plot_error_by_size, 
 from pmcore._plots.fitting import plot_convergence, plot_weights
 from pmcore._plots.items import plot_information, plot_item_curves
 from pmcore._plots.parameters import plot_density, plot_forest
+from pmcore._posterior.abilities import sample_abilities
 from pmcore._posterior.check import check_posterior
-from pmcore._posterior.compose import compute_log_likelihood, coreset_model, sample_predictive
+from pmcore._posterior.compose import coreset_model
+from pmcore._posterior.pointwise import compute_log_likelihood
+from pmcore._posterior.predictive import sample_predictive
+from pmcore._posterior.predictive_check import predictive_check
 from pmcore._posterior.sample import sample
 from pmcore._results.format import load
 from pmcore._results.score import score
@@ -56,8 +60,10 @@ __all__ = [
     "plot_item_bias",
     "plot_item_curves",
     "plot_weights",
+    "predictive_check",
     "read_responses",
     "sample",
+    "sample_abilities",
     "sample_predictive",
     "score",
     "set_threads",

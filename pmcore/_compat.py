@@ -1,16 +1,12 @@
 """Every difference between PyMC 5 (ArviZ 0.x) and PyMC 6 (ArviZ 1.x)."""
 
-import warnings
 from importlib import import_module
 from os import PathLike, fspath
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
@@ -60,70 +56,16 @@ def with_cores(options: dict[str, Any], cores: int) -> dict[str, Any]:
     return options | {"cores": cores}
 
 
+def for_loo_pit(counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return whole numbers whose ties ArviZ's ``loo_pit`` will break at random.
+
+    ArviZ 0.x smooths integers from one person to the next, which makes a true model fail.
+    """
+    return counts if PYMC_6 else counts + 1e-9 * rng.random(counts.shape)
+
+
 def density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a grid, and ArviZ's kernel density estimate on it."""
     # ArviZ 1.x also returns the bandwidth.
     grid, values, *_ = _arviz().kde(draws.ravel())
     return grid, values
-
-
-def forest(
-    fits: list[np.ndarray], labels: list[str], mass: float, size: tuple[float, float]
-) -> "Axes":
-    """Draw ArviZ's forest of each fit's draws x parameters, in the colours C0, C1 and so on.
-
-    Returns the figure's one axes, with a tick for each parameter, no title and no legend.
-    """
-    import matplotlib.pyplot as plt
-
-    colours, dims = [f"C{k}" for k in range(len(fits))], ("chain", "draw", "parameter")
-    posteriors = [
-        xr.Dataset(
-            {"x": (dims, draws[None])},
-            dict(zip(dims, map(np.arange, (1, *draws.shape)), strict=True)),
-        )
-        for draws in fits
-    ]
-    if PYMC_6:
-        with warnings.catch_warnings():
-            # ArviZ 1.3 calls a method that xarray has renamed.
-            warnings.filterwarnings("ignore", "Dataset.to_array", FutureWarning)
-            plots = _arviz().plot_forest(
-                {
-                    colour: make_result({"posterior": posterior}, {})
-                    for colour, posterior in zip(colours, posteriors, strict=True)
-                },
-                combined=True,
-                point_estimate="median",
-                ci_kind="hdi",
-                ci_probs=(0.5, mass),
-                backend="matplotlib",
-                color=colours,
-                shade_label="parameter",
-                figure_kwargs={"figsize": size, "layout": "constrained"},
-            )
-        # It keeps a second axes for labels, whose fixed width would cut long ones.
-        spare, axes = plots.viz["plot"].to_numpy().ravel()
-        spare.remove()
-        axes.set_subplotspec(axes.figure.add_gridspec(1, 1)[0])
-        rows = plots.aes["y"]["x"].transpose("parameter", ...).to_numpy()
-    else:
-        axes = plt.subplots(figsize=size, layout="constrained")[1]
-        _arviz().plot_forest(
-            posteriors,
-            combined=True,
-            hdi_prob=mass,
-            colors=colours,
-            legend=False,
-            textsize=plt.rcParams["font.size"],
-            linewidth=1.5,
-            markersize=4,
-            ax=axes,
-            backend="matplotlib",
-            show=False,
-        )
-        axes.set_title("")
-        rows = np.sort(axes.get_yticks())[::-1]
-    axes.set_yticks(rows.reshape(len(labels), -1).mean(axis=1), labels)
-    axes.tick_params(axis="y", labelleft=True)
-    return axes

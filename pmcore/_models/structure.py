@@ -14,10 +14,11 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import IntervalTransform
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV, UniformRV
+from scipy import sparse
 
 from pmcore._data.labels import is_numbering
 from pmcore._data.order import check_order
-from pmcore._data.stores import Store
+from pmcore._data.stores import MemoryStore, Store
 from pmcore._data.weights import check_weights
 from pmcore._families.itemset import ItemSet
 from pmcore._models.labels import labels_of
@@ -49,7 +50,8 @@ class AbilityPrior:
 class Structure:
     """The parts of a model that pmcore works on.
 
-    ``items`` is the items' flat values, and ``theta`` a joint model's free abilities.
+    ``items`` is the items' flat values, and ``theta`` a joint model's free abilities. Unless
+    ``answered``, the model has no answers of its persons, and ``store`` is empty.
     """
 
     model: pm.Model
@@ -62,6 +64,7 @@ class Structure:
     marginal: bool
     theta: TensorVariable | None = None
     prior: AbilityPrior = AbilityPrior()
+    answered: bool = True
 
     @cached_property
     def itemset(self) -> ItemSet:
@@ -79,7 +82,7 @@ class Structure:
     @property
     def parameters(self) -> list[TensorVariable]:
         """The free variables but for the abilities."""
-        return [rv for rv in self.model.free_RVs if rv is not self.theta]
+        return [rv for rv in self.model.free_RVs if rv is not self.theta and rv is not self.rv]
 
     @property
     def other_observed(self) -> list[TensorVariable]:
@@ -101,7 +104,7 @@ class Structure:
         known = labels_of(model, dim) if dim in model.coords else pd.RangeIndex(size)
         # pm.observe brings answers with labels of their own, and leaves the dimensions alone.
         brought = getattr(model.rvs_to_values[self.rv].tag, "labels", None)
-        if brought and not is_numbering(brought[axis]):
+        if brought and (len(known) != size or not is_numbering(brought[axis])):
             if axis == 0 and (self.mu.ndim or self.sigma.ndim or np.ndim(self.weights)):
                 check_order(known, brought[axis], f"The model's dimension {dim!r}")
             return brought[axis]
@@ -128,12 +131,45 @@ class Structure:
         return self.theta is not None and bool(depends_on([variable], [self.theta]))
 
 
-def read_model(model: pm.Model | None, *, integrate: bool = False) -> Structure:
+def read_model(
+    model: pm.Model | None, *, integrate: bool = False, unanswered: bool = False
+) -> Structure:
     """Take a model apart, refusing by name what pmcore cannot fit.
 
     A joint model's abilities are integrated out with ``integrate``, or if their prior is learned:
     a joint mode would shrink its SD to zero, and overstate the gaps between groups.
+    With ``unanswered``, the responses need not be observed.
     """
+    structure = _likelihood(model, unanswered)
+    if not structure.marginal:
+        structure = _with_abilities(structure)
+        if integrate:
+            structure = integrated(structure, "Item draws at fixed abilities are no posterior")
+        elif depends_on([structure.mu, structure.sigma], structure.model.free_RVs):
+            structure = integrated(structure, "The abilities' prior is learned")
+    _check_links(structure)
+    _check_parameters(structure)
+    return structure
+
+
+def read_any(model: pm.Model | None) -> Structure:
+    """Take apart a model that anything may have fitted, integrating abilities out if that can be.
+
+    Otherwise ``mu`` is the abilities, which may be any expression.
+    """
+    structure = _likelihood(model, unanswered=True)
+    if structure.marginal:
+        return structure
+    try:
+        found = integrated(_with_abilities(structure), "")
+        _check_links(found)
+    except ValueError:
+        is_free = structure.mu in structure.model.free_RVs
+        return replace(structure, theta=structure.mu if is_free else None)
+    return found
+
+
+def _likelihood(model: pm.Model | None, unanswered: bool) -> Structure:
     model = pm.modelcontext(model)
     if not isinstance(model, pm.Model):
         raise TypeError(
@@ -141,6 +177,8 @@ def read_model(model: pm.Model | None, *, integrate: bool = False) -> Structure:
         )
     model = with_plain_tensors(model)
     found = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, ResponsesRV)]
+    if unanswered and not found:
+        found = [rv for rv in model.free_RVs if isinstance(rv.owner.op, ResponsesRV)]
     if len(found) != 1:
         raise ValueError(
             f"The model has {len(found)} observed IRT or MarginalIRT variables {found}, and pmcore "
@@ -151,7 +189,12 @@ def read_model(model: pm.Model | None, *, integrate: bool = False) -> Structure:
     mu, sigma, items, weights = rv.owner.op.dist_params(rv.owner)
     if not is_fixed(weights):
         raise ValueError(f"The weights of {rv.name!r} are random. Give fixed numbers.")
-    store, values = store_of(model.rvs_to_values[rv], rv.owner.op.pattern), value_of(weights)
+    y, values = model.rvs_to_values[rv], value_of(weights)
+    answered = rv in model.observed_RVs
+    if answered and unanswered and not hasattr(y.tag, "labels"):
+        # pm.set_data may have put other persons in the place of those who answered.
+        answered = known_shape(rv)[0] in (None, known_shape(y)[0])
+    store = store_of(y, rv.owner.op.pattern) if answered else _blank(rv)
     n = store.shape[0]
     for name, vector in (("mu or theta", mu), ("sigma", sigma), ("weights", weights)):
         if vector.ndim and (length := known_shape(vector)[0]) not in (None, 1, n):
@@ -160,16 +203,17 @@ def read_model(model: pm.Model | None, *, integrate: bool = False) -> Structure:
                 "pm.set_data, every piece of data by person must be of the same persons."
             )
     values = check_weights(values, n) if values.size > 1 else check_weights(values.ravel(), 1)[0]
-    structure = Structure(model, rv, store, items, mu, sigma, values, rv.owner.op.marginal)
+    marginal = rv.owner.op.marginal
+    structure = Structure(model, rv, store, items, mu, sigma, values, marginal, answered=answered)
     _ = structure.labels  # A clash is refused before the fit, and not after it.
-    if not structure.marginal:
-        structure = _with_abilities(structure)
-        if integrate:
-            structure = integrated(structure, "Item draws at fixed abilities are no posterior")
-        elif depends_on([structure.mu, structure.sigma], model.free_RVs):
-            structure = integrated(structure, "The abilities' prior is learned")
-    _check_parameters(structure)
     return structure
+
+
+def _blank(rv: TensorVariable) -> Store:
+    shape = known_shape(rv)
+    if len(shape) != 2:
+        raise ValueError(f"{rv.name!r} has shape {shape}. Give it dims for persons and items.")
+    return MemoryStore(sparse.csr_array(shape, dtype=np.uint8))
 
 
 def _with_abilities(structure: Structure) -> Structure:
@@ -268,7 +312,7 @@ def _is_cut(prior: AbilityPrior, mu: TensorVariable, sigma: TensorVariable) -> b
     return bool(np.min(np.minimum(mean - prior.lower, prior.upper - mean) / sd) < _HARMLESS_CUT)
 
 
-def _check_parameters(structure: Structure) -> None:
+def _check_links(structure: Structure) -> None:
     model, rv = structure.model, structure.rv
     hidden = [rv] if structure.theta is None else [rv, structure.theta]
     users = [
@@ -282,6 +326,9 @@ def _check_parameters(structure: Structure) -> None:
                 f"{name!r} depends on {used[0].name!r}, which pmcore handles person by person "
                 "apart from the rest of the model. Remove that link, or use pm.sample."
             )
+
+
+def _check_parameters(structure: Structure) -> None:
     for parameter in structure.parameters:
         if parameter.dtype != "float64":
             raise ValueError(

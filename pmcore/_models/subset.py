@@ -32,22 +32,16 @@ def subset_model(
     Priors and other likelihood terms are the original's own variables, on all of their data.
     """
     old, (person, item) = structure.model, structure.dims
-    kept = [*structure.parameters, *structure.other_observed, *old.potentials]
     dims = {name: tuple(names) for name, names in old.named_vars_to_dims.items()}
-    in_use = index is not None and any(person in dims.get(v.name, ()) for v in kept)
-    own = "coreset_row" if in_use else person
+    own = row_dim(structure, index)
     persons = structure.labels["person"] if index is None else structure.labels["person"][index]
 
     with pm.Model(model=None, check_bounds=old.check_bounds) as model:
         add_dim(model, own, persons)
         for dim in (dim for dim in old.coords if dim != own):
             model.add_coord(dim, old.coords[dim], length=old.dim_lengths[dim])
-        for data in old.data_vars:
-            if (
-                person not in dims.get(data.name, ())
-                and data is not old.rvs_to_values[structure.rv]
-            ):
-                model.register_data_var(data, dims.get(data.name))
+        for data in shared_data(structure):
+            model.register_data_var(data, dims.get(data.name))
         for rv in structure.parameters:
             _register(structure, rv, rv, dims.get(rv.name))
         replaced: dict[Any, Any] = {}
@@ -81,6 +75,25 @@ def subset_model(
         y = _observed(structure, index, rows, persons)
         model.register_rv(rv, structure.rv.name, observed=y, dims=(own, item))
     return model
+
+
+def row_dim(structure: Structure, index: np.ndarray | None) -> str:
+    """Name the chosen rows' dimension: the persons', unless other terms keep all of those."""
+    model, person = structure.model, structure.dims[0]
+    kept = [*structure.parameters, *structure.other_observed, *model.potentials]
+    in_use = any(person in model.named_vars_to_dims.get(v.name, ()) for v in kept)
+    return "coreset_row" if in_use and index is not None else person
+
+
+def shared_data(structure: Structure) -> list[TensorVariable]:
+    """Return the model's data containers that are not by person."""
+    model = structure.model
+    return [
+        data
+        for data in model.data_vars
+        if structure.dims[0] not in model.named_vars_to_dims.get(data.name, ())
+        and data is not model.rvs_to_values[structure.rv]
+    ]
 
 
 def _register(structure: Structure, old: Any, new: TensorVariable, dims: Any) -> TensorVariable:

@@ -58,6 +58,13 @@ def _without_compiler() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def interpreting() -> Iterator[dict[str, Any]]:
+    """Yield the ``compile_kwargs`` with which a call to PyMC in this context needs no compiler."""
+    with _without_compiler(), pytensor.config.change_flags(mode=_INTERPRETED):
+        yield {"mode": _INTERPRETED}
+
+
 @dataclass(frozen=True, eq=False)
 class _Interpreted:
     function: Callable[..., list[Any]]

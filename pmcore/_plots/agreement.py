@@ -1,7 +1,7 @@
 """How coreset fits differ from the full fit, over all items, persons and coreset sizes."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -9,33 +9,36 @@ import pandas as pd
 from pmcore._compat import Result, groups_of
 from pmcore._diagnostics.compare import errors
 from pmcore._diagnostics.pair import Pair
-from pmcore._plots.canvas import CORESET, FULL, GUIDE, legend_below, panels
-from pmcore._plots.selection import abilities_of
+from pmcore._plots.canvas import CORESET, FULL, GUIDE, Canvas, as_text
+from pmcore._plots.selection import abilities_of, worst
 from pmcore._posterior.alarms import MOST_SHIFT
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _ITEM_PARAMETERS = {"a": "Slope a", "b": "Intercept b", "c": "Guessing c", "u": "Ceiling u"}
 _MEASURES = {
     "rms_shift": "Shift from the full fit ({unit}, rms)",
     "relative_error": "Relative error of the log-likelihood",
-    "mad_items": "Mean of |Δa| + |Δb| + |Δc| over items",
+    "mad_items": "Mean over items of the sum of |Δ parameter|",
     "mad_abilities": "Mean of |Δθ| over persons",
 }
-_ABILITY_BINS = 40
+_ABILITY_BINS, _MOST_NAMED = 40, 5
 
 
-def plot_item_bias(full: Result, coreset: Result) -> "Figure":
+def plot_item_bias(full: Result, coreset: Result, *, axes: Any = None) -> "Figure":
     """Draw each item's coreset estimates minus its full ones, against the full ones.
 
     Bars show two of the full fit's posterior SDs or standard errors either way, so a point
-    outside its bar is an error that matters.
+    outside its bar is an error that matters. The five furthest out in each panel are named.
 
     Parameters
     ----------
     full, coreset : InferenceData or DataTree
         As for `compare`.
+    axes : array of matplotlib.axes.Axes, optional
+        Where to draw, one for each parameter; by default in a new figure.
 
     Returns
     -------
@@ -45,31 +48,41 @@ def plot_item_bias(full: Result, coreset: Result) -> "Figure":
     pair = Pair.of(full, coreset)
     reference, core = pair.estimates
     names = pair.full.items.parameters
-    figure, all_axes = panels(len(names), (4.0, 3.0))
-    for axes, name in zip(all_axes, names, strict=True):
+    canvas = Canvas.of(axes, len(names), (4.0, 3.0))
+    for panel, name in zip(canvas.panels, names, strict=True):
         rows = (pair.variables == name).to_numpy()
         value, reach = reference.mean[rows], 2 * reference.sd[rows]
         bias = core.mean[rows] - value
-        axes.vlines(value, -reach, reach, color=FULL, alpha=0.3, label=f"±2 {pair.unit}")
+        panel.vlines(value, -reach, reach, color=FULL, alpha=0.3, label=f"±2 {pair.unit}")
         size = np.clip(2000 / value.size, 5, 20)
-        axes.scatter(value, bias, s=size, color=CORESET, linewidths=0, zorder=3, label="item")
-        axes.axhline(0.0, color=GUIDE, linewidth=0.8)
+        panel.scatter(value, bias, s=size, color=CORESET, linewidths=0, zorder=3, label="item")
+        panel.axhline(0.0, color=GUIDE, linewidth=0.8)
         # One barely identified item's bar must not flatten all the others.
         known = reach[np.isfinite(reach)]
         limit = max(
             np.abs(bias).max(), np.quantile(known, 0.95, method="lower") if known.size else 0.0
         )
-        axes.set_ylim(-1.1 * (limit or 1), 1.1 * (limit or 1))
-        axes.set(
+        panel.set_ylim(-1.2 * (limit or 1), 1.2 * (limit or 1))
+        panel.set(
             xlabel=f"{_ITEM_PARAMETERS.get(name, name)}, full fit",
             ylabel=f"Coreset minus full {name}",
         )
-    legend_below(figure, all_axes[0])
-    figure.suptitle(f"Bias of {len(pair.full.items.labels):,} items")
-    return figure
+        shifts, labels = np.abs(pair.shift[rows]), pair.variables.index[rows]
+        outside = np.flatnonzero(shifts > 2)
+        for k in outside[worst(shifts[outside], _MOST_NAMED, "")]:
+            label = labels[k].removeprefix(f"{name}[").removesuffix("]")
+            _name(panel, as_text(label), value[k], bias[k])
+    return canvas.finish(f"Bias of {len(pair.full.items.labels):,} items")
 
 
-def plot_ability_agreement(full: Result, coreset: Result) -> "Figure":
+def _name(panel: "Axes", text: str, x: float, y: float) -> None:
+    """Write beside a point, on the side with more room."""
+    side = 1 if x < np.mean(panel.get_xlim()) else -1
+    place: dict[str, Any] = {"textcoords": "offset points", "ha": "left" if side > 0 else "right"}
+    panel.annotate(text, (x, y), (4 * side, 0), va="center", fontsize="small", **place)
+
+
+def plot_ability_agreement(full: Result, coreset: Result, *, axes: Any = None) -> "Figure":
     """Draw the persons' coreset abilities, and their errors, against their full abilities.
 
     Persons are counted in bins, so the figure is as light for millions as for hundreds.
@@ -78,6 +91,8 @@ def plot_ability_agreement(full: Result, coreset: Result) -> "Figure":
     ----------
     full, coreset : InferenceData or DataTree
         As for `compare`.
+    axes : array of matplotlib.axes.Axes, optional
+        Where to draw, two of them; by default in a new figure.
 
     Returns
     -------
@@ -89,7 +104,8 @@ def plot_ability_agreement(full: Result, coreset: Result) -> "Figure":
     pair = Pair.of(full, coreset)
     theta, other = abilities_of(pair.full, "full"), abilities_of(pair.coreset, "coreset")
     error = other - theta
-    figure, (left, right) = panels(2, (4.6, 3.2))
+    canvas = Canvas.of(axes, 2, (4.6, 3.2))
+    left, right = canvas.panels
     edges = np.histogram_bin_edges([theta.min(), theta.max(), other.min(), other.max()], 80)
     heights = np.linspace(-1.05, 1.05, 62) * (np.abs(error).max() or 1.0)
     counts = [
@@ -97,11 +113,11 @@ def plot_ability_agreement(full: Result, coreset: Result) -> "Figure":
         for values, rows in ((other, edges), (error, heights))
     ]
     norm = LogNorm(1, max(10, *(count.max() for count in counts)))
-    for axes, rows, count in zip((left, right), (edges, heights), counts, strict=True):
-        mesh = axes.pcolormesh(
+    for panel, rows, count in zip((left, right), (edges, heights), counts, strict=True):
+        mesh = panel.pcolormesh(
             edges, rows, np.ma.masked_equal(count, 0), norm=norm, rasterized=True
         )
-        axes.set_xlabel("Ability θ, full fit")
+        panel.set_xlabel("Ability θ, full fit")
     left.axline((0, 0), slope=1, color=GUIDE, linewidth=0.8)
     left.set(ylabel="Ability θ, coreset fit", xlim=edges[[0, -1]], ylim=edges[[0, -1]])
     persons, thetas, totals = (
@@ -112,11 +128,11 @@ def plot_ability_agreement(full: Result, coreset: Result) -> "Figure":
     right.axhline(0.0, color=GUIDE, linewidth=0.8)
     right.set_ylabel("Coreset minus full θ")
     right.legend(loc="upper center")
-    figure.colorbar(mesh, ax=right, label="Persons")
-    figure.suptitle(
-        f"Abilities of {theta.size:,} persons: mean absolute difference {np.abs(error).mean():.2g}"
+    right.figure.colorbar(mesh, ax=right, label="Persons")
+    return canvas.finish(
+        f"Abilities of {theta.size:,} persons: mean absolute difference {np.abs(error).mean():.2g}",
+        legend=False,
     )
-    return figure
 
 
 def plot_error_by_size(
@@ -124,6 +140,7 @@ def plot_error_by_size(
     fits: Iterable[Result] | Mapping[str, Iterable[Result]],
     *,
     measure: Literal["rms_shift", "relative_error", "mad_items", "mad_abilities"] = "rms_shift",
+    ax: "Axes | None" = None,
 ) -> "Figure":
     """Draw coreset fits' errors against the number of persons that they ended on.
 
@@ -136,6 +153,8 @@ def plot_error_by_size(
         Every fit is a point, and the lines join the medians of fits of equal size.
     measure : {"rms_shift", "relative_error", "mad_items", "mad_abilities"}, default "rms_shift"
         Which figure of `compare` to draw.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
 
     Returns
     -------
@@ -155,7 +174,8 @@ def plot_error_by_size(
     if not rows:
         raise ValueError("fits is empty. Give a list of coreset fits of several sizes.")
     table = pd.DataFrame(rows, columns=["line", "size", "error"])
-    figure, (axes,) = panels(1, (7.0, 3.4))
+    canvas = Canvas.of(ax, 1, (7.0, 3.4))
+    (axes,) = canvas.panels
     for k, (name, points) in enumerate(table.groupby("line", sort=False)):
         medians = points.groupby("size")["error"].median()
         axes.plot(medians.index, medians, "o-", color=f"C{k + 1}", label=name)
@@ -173,6 +193,6 @@ def plot_error_by_size(
         axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
         axes.set_xticks([], minor=True)
     axes.set(xlabel="Persons in the coreset", ylabel=_MEASURES[measure].format(unit=pair.unit))
-    legend_below(figure, axes)
-    figure.suptitle(f"Error against the fit to {int(pair.full.record['coreset_size']):,} persons")
-    return figure
+    return canvas.finish(
+        f"Error against the fit to {int(pair.full.record['coreset_size']):,} persons"
+    )

@@ -1,7 +1,10 @@
 """Empty figures, and the colours and labels that every plot shares."""
 
+from dataclasses import dataclass
 from math import ceil
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -12,28 +15,61 @@ FULL, CORESET, GUIDE = "C0", "C1", "0.45"
 _COLUMNS, _LEAST_WIDTH, _LONGEST_LABEL = 4, 7.0, 19
 
 
-def panels(count: int, size: tuple[float, float], **options: Any) -> tuple["Figure", list["Axes"]]:
-    """Return a figure with ``count`` panels of ``size`` inches each, in rows of up to four."""
-    # Importing pyplot picks a backend, which a user who never plots should not pay for.
-    import matplotlib.pyplot as plt
+@dataclass(frozen=True)
+class Canvas:
+    """A plot's panels. On a figure that is not its ``own``, it draws nothing outside them."""
 
-    rows = ceil(count / _COLUMNS)
-    columns = ceil(count / rows)
-    inches = (max(size[0] * columns, _LEAST_WIDTH), size[1] * rows + 1.0)
-    figure, grid = plt.subplots(
-        rows, columns, figsize=inches, layout="constrained", squeeze=False, **options
-    )
-    axes = list(grid.flat)
-    for spare in range(count, len(axes)):
-        axes[spare].remove()
-        axes[spare - columns].tick_params(labelbottom=True)
-    return figure, axes[:count]
+    figure: "Figure"
+    panels: list["Axes"]
+    own: bool
 
+    @classmethod
+    def of(cls, given: Any, count: int, size: tuple[float, float], **options: Any) -> "Canvas":
+        """Take the ``given`` axes, or make panels of ``size`` inches, in rows of up to four."""
+        # Importing pyplot picks a backend, which a user who never plots should not pay for.
+        import matplotlib.pyplot as plt
 
-def legend_below(figure: "Figure", axes: "Axes") -> None:
-    """Put one panel's legend under the whole figure, where it hides no data."""
-    handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
+        if given is not None:
+            axes = list(np.ravel(given))
+            if len(axes) < count or not all(isinstance(each, plt.Axes) for each in axes):
+                raise ValueError(
+                    f"This plot needs {count} matplotlib axes, and got {len(axes)} x "
+                    f"{type(next(iter(axes), None)).__name__}. Make them with plt.subplots."
+                )
+            return cls(axes[0].figure.figure, axes[:count], own=False)
+        rows = ceil(count / _COLUMNS)
+        columns = ceil(count / rows)
+        inches = (max(size[0] * columns, _LEAST_WIDTH), size[1] * rows + 1.0)
+        figure, grid = plt.subplots(
+            rows, columns, figsize=inches, layout="constrained", squeeze=False, **options
+        )
+        axes = list(grid.flat)
+        for spare in range(count, len(axes)):
+            axes[spare].remove()
+            axes[spare - columns].tick_params(labelbottom=True)
+        return cls(figure, axes[:count], own=True)
+
+    def finish(self, title: str, *, legend: bool = True, ylabel: str = "") -> "Figure":
+        """Add the title, a legend of all the panels' labels, and a label that they share."""
+        first = self.panels[0]
+        pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in self.panels)
+        entries = {label: handle for each in pairs for handle, label in each}
+        handles, labels = list(entries.values()), list(entries)
+        if self.own:
+            self.figure.suptitle(title)
+            if ylabel:
+                self.figure.supylabel(ylabel, fontsize="medium")
+            if legend:
+                place: dict[str, Any] = {"loc": "outside lower center", "ncols": len(labels)}
+                self.figure.legend(handles, labels, frameon=False, **place)
+            return self.figure
+        if not first.get_title():
+            first.set_title(title, fontsize="medium")
+        if ylabel:
+            first.set_ylabel(ylabel)
+        if legend:
+            first.legend(handles, labels, fontsize="small")
+        return self.figure
 
 
 def as_text(label: Any) -> str:

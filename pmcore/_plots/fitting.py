@@ -1,20 +1,21 @@
 """How one fit went: its convergence and its coreset."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pmcore._compat import Result
 from pmcore._diagnostics.pair import is_full_data
-from pmcore._plots.canvas import CORESET, FULL, GUIDE, legend_below, panels
+from pmcore._plots.canvas import CORESET, FULL, GUIDE, Canvas
 from pmcore._plots.selection import abilities_of
 from pmcore._results.format import Stored
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def plot_convergence(fit: Result) -> "Figure":
+def plot_convergence(fit: Result, *, ax: "Axes | None" = None) -> "Figure":
     """Draw the distance left to the optimum at each step, in standard errors.
 
     Steps on a coreset approach the coreset's own optimum. Only the distances from the full data's
@@ -24,6 +25,8 @@ def plot_convergence(fit: Result) -> "Figure":
     ----------
     fit : InferenceData or DataTree
         What `find_map` or `sample` returned; of the latter, this shows the search for the mode.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
 
     Returns
     -------
@@ -34,7 +37,8 @@ def plot_convergence(fit: Result) -> "Figure":
     if not distance.size:
         raise ValueError("fit stopped before its first step. Resume it with start=fit.")
     is_full, steps = record["trace_is_full"].to_numpy().astype(bool), np.arange(distance.size) + 1
-    figure, (axes,) = panels(1, (7.0, 3.4))
+    canvas = Canvas.of(ax, 1, (7.0, 3.4))
+    (axes,) = canvas.panels
     if not is_full.all():
         own = np.where(is_full, np.nan, distance)
         axes.plot(steps, own, ".-", color=CORESET, linewidth=1, label="from the coreset's optimum")
@@ -55,16 +59,14 @@ def plot_convergence(fit: Result) -> "Figure":
         axes.set_yscale("log", nonpositive="mask")
     axes.set(xlabel="Step", ylabel="Distance (standard errors, rms)")
     axes.locator_params(axis="x", integer=True)
-    legend_below(figure, axes)
     outcome = "Converged" if record["converged"] else f"Not converged ({record.attrs['stop']})"
-    figure.suptitle(
+    return canvas.finish(
         f"{outcome} on {int(record['coreset_size']):,} rows; "
         f"{int(record['n_passes'])} passes over the data in all"
     )
-    return figure
 
 
-def plot_weights(fit: Result) -> "Figure":
+def plot_weights(fit: Result, *, axes: Any = None) -> "Figure":
     """Draw the coreset's weights against ability, and their distribution.
 
     The title gives Kish's effective size, ``sum(w)**2 / sum(w**2)``. Far fewer than the coreset's
@@ -74,6 +76,8 @@ def plot_weights(fit: Result) -> "Figure":
     ----------
     fit : InferenceData or DataTree
         What `find_map` or `sample` returned from a coreset.
+    axes : array of matplotlib.axes.Axes, optional
+        Where to draw, two of them; by default in a new figure.
 
     Returns
     -------
@@ -87,7 +91,8 @@ def plot_weights(fit: Result) -> "Figure":
         )
     index, weight = (stored.groups["coreset"][name].to_numpy() for name in ("index", "weight"))
     theta, weight = abilities_of(stored)[index[weight > 0]], weight[weight > 0]
-    figure, (left, right) = panels(2, (3.8, 3.2), sharey=True, width_ratios=[3, 1])
+    canvas = Canvas.of(axes, 2, (3.8, 3.2), sharey=True, width_ratios=[3, 1])
+    left, right = canvas.panels
     opacity = float(np.clip(1500 / weight.size, 0.1, 0.7))
     left.scatter(theta, weight, s=8, color=CORESET, alpha=opacity, linewidths=0, rasterized=True)
     left.axhline(weight.mean(), color=GUIDE, linestyle=":", label="equal weights")
@@ -98,9 +103,9 @@ def plot_weights(fit: Result) -> "Figure":
     left.set_yscale("log" if wide else "linear")
     edges = (np.geomspace if wide else np.linspace)(weight.min() / 1.05, weight.max() * 1.05, 41)
     right.stairs(*np.histogram(weight, edges), orientation="horizontal", fill=True, color=CORESET)
-    right.set_xlabel("Persons")
-    figure.suptitle(
+    right.set(xlabel="Persons", yscale=left.get_yscale(), ylim=left.get_ylim())
+    return canvas.finish(
         f"Weights of {weight.size:,} of {stored.abilities.sizes['person']:,} persons: "
-        f"effective size {weight.sum() ** 2 / np.sum(weight**2):,.0f}"
+        f"effective size {weight.sum() ** 2 / np.sum(weight**2):,.0f}",
+        legend=False,
     )
-    return figure

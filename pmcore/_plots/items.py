@@ -3,10 +3,14 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pymc as pm
 
 from pmcore._compat import Result
-from pmcore._plots.canvas import GUIDE, as_text, legend_below, panels
+from pmcore._diagnostics.pair import INTERVAL
+from pmcore._plots.bands import bands, shares
+from pmcore._plots.canvas import GUIDE, Canvas, as_text
 from pmcore._plots.selection import abilities_of, item_positions, worst
+from pmcore._results.described import described
 from pmcore._results.format import Stored
 
 if TYPE_CHECKING:
@@ -16,12 +20,20 @@ if TYPE_CHECKING:
 _LEAST_ANSWERS = 1.0
 
 
-def plot_item_curves(fit: Result, *, items: Any = None, max_items: int = 12) -> "Figure":
+def plot_item_curves(
+    fit: Result,
+    *,
+    items: Any = None,
+    max_items: int = 12,
+    model: pm.Model | None = None,
+    axes: Any = None,
+) -> "Figure":
     """Draw items' fitted curves over the observed proportions of right answers.
 
     The proportions are those behind `item_table`'s ``rmsd``: in 16 bins of ability, with each
     person spread over their posterior. A point's area grows with its bin's answers. An item with
     more categories shows its share of the highest score, and each category's chance in grey.
+    The band is a pointwise 90% interval: of a posterior's draws, or roughly from a mode's errors.
 
     Parameters
     ----------
@@ -31,13 +43,17 @@ def plot_item_curves(fit: Result, *, items: Any = None, max_items: int = 12) -> 
         Which items to choose from; by default all.
     max_items : int, default 12
         If there are more, show those with the largest ``rmsd``.
+    model : pymc.Model, optional
+        As for `item_table`: for PyMC's own results, or held-out persons.
+    axes : array of matplotlib.axes.Axes, optional
+        Where to draw, at least one for each item shown; by default in a new figure.
 
     Returns
     -------
     matplotlib.figure.Figure
         A panel for each item.
     """
-    stored = Stored.of(fit)
+    stored = described(fit, model)
     statistics = stored.statistics
     if "bin_observed" not in statistics:
         raise ValueError(
@@ -56,34 +72,35 @@ def plot_item_curves(fit: Result, *, items: Any = None, max_items: int = 12) -> 
     )
     # Relative to the mean weight, so that weights that sum to one lose no bins.
     mean_weight = float(stored.record["total_weight"]) / stored.abilities.sizes["person"]
-    figure, all_axes = panels(chosen.size, (2.4, 2.0), sharex=True, sharey=True)
-    for axes, i, chances in zip(all_axes, chosen, tables, strict=True):
-        axes.plot(nodes, np.linspace(0, 1, len(chances)) @ chances, color="C0", label="fitted")
+    canvas = Canvas.of(axes, chosen.size, (2.4, 2.0), sharex=True, sharey=True)
+    curves, (lower, upper) = shares(shown, nodes), bands(stored, chosen, nodes)
+    band: dict[str, Any] = {"color": "C0", "alpha": 0.25, "linewidth": 0}
+    for k, (panel, i, chances) in enumerate(zip(canvas.panels, chosen, tables, strict=True)):
+        panel.plot(nodes, curves[k], color="C0", label="fitted")
         if len(chances) > 2:
-            axes.plot(nodes, chances.T, color=GUIDE, linewidth=0.6, zorder=1)
+            lines = panel.plot(nodes, chances.T, color=GUIDE, linewidth=0.6, zorder=1)
+            lines[0].set_label("each category")
         seen = answers[i] >= _LEAST_ANSWERS * mean_weight
         area = 5 + 35 * answers[i, seen] / answers[i].max()
-        axes.scatter(theta[i, seen], observed[i, seen], area, "C1", zorder=3, label="observed")
+        panel.scatter(theta[i, seen], observed[i, seen], area, "C1", zorder=3, label="observed")
+        if np.isfinite(lower[k]).any():
+            panel.fill_between(nodes, lower[k], upper[k], label=f"{INTERVAL:.0%} interval", **band)
         note = f"RMSD {rmsd[i]:.3f}" if np.isfinite(rmsd[i]) else "no answers"
-        axes.set_title(f"Item {as_text(stored.items.labels[i])}\n{note}", fontsize="medium")
-        axes.set_ylim(-0.05, 1.05)
-        if axes.xaxis.get_tick_params()["labelbottom"]:
-            axes.set_xlabel("Ability θ")
-    ordered = shown.set.n_categories.max() > 2
-    figure.supylabel(
-        "Share of the highest score" if ordered else "Proportion right", fontsize="medium"
+        panel.set_title(f"Item {as_text(stored.items.labels[i])}\n{note}", fontsize="medium")
+        panel.set_ylim(-0.05, 1.05)
+        if panel.xaxis.get_tick_params()["labelbottom"]:
+            panel.set_xlabel("Ability θ")
+    ordered, everything = shown.set.n_categories.max() > 2, chosen.size == candidates.size
+    worst_ones = f"The {chosen.size} worst-fitting of {candidates.size:,} items"
+    return canvas.finish(
+        "Item curves" if everything else worst_ones,
+        ylabel="Share of the highest score" if ordered else "Proportion right",
     )
-    legend_below(figure, all_axes[0])
-    everything = chosen.size == candidates.size
-    figure.suptitle(
-        "Item curves"
-        if everything
-        else f"The {chosen.size} worst-fitting of {candidates.size:,} items"
-    )
-    return figure
 
 
-def plot_information(fit: Result, *, items: Any = None) -> "Figure":
+def plot_information(
+    fit: Result, *, items: Any = None, model: pm.Model | None = None, axes: Any = None
+) -> "Figure":
     """Draw the test's information and the standard error of ability, over the persons' abilities.
 
     Where answers are missing, a second line counts each item by the share of persons who answered
@@ -95,19 +112,24 @@ def plot_information(fit: Result, *, items: Any = None) -> "Figure":
         What `find_map` or `sample` returned. A posterior's items are taken at their means.
     items : label or list of labels, optional
         The items that make the test, such as one booklet; by default all.
+    model : pymc.Model, optional
+        As for `item_table`: for PyMC's own results, or held-out persons.
+    axes : array of matplotlib.axes.Axes, optional
+        Where to draw, two of them; by default in a new figure.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    stored = Stored.of(fit)
+    stored = described(fit, model)
     chosen, theta, nodes = item_positions(stored, items), abilities_of(stored), _nodes(stored)
     information = stored.items.mean().subset(chosen).information(nodes)[0]
     curves = {"all items answered": information.sum(axis=0)}
-    shares = stored.statistics["n_answers"].to_numpy()[chosen] / theta.size
-    if shares.min() < 1:
-        curves[f"as answered ({shares.sum():.1f} items a person)"] = shares @ information
-    figure, (left, right) = panels(2, (4.2, 3.0), sharex=True)
+    answered = stored.statistics["n_answers"].to_numpy()[chosen] / theta.size
+    if answered.min() < 1:
+        curves[f"as answered ({answered.sum():.1f} items a person)"] = answered @ information
+    canvas = Canvas.of(axes, 2, (4.2, 3.0), sharex=True)
+    left, right = canvas.panels
     for k, (name, curve) in enumerate(curves.items()):
         left.plot(nodes, curve, color=f"C{k}", label=name)
         right.plot(nodes, 1 / np.sqrt(np.where(curve > 0, curve, np.nan)), color=f"C{k}")
@@ -120,9 +142,7 @@ def plot_information(fit: Result, *, items: Any = None) -> "Figure":
     least = [1 / np.sqrt(curve.max()) for curve in curves.values() if curve.max() > 0]
     highest = min(right.get_ylim()[1], 6 * max(least, default=1.0))
     right.set(xlabel="Ability θ", ylabel="Standard error of θ", ylim=(0, highest))
-    legend_below(figure, left)
-    figure.suptitle(f"Information of {chosen.size:,} item{'s' * (chosen.size > 1)}")
-    return figure
+    return canvas.finish(f"Information of {chosen.size:,} item{'s' * (chosen.size > 1)}")
 
 
 def _nodes(fit: Stored) -> np.ndarray:

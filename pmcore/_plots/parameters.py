@@ -1,17 +1,18 @@
 """Single parameters of a full and a coreset fit, with their uncertainty."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy
 
-from pmcore._compat import Result, density, forest
-from pmcore._diagnostics.pair import INTERVAL, Estimates, Pair
-from pmcore._plots.canvas import CORESET, FULL, GUIDE, as_text, legend_below, panels
+from pmcore._compat import Result, density
+from pmcore._diagnostics.pair import INTERVAL, Pair
+from pmcore._plots.canvas import CORESET, FULL, GUIDE, Canvas, as_text
 from pmcore._plots.selection import listed, worst
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _ROLES = (("full", FULL), ("coreset", CORESET))
@@ -23,6 +24,7 @@ def plot_forest(
     *,
     var_names: str | Sequence[str] | None = None,
     max_parameters: int = 20,
+    ax: "Axes | None" = None,
 ) -> "Figure":
     """Draw both fits' 50% and 90% intervals, around the full fit's estimates.
 
@@ -37,6 +39,8 @@ def plot_forest(
         Variables, such as "a", or rows of the comparison's ``summary()``, such as "a[q1]".
     max_parameters : int, default 20
         If there are more, show those with the largest shifts.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
 
     Returns
     -------
@@ -45,18 +49,19 @@ def plot_forest(
     pair = Pair.of(full, coreset)
     chosen, title = _choose(pair, var_names, max_parameters)
     centre, unit = pair.estimates[0].mean[chosen], pair.estimates[0].sd[chosen]
-    fits = [(_draws(estimates, chosen) - centre) / unit for estimates in pair.estimates]
-    labels = [as_text(label) for label in pair.variables.index[chosen]]
-    axes = forest(fits, labels, INTERVAL, (7.0, 1.8 + 0.28 * chosen.size))
-    figure = cast("Figure", axes.figure)
+    canvas, rows = Canvas.of(ax, 1, (7.0, 0.8 + 0.28 * chosen.size)), -np.arange(chosen.size)
+    (axes,) = canvas.panels
+    for (role, colour), estimates, lift in zip(_ROLES, pair.estimates, (0.17, -0.17), strict=True):
+        for mass, style in ((INTERVAL, {"linewidth": 1.2}), (0.5, {"linewidth": 3, "label": role})):
+            lower, upper = (estimates.interval(mass)[:, chosen] - centre) / unit
+            axes.hlines(rows + lift, lower, upper, color=colour, **style)  # type: ignore[arg-type]
+        middle = (estimates.mean[chosen] - centre) / unit
+        axes.scatter(middle, rows + lift, s=16, color="white", edgecolors=colour, zorder=3)
+    axes.set_yticks(rows, [as_text(label) for label in pair.variables.index[chosen]])
     axes.axvline(0.0, color=GUIDE, linewidth=0.8, zorder=0)
-    axes.set_xlabel(f"Distance from the full estimate ({pair.unit})")
-    axes.set_ylabel("Parameter")
-    for role, colour in _ROLES:
-        axes.plot([], [], color=colour, linewidth=3, label=role)
-    legend_below(figure, axes)
-    figure.suptitle(f"{title}: 50% and {INTERVAL:.0%} intervals")
-    return figure
+    axes.set(xlabel=f"Distance from the full estimate ({pair.unit})", ylabel="Parameter")
+    axes.set_ylim(rows[-1] - 0.6, 0.6)
+    return canvas.finish(f"{title}: 50% and {INTERVAL:.0%} intervals")
 
 
 def plot_density(
@@ -65,6 +70,7 @@ def plot_density(
     *,
     var_names: str | Sequence[str] | None = None,
     max_parameters: int = 8,
+    axes: Any = None,
 ) -> "Figure":
     """Draw both fits' marginal densities, in a panel for each parameter.
 
@@ -76,6 +82,8 @@ def plot_density(
         Variables, such as "a", or rows of the comparison's ``summary()``, such as "a[q1]".
     max_parameters : int, default 8
         If there are more, show those with the largest shifts.
+    axes : array of matplotlib.axes.Axes, optional
+        Where to draw, at least one for each parameter shown; by default in a new figure.
 
     Returns
     -------
@@ -83,8 +91,8 @@ def plot_density(
     """
     pair = Pair.of(full, coreset)
     chosen, title = _choose(pair, var_names, max_parameters)
-    figure, all_axes = panels(chosen.size, (2.4, 1.8))
-    for axes, k in zip(all_axes, chosen, strict=True):
+    canvas = Canvas.of(axes, chosen.size, (2.4, 1.8))
+    for panel, k in zip(canvas.panels, chosen, strict=True):
         for (role, colour), estimates, line in zip(
             _ROLES, pair.estimates, ("-", "--"), strict=True
         ):
@@ -94,14 +102,11 @@ def plot_density(
                 normal = scipy.stats.norm(estimates.mean[k], estimates.sd[k])
                 grid = normal.mean() + normal.std() * np.linspace(-4, 4, 161)
                 values = normal.pdf(grid)
-            axes.plot(grid, values, line, color=colour, label=role)
-            axes.fill_between(grid, values, color=colour, alpha=0.15, linewidth=0)
-        axes.set(xlabel=as_text(pair.variables.index[k]), yticks=[], ylim=(0, None))
-        axes.locator_params(axis="x", nbins=3)
-    legend_below(figure, all_axes[0])
-    figure.supylabel("Density" if pair.full.is_posterior else "Normal density", fontsize="medium")
-    figure.suptitle(title)
-    return figure
+            panel.plot(grid, values, line, color=colour, label=role)
+            panel.fill_between(grid, values, color=colour, alpha=0.15, linewidth=0)
+        panel.set(xlabel=as_text(pair.variables.index[k]), yticks=[], ylim=(0, None))
+        panel.locator_params(axis="x", nbins=3)
+    return canvas.finish(title, ylabel="Density" if pair.full.is_posterior else "Normal density")
 
 
 def _choose(
@@ -129,13 +134,3 @@ def _choose(
     if chosen.size == candidates.size:
         return chosen, "Full and coreset fits"
     return chosen, f"The {chosen.size} worst-agreeing of {candidates.size:,} parameters"
-
-
-def _draws(estimates: Estimates, chosen: np.ndarray) -> np.ndarray:
-    """Return draws x parameters. Normal quantiles stand in for a mode's draws, with no noise."""
-    draws = estimates.draws[..., chosen].reshape(-1, chosen.size)
-    if len(draws) > 1:
-        return draws
-    return (
-        draws + scipy.special.ndtri((np.arange(1001) + 0.5) / 1001)[:, None] * estimates.sd[chosen]
-    )

@@ -11,6 +11,7 @@ import xarray as xr
 
 from pmcore._compat import Result, groups_of, make_result, read_result
 from pmcore._results.item_group import StoredItems, upgraded
+from pmcore._results.labels import SAMPLE_DIMS
 
 FORMAT_VERSION = 2
 _VERSION_KEY = "pmcore_format_version"
@@ -21,6 +22,17 @@ def pack(groups: dict[str, xr.Dataset]) -> Result:
     """Return the groups as a result. Each carries the version, since some tools drop the root's."""
     stamp = {_VERSION_KEY: FORMAT_VERSION}
     return make_result({name: group.assign_attrs(stamp) for name, group in groups.items()}, stamp)
+
+
+def _version(result: Any) -> int:
+    groups = groups_of(result)
+    holders = [result, *groups.values()] if groups else []
+    return max((int(holder.attrs.get(_VERSION_KEY, 0)) for holder in holders), default=0)
+
+
+def is_ours(result: Any) -> bool:
+    """Tell whether pmcore made a result, and it has kept more than its draws."""
+    return bool(_version(result)) and "optimizer_result" in groups_of(result)
 
 
 def weights_fingerprint(weights: Any) -> str:
@@ -69,8 +81,7 @@ class Stored:
     def of(cls, result: Result, name: str = "fit") -> "Stored":
         """Check that ``result``, known to the user as ``name``, is one that this release reads."""
         groups = groups_of(result)
-        holders = [result, *groups.values()] if groups else []
-        version = max((int(h.attrs.get(_VERSION_KEY, 0)) for h in holders), default=0)
+        version = _version(result)
         if version > FORMAT_VERSION:
             raise ValueError(
                 f"{name} has format version {version}, and this pmcore reads versions up to "
@@ -81,7 +92,8 @@ class Stored:
             why = f"lacks the group {absent[0]!r}" if version else f"is a {type(result).__name__}"
             raise ValueError(
                 f"{name} {why}, so it is not a whole pmcore result. Give what pmcore.find_map, "
-                "pmcore.sample or pmcore.load returned."
+                "pmcore.sample or pmcore.load returned. Functions that have model= take any "
+                "sampler's result with it."
             )
         if "kind" not in groups["item_statistics"]:
             groups["item_statistics"] = upgraded(groups["item_statistics"])
@@ -122,6 +134,18 @@ class Stored:
         names = ("population_mean", "population_sd")
         return np.column_stack([self.abilities[name].to_numpy().ravel() for name in names])
 
+    @property
+    def has_one_population(self) -> bool:
+        """Whether all persons appear to have had the same prior.
+
+        A result holds only the overall SD. Differences between persons add to it, so that it is
+        then neither a number that somebody typed nor the value of a variable.
+        """
+        sd, posterior = self.population_draws()[0, 1], self.groups["posterior"]
+        single = [v.values.flat[0] for v in posterior.values() if v.ndim == len(SAMPLE_DIMS)]
+        plain = np.isclose(sd, [float(f"{sd:.4g}"), *single], rtol=1e-10, atol=0).any()
+        return bool(plain) or not self.marginal
+
     def require_abilities(self) -> None:
         """Refuse a result that never saw all its persons."""
         if np.isnan(self.population_draws()).any():
@@ -133,9 +157,13 @@ class Stored:
         attrs = self.record.attrs
         return tuple(attrs[key] for key in ("fingerprint", "exact_fingerprint") if key in attrs)
 
+    def has_data(self, fingerprints: tuple[str, ...]) -> bool:
+        """Tell whether the result was fitted to the responses with these digests."""
+        return all(a == b for a, b in zip(self.fingerprints, fingerprints, strict=False))
+
     def require_same_data(self, fingerprints: tuple[str, ...], names: str) -> None:
         """Refuse a result that was fitted to other responses."""
-        if any(a != b for a, b in zip(self.fingerprints, fingerprints, strict=False)):
+        if not self.has_data(fingerprints):
             raise ValueError(
                 f"{names} are of different data: the responses or their order differ. "
                 "Fit both to the same responses."

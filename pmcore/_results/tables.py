@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from pmcore._compat import Result
 from pmcore._data.matching import match
@@ -11,6 +12,7 @@ from pmcore._families.columns import columns_of
 from pmcore._passes.item_fit import item_fit, posterior_counts
 from pmcore._passes.summary import summarise
 from pmcore._passes.tables import Tables
+from pmcore._results.described import described
 from pmcore._results.format import Stored
 
 _FLAGS = ("unanswered", "constant", "rare", "reversed", "at_bound", "prior", "biased")
@@ -18,7 +20,9 @@ _FIT = ("infit", "outfit", "rmsd", "correlation")
 _MOST_INFIT_GAP, _MOST_RMSD = 0.3, 0.12
 
 
-def item_table(fit: Result, responses: Any = None) -> pd.DataFrame:
+def item_table(
+    fit: Result, responses: Any = None, *, model: pm.Model | None = None
+) -> pd.DataFrame:
     """Return the items' estimates, standard errors, fit and flags.
 
     Parameters
@@ -29,6 +33,9 @@ def item_table(fit: Result, responses: Any = None) -> pd.DataFrame:
         Measure counts and item fit on these persons, matched by item name. By default they are
         the fitted data's; for large data, item fit is then that of an even sample of at least
         10,000 persons.
+    model : pymc.Model, optional
+        Lets ``fit`` be any result of PyMC or pymc-extras, and the persons be the model's, who may
+        be held out.
 
     Returns
     -------
@@ -45,7 +52,7 @@ def item_table(fit: Result, responses: Any = None) -> pd.DataFrame:
     Residuals are averaged over each person's posterior, so infit and outfit are near 1 under the
     model on short tests too. RMSD compares observed and expected proportions in 16 bins.
     """
-    stored = Stored.of(fit)
+    stored = described(fit, model)
     statistics, items = stored.statistics, stored.items
     columns: dict[str, Any] = {}
     if set(items.families) not in ({"1pl"}, {"2pl"}, {"3pl"}):
@@ -91,13 +98,17 @@ def _measure(stored: Stored, responses: Any) -> pd.DataFrame:
     return pd.DataFrame(columns | {k: found[k] for k in _FIT}, stored.items.labels[positions])
 
 
-def fit_summary(fit: Result) -> pd.Series:
+def fit_summary(fit: Result, *, model: pm.Model | None = None) -> pd.Series:
     """Return the figures of a fit as a whole.
 
     Parameters
     ----------
     fit : InferenceData or DataTree
         What `find_map` or `sample` returned.
+    model : pymc.Model, optional
+        Lets ``fit`` be any result of PyMC or pymc-extras, and the persons be the model's, who may
+        be held out. The log-likelihood is then at the posterior means, and what only
+        pmcore's own fit of these persons knows is NaN.
 
     Returns
     -------
@@ -107,17 +118,17 @@ def fit_summary(fit: Result) -> pd.Series:
         parameters and total weight, are exact with flat priors, and are NaN for joint fits. For a
         posterior, ``converged`` is about its mode, and ``trusted`` is `check_posterior`'s verdict.
     """
-    stored = Stored.of(fit)
+    stored = described(fit, model)
     record = stored.record
     deviance = -2 * float(record["log_likelihood"]) if stored.marginal else np.nan
-    size = int(record["n_parameters"])
+    size = int(record["n_parameters"]) if "n_parameters" in record else np.nan
     names = ("coreset_size", "converged", "distance", "n_passes", "seconds", "log_likelihood")
     figures = {
         "n_persons": stored.abilities.sizes["person"],
         "n_items": len(stored.items.labels),
         "abilities": record.attrs["abilities"],
         "n_parameters": size,
-        **{name: record[name].item() for name in names},
+        **{name: record[name].item() if name in record else np.nan for name in names},
         "aic": deviance + 2 * size,
         "bic": deviance + np.log(float(record["total_weight"])) * size,
         "reliability": float(stored.abilities["reliability"]),

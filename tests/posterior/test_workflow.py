@@ -41,7 +41,8 @@ def weighted():
 def test_log_likelihood_is_unweighted_and_per_person(weighted):
     model, result = weighted
     rows = np.arange(0, 6000, 40)
-    thinned = pmcore.compute_log_likelihood(result, model, persons=rows, draws=10)
+    with pytest.warns(match="have weights"), pytest.warns(match="150 of 6,000 persons.*psense"):
+        thinned = pmcore.compute_log_likelihood(result, model, persons=rows, draws=10)
     assert thinned["log_likelihood"]["y"].shape == (2, 10, 150)
     draw = {name: thinned["posterior"][name].to_numpy()[1, 7] for name in ("a", "b", "beta")}
     expected = plain.marginal_rows(Y[rows], draw["a"], draw["b"], mu=X[rows] * draw["beta"])
@@ -67,9 +68,10 @@ def test_loo_prefers_the_true_model():
 
 def test_posterior_predictive_keeps_missing_cells_and_matches_the_data(weighted):
     model, result = weighted
-    drawn = pmcore.sample_predictive(
-        model, result, persons=np.arange(3000), draws=20, random_seed=0
-    )
+    with pytest.warns(UserWarning, match="hold 255"):
+        drawn = pmcore.sample_predictive(
+            model, result, persons=np.arange(3000), draws=20, random_seed=0
+        )
     y = drawn["posterior_predictive"]["y"].to_numpy()[0]
     np.testing.assert_array_equal(y[3] == 255, np.isnan(Y[:3000]))
     y = np.where(y == 255, np.nan, y)
@@ -77,6 +79,7 @@ def test_posterior_predictive_keeps_missing_cells_and_matches_the_data(weighted)
     assert np.corrcoef(np.nanmean(y, axis=(0, 2)), X[:3000])[0, 1] > 0.7
 
 
+@pytest.mark.filterwarnings("ignore:.*hold 255")
 def test_prior_and_joint_predictive():
     model = pmcore.two_pl(Y)
     prior = pmcore.sample_predictive(model, persons=50, draws=7, random_seed=0)

@@ -49,7 +49,8 @@ def test_each_method_matches_numpy(m, guessing):
 
 def test_wle_ignores_the_prior_however_narrow():
     frame, _, result = bank(8, False)
-    narrow = pmcore.score(result, frame, "wle", mu=3.0, sigma=0.05)
+    with pytest.warns(UserWarning, match="mu= has no effect"):
+        narrow = pmcore.score(result, frame, "wle", mu=3.0, sigma=0.05)
     np.testing.assert_allclose(
         narrow["theta"], pmcore.score(result, frame, "wle")["theta"], atol=1e-3
     )

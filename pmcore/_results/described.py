@@ -1,0 +1,83 @@
+"""Any result, with the groups that tables and plots read, for a model's persons."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pmcore._passes.item_fit import item_fit, posterior_counts
+from pmcore._passes.summary import summarise
+from pmcore._passes.tables import Tables
+from pmcore._results.fitted import Fitted
+from pmcore._results.format import Stored, is_ours
+from pmcore._results.item_group import item_group
+from pmcore._results.labels import SAMPLE_DIMS, storable
+
+
+def needs_model(fit: Any, model: pm.Model | None) -> bool:
+    """Tell whether to read a result through a model: the given one, or if need be the context's."""
+    in_context = pm.Model.get_context(error_if_none=False) is not None
+    return model is not None or (in_context and not is_ours(fit))
+
+
+def described(fit: Any, model: pm.Model | None) -> Stored:
+    """Return pmcore's own result of these persons as it is, and measure any other on them."""
+    if not needs_model(fit, model):
+        return Stored.of(fit)
+    fitted = Fitted.of(fit, model)
+    if fitted.stored and fitted.same_persons:
+        return fitted.stored
+    structure, draw = fitted.structure, fitted.priors(None)
+    store, (items, mu, sigma) = structure.store, fitted.average(draw)
+    tables, population = Tables.for_population(items, mu, sigma), fitted.pool(mu, sigma)
+    totals, rows = posterior_counts(store, tables, mu, sigma, structure.weights)
+    summary = summarise(store, structure.itemset)
+    measures = item_fit(tables, totals["counts"], population) | {
+        "n_answers": summary.item_given,
+        "n_right": summary.item_score,
+        "unanswered": summary.categories_used == 0,
+        "constant": summary.categories_used == 1,
+    }
+    labels, weights = structure.labels, np.broadcast_to(structure.weights, store.shape[0])
+    error = np.average(rows["variance"], weights=weights)
+    abilities = {
+        "theta": ("person", rows["theta"]),
+        "se": ("person", np.sqrt(rows["variance"])),
+        "reliability": 1 - error / fitted.pool(rows["theta"], np.sqrt(rows["variance"]))[1] ** 2,
+        "population_mean": (SAMPLE_DIMS, [[population[0]]]),
+        "population_sd": (SAMPLE_DIMS, [[population[1]]]),
+    }
+    record = {"log_likelihood": weights @ rows["loglik"], "total_weight": weights.sum()}
+    attrs = {
+        "estimator": "map" if fitted.is_mode else "other",
+        "abilities": "marginal" if structure.marginal else "joint",
+    }
+    statistics = item_group(
+        structure.itemset, labels["item"], structure.categories, _estimates(fitted), measures
+    )
+    return Stored(
+        {
+            "posterior": fitted.posterior,
+            "item_statistics": statistics,
+            "abilities": xr.Dataset(abilities, {"person": storable(labels["person"])}),
+            "optimizer_result": xr.Dataset(record, attrs=attrs),
+        }
+    )
+
+
+def _estimates(fitted: Fitted) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Return the draws of what the items report, and their errors."""
+    draw, shape = fitted.parameters(np.zeros(1, int)), (1, 1) if fitted.is_mode else fitted.shape
+    each = [draw(k)[0].reported() for k in range(shape[0] * shape[1])]
+    draws = {k: np.reshape([d[k] for d in each], (*shape, *v.shape)) for k, v in each[0].items()}
+    if not fitted.is_mode:
+        with np.errstate(invalid="ignore"):
+            return draws, {name: value.std(axis=(0, 1)) for name, value in draws.items()}
+    if fitted.stored is None:
+        return draws, {name: np.nan * value for name, value in each[0].items()}
+    known, errors = fitted.stored.statistics.isel(item=fitted.item_positions), {}
+    for name, value in each[0].items():
+        error = known[f"{name}_se"].to_numpy().reshape(len(value), -1)
+        errors[name] = error[:, : value[0].size].reshape(value.shape)
+    return draws, errors

@@ -1,0 +1,298 @@
+"""Any sampler's or optimiser's result, read through a model of the same or of other persons."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pytensor.tensor import TensorVariable
+
+from pmcore._compat import Result, groups_of, make_result
+from pmcore._data.cells import show_some
+from pmcore._data.stores import MemoryStore, Store, densify
+from pmcore._families.items import Items
+from pmcore._guards import warn
+from pmcore._models.labels import labels_of
+from pmcore._models.structure import Structure, read_any
+from pmcore._ops.arguments import known_shape
+from pmcore._ops.graphs import depends_on, freeze, interpret, substitute, take_rows
+from pmcore._passes.summary import fingerprints
+from pmcore._results.format import Stored, is_ours, pack
+from pmcore._results.labels import SAMPLE_DIMS, storable
+
+_APPROXIMATION_DRAWS, _AVERAGED_DRAWS = 1000, 200
+_REMEDY = "Give the model that was fitted, or the same model of other persons."
+
+# The items, and the persons' mu and sigma. Abilities that are not integrated out stand for mu.
+Draw = tuple[Items, Any, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A result's ``groups`` and a model. Draws are numbered through all chains, from 0.
+
+    ``stored`` is the result if it is pmcore's own. ``same_persons`` is False where the model's
+    responses are known not to be those that were fitted.
+    """
+
+    structure: Structure
+    groups: dict[str, xr.Dataset]
+    stored: Stored | None = None
+    same_persons: bool = True
+
+    @classmethod
+    def of(cls, fit: Any, model: pm.Model | None) -> "Fitted":
+        """Read a result, and refuse a model that it cannot be of."""
+        structure = read_any(model)
+        if not is_ours(fit):
+            groups = _groups(fit)
+            return cls(structure, groups, None, _may_be_same(structure, groups))
+        stored = Stored.of(fit)
+        same = structure.answered and stored.has_data(fingerprints(structure.store))
+        fitted = cls(structure, stored.groups, stored, same)
+        fitted._check_items()
+        lacking = {"mu", "sigma", "beta"} & {*fitted.posterior} - {*structure.model.named_vars}
+        if lacking:
+            warn(
+                f"fit has {show_some(sorted(lacking))}, which the model lacks, so the model's "
+                "persons get another population. Build it with the fit's covariates and anchors."
+            )
+        return fitted
+
+    @cached_property
+    def item_positions(self) -> np.ndarray:
+        """Where the model's items are among those of a pmcore result."""
+        assert self.stored is not None
+        ours, theirs = self.structure.labels["item"], self.stored.items.labels
+        return self._positions(ours, theirs, self.structure.dims[1])
+
+    def _check_items(self) -> None:
+        assert self.stored is not None
+        items = replace(
+            self.stored.items, group=self.stored.statistics.isel(item=self.item_positions)
+        )
+        if not items.has_shape_of(self.structure.itemset):
+            raise ValueError(
+                "fit is of another model: the items differ in their families or numbers of "
+                f"categories. {_REMEDY} If those use fewer categories, declare all with "
+                "pmcore.as_responses(categories=)."
+            )
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The draws, or a mode as one draw."""
+        return self.groups["posterior"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of chains, and of draws in each."""
+        return self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+
+    @property
+    def size(self) -> int:
+        """The number of draws in all."""
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def is_mode(self) -> bool:
+        """Whether the parameters have one value."""
+        return not self.stored.is_posterior if self.stored else self.size == 1
+
+    def with_draws(self, draws: int | None) -> "Fitted":
+        """Thin every group to at most so many draws a chain, or repeat a mode so often."""
+        if draws is None:
+            return self
+        if self.is_mode:
+            repeated = self.posterior.isel(draw=np.zeros(count(draws, "draws"), int))
+            groups = self.groups | {"posterior": repeated.assign_coords(draw=np.arange(draws))}
+        else:
+            groups = {name: _thinned(g, count(draws, "draws")) for name, g in self.groups.items()}
+        return replace(self, groups=groups)
+
+    def result(self, groups: dict[str, xr.Dataset]) -> Result:
+        """Return a new result with these groups added or replaced."""
+        return pack(self.groups | groups) if self.stored else make_result(self.groups | groups, {})
+
+    def answers(self, index: np.ndarray | None) -> Store:
+        """Return the responses of some persons, refusing a model that has none."""
+        store = self.structure.store
+        if not self.structure.answered:
+            raise ValueError(
+                f"{self.structure.rv.name!r} has no observed answers of the model's "
+                f"{store.shape[0]:,} persons. Give them with observed=, pm.observe or pm.set_data."
+            )
+        return store if index is None else MemoryStore(store.take(index))
+
+    def evaluator(
+        self, graphs: Sequence[TensorVariable], extra: Sequence[TensorVariable] = ()
+    ) -> Callable[..., list[np.ndarray]]:
+        """Return the graphs as a function of a draw's number and of the ``extra`` inputs."""
+        used = depends_on(graphs, self.structure.model.free_RVs)
+        if absent := [rv.name for rv in used if rv.name not in self.posterior]:
+            raise ValueError(f"fit is of another model: it lacks {absent}. {_REMEDY}")
+        values, inputs = [self._values(rv) for rv in used], {rv: rv.type() for rv in used}
+        function = interpret([*inputs.values(), *extra], freeze(substitute(graphs, inputs)))
+        return lambda k, *more: list(map(np.array, function(*(v[k] for v in values), *more)))
+
+    def parameters(self, index: np.ndarray | None) -> Callable[[int], Draw]:
+        """Return a function from a draw's number to the items and these persons' population."""
+        structure = self.structure
+        people = [structure.mu, structure.sigma]
+        if index is not None:
+            free = structure.model.free_RVs
+            people = [
+                v if known_shape(v) == (1,) else take_rows(v, lambda t: t[index], free)
+                for v in people
+            ]
+        function = self.evaluator([structure.items, *people])
+
+        def draw(k: int) -> Draw:
+            values, *population = function(k)
+            mu, sigma = (np.asarray(v.item() if v.size == 1 else v, float)[()] for v in population)
+            return Items(structure.itemset, values), mu, sigma
+
+        return draw
+
+    def priors(self, index: np.ndarray | None, *, pooled: bool = False) -> Callable[[int], Draw]:
+        """Return `parameters` with a normal population in every case.
+
+        It is that of all persons together if ``pooled``, or if the model has no normal one.
+        """
+        if self.structure.marginal and not pooled:
+            return self.parameters(index)
+        draw = self.parameters(None)
+
+        def overall(k: int) -> Draw:
+            items, mu, sigma = draw(k)
+            return items, *self.pool(mu, sigma if self.structure.marginal else 0.0)
+
+        return overall
+
+    def pool(self, mu: Any, sigma: Any) -> tuple[float, float]:
+        """Return the mean and SD of ability over all the model's persons."""
+        n = self.structure.store.shape[0]
+        mu, sigma, weights = (np.broadcast_to(v, n) for v in (mu, sigma, self.structure.weights))
+        mean = np.average(mu, weights=weights)
+        return mean, np.sqrt(np.average((mu - mean) ** 2 + sigma**2, weights=weights))
+
+    def average(self, draw: Callable[[int], Draw]) -> Draw:
+        """Return the mean of evenly spaced draws."""
+        picks, totals = evenly(self.size, _AVERAGED_DRAWS), [0.0, 0.0, 0.0]
+        for items, mu, sigma in map(draw, picks):
+            pairs = zip(totals, (items.values, mu, sigma), strict=True)
+            totals = [total + value / picks.size for total, value in pairs]
+        return Items(self.structure.itemset, np.asarray(totals[0])), totals[1], totals[2]
+
+    def _values(self, rv: TensorVariable) -> np.ndarray:
+        """Return a free variable's draws, with their labels in the model's order."""
+        structure, draws = self.structure, self.posterior[rv.name].transpose(*SAMPLE_DIMS, ...)
+        if structure.is_per_person(rv) and not self.same_persons:
+            raise ValueError(
+                f"{rv.name!r} has a value for each fitted person, and the model is of others. Use "
+                "pmcore.MarginalIRT, whose mu and sigma carry over to new persons."
+            )
+        dims = structure.model.named_vars_to_dims.get(rv.name, ())
+        for ours, theirs in zip(dims, draws.dims[2:], strict=False):
+            if theirs in draws.indexes and structure.model.coords.get(ours) is not None:
+                labels = labels_of(structure.model, ours)
+                draws = draws.isel({theirs: self._positions(labels, draws.indexes[theirs], ours)})
+        if draws.shape[2:] != (shape := known_shape(rv)):
+            raise ValueError(
+                f"fit is of another model: its {rv.name!r} has shape {draws.shape[2:]}, and the "
+                f"model's has {shape}. {_REMEDY}"
+            )
+        return draws.to_numpy().reshape(self.size, *draws.shape[2:]).astype(rv.dtype, copy=False)
+
+    def _positions(self, ours: pd.Index, theirs: pd.Index, dim: str) -> np.ndarray:
+        """Return where the model's labels are among the result's."""
+        in_order, names = np.arange(len(theirs)), pd.Index(map(str, theirs))
+        wanted, alike = pd.Index(map(str, ours)), len(ours) == len(theirs)
+        if wanted.equals(names):
+            return in_order
+        found = names.get_indexer(wanted) if names.is_unique else np.full(len(ours), -1)
+        if alike and any(labels.equals(pd.RangeIndex(len(ours))) for labels in (ours, theirs)):
+            if (found < 0).any() or (self.stored and self.same_persons):
+                return in_order
+            raise ValueError(
+                f"fit and model have the numbers from 0 along {dim!r} in different orders, which "
+                "may be labels or positions. Give both the same labels, in the same order."
+            )
+        # Leaving out a covariate's level would change what the others are compared with.
+        if (found < 0).any() or not (alike or dim == self.structure.dims[1]):
+            odd = wanted.difference(names) if (found < 0).any() else names.difference(wanted)
+            raise ValueError(
+                f"fit is of another model: only one of the two has {show_some(odd)} along "
+                f"{dim!r}. {_REMEDY} pm.set_data keeps a model's labels."
+            )
+        return found
+
+
+def _groups(fit: Any) -> dict[str, xr.Dataset]:
+    if isinstance(fit, pm.variational.Approximation):
+        fit = fit.sample(_APPROXIMATION_DRAWS, random_seed=0)
+    groups = groups_of(fit)
+    if not groups and isinstance(fit, xr.DataTree | xr.Dataset):
+        groups = {"posterior": fit.to_dataset() if isinstance(fit, xr.DataTree) else fit}
+    elif not groups and isinstance(fit, Mapping):
+        variables = {
+            name: ((*SAMPLE_DIMS, *_unnamed(name, np.ndim(value))), np.asarray(value)[None, None])
+            for name, value in fit.items()
+        }
+        groups = {"posterior": xr.Dataset(variables, dict.fromkeys(SAMPLE_DIMS, np.arange(1)))}
+    if "posterior" not in groups or not {*SAMPLE_DIMS} <= {*groups["posterior"].dims}:
+        raise ValueError(
+            f"fit is a {type(fit).__name__} with no posterior by chain and draw. Give what pmcore, "
+            "pm.sample, pm.fit, pm.find_MAP or pymc-extras returned."
+        )
+    return groups
+
+
+def _may_be_same(structure: Structure, groups: dict[str, xr.Dataset]) -> bool:
+    observed, store = groups.get("observed_data", {}).get(structure.rv.name), structure.store  # type: ignore[call-overload]
+    if observed is None or not structure.answered:
+        return structure.answered
+    return observed.shape == store.shape and np.array_equal(
+        observed, densify(store.read(0, store.shape[0]))
+    )
+
+
+def _unnamed(name: str, ndim: int) -> list[str]:
+    return [f"{name}_dim_{axis}" for axis in range(ndim)]
+
+
+def _thinned(group: xr.Dataset, draws: int) -> xr.Dataset:
+    return group.isel(draw=evenly(group.sizes["draw"], draws)) if "draw" in group.dims else group
+
+
+def evenly(size: int, most: int) -> np.ndarray:
+    """Return at most so many evenly spaced positions."""
+    most = min(most, size)
+    return np.arange(most) * size // most
+
+
+def count(value: Any, name: str) -> int:
+    """Return an argument that must be a whole number from 1 up."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
+        raise ValueError(f"{name} is {value!r}. Give a whole number from 1 up.")
+    return int(value)
+
+
+def by_model_dims(
+    model: pm.Model, values: Iterable[tuple[str, np.ndarray]], lead: tuple[str, ...] = ()
+) -> xr.Dataset:
+    """Return the values of a model's variables, after the axes ``lead``, with its labels."""
+    variables, coords = {}, {}
+    for name, value in values:
+        spare = _unnamed(name, value.ndim - len(lead))
+        given = model.named_vars_to_dims.get(name) or spare
+        dims = [dim or other for dim, other in zip(given, spare, strict=True)]
+        variables[name] = (*lead, *dims), value
+        for dim, size in zip(dims, value.shape[len(lead) :], strict=True):
+            labels = labels_of(model, dim) if dim in model.coords else ()
+            coords[dim] = storable(labels if len(labels) == size else pd.RangeIndex(size))
+    return xr.Dataset(variables, coords)
