@@ -17,7 +17,8 @@ def simulated():
     """Return the pupils' answers, and their schools and homework."""
     rng, n = np.random.default_rng(0), PUPILS + HELD_OUT
     pupils = pd.DataFrame({"school": rng.integers(SCHOOLS, size=n), "homework": rng.normal(size=n)})
-    effects = rng.normal(0, SCHOOL_SD, SCHOOLS)
+    effects = rng.normal(size=SCHOOLS)
+    effects = SCHOOL_SD * (effects - effects.mean()) / effects.std()
     theta = rng.normal(effects[pupils["school"]] + HOMEWORK_EFFECT * pupils["homework"])
     slopes = np.linspace(0.6, 2, ITEMS)
     data = pmcore.simulate(n, ITEMS, a=slopes, theta=theta, missing=0.1, random_seed=0)

@@ -74,7 +74,9 @@ def predictive_check(
     if fitted:
         draw = ability_draws(fitted, index, rng, given=False)
         answers = drawn_answers(draw, range(fitted.size), rng)
-        parameters, kind = fitted.posterior, "posterior"
+        # The result's own persons may be others than those checked.
+        parameters = fitted.posterior.drop_dims(structure.dims[0], errors="ignore")
+        kind = "posterior"
     else:
         prior = from_prior(structure, index, draws, rng)
         answers = prior["prior_predictive"][structure.rv.name].to_numpy()[0]
