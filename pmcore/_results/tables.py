@@ -17,6 +17,7 @@ from pmcore._results.format import Stored
 
 _FLAGS = ("unanswered", "constant", "rare", "reversed", "at_bound", "prior", "biased")
 _FIT = ("infit", "outfit", "rmsd", "correlation")
+_HIERARCHY = ("variance_components", "integrated_out")
 _MOST_INFIT_GAP, _MOST_RMSD = 0.3, 0.12
 
 
@@ -133,6 +134,7 @@ def fit_summary(fit: Result, *, model: pm.Model | None = None) -> pd.Series:
         "bic": deviance + np.log(float(record["total_weight"])) * size,
         "reliability": float(stored.abilities["reliability"]),
     }
+    figures |= {k: v for k, v in record.attrs.items() if k in _HIERARCHY}
     if "posterior_check" in stored.groups:
         figures["trusted"] = bool(stored.groups["posterior_check"]["trusted"])
     return pd.Series(figures, dtype=object)
