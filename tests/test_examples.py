@@ -31,6 +31,7 @@ BENCHMARKS = {
     "peers.py": r"plain PyMC \| [\d.]+ s",
     "releases.py": r"\| 0\.000 \|",
     "fits.py": r"\| 0\.0\d\d \|",
+    "hierarchical.py": r"True \| 0\.[23]\d+ ±",
     "storage.py": r"Dask, 2 workers \| [\d.]+ s",
     "posterior.py": r"uncalibrated .* \| no \|",
 }

@@ -135,6 +135,9 @@ def record(fit: Fit, estimator: str, seconds: float) -> xr.Dataset:
         "exact_fingerprint": problem.summary.fingerprints.exact,
         "weights_fingerprint": weights_fingerprint(structure.weights),
     }
+    if problem.components.names:
+        attrs["variance_components"] = ", ".join(problem.components.names)
+        attrs["integrated_out"] = ", ".join(problem.components.effects)
     return xr.Dataset(variables, attrs=attrs)
 
 
@@ -143,8 +146,11 @@ def map_groups(fit: Fit, review: Review | None) -> dict[str, xr.Dataset]:
     problem, structure, x = fit.problem, fit.problem.structure, fit.answer
     items = Items(structure.itemset, problem.item_values(x))
     theta, se, population = _persons(fit)
-    values, reported = problem.compiled.values(x, theta=theta), items.reported()
-    own, errors = _standard_errors(fit, x, items)
+    shown, errors_at = (
+        (fit.integrated.reported, fit.integrated.errors_at) if fit.integrated else (x, x)
+    )
+    values, reported = problem.compiled.values(shown, theta=theta), items.reported()
+    own, errors = _standard_errors(fit, errors_at, items)
     if structure.theta is not None:
         values[structure.theta.name], own[structure.theta.name] = theta, se
     values = completed(structure, values, reported | {"theta": theta})

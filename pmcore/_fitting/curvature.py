@@ -1,16 +1,19 @@
 """Information matrices and their inverses, with no items x items matrix unless it is small."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
+from pmcore._fitting.elimination import Factor, eliminate
+
 # Eigenvalues of a matrix with unit diagonal that fall below this mean "not identified".
 _FLOOR = 1e-9
 MOST_SHARED = 200
-MOST_DENSE = 2500
+# Up to this size, a dense factorisation is quicker than finding a sparse one.
+_SMALL = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,12 +21,14 @@ class Covariance:
     """``W (I + V diag(1 / stretch - 1) V') W'``, where ``V`` has orthonormal columns.
 
     It is the inverse of an information matrix if ``definite``, and otherwise of a repaired one.
+    Unless it is ``whole``, that matrix was too tangled to keep all of its cross terms.
     """
 
     whitener: Any
     directions: np.ndarray
     stretch: np.ndarray
     definite: bool
+    whole: bool = True
 
     def solve(self, gradient: np.ndarray) -> np.ndarray:
         """Return the Newton step."""
@@ -46,6 +51,13 @@ class Covariance:
         rows = self.whitener if jacobian is None else jacobian @ self.whitener
         extra = (rows @ self.directions) ** 2 @ (1 / self.stretch - 1)
         return np.sqrt(np.maximum((rows * rows).sum(axis=1) + extra, 0.0))
+
+    def widened(self, index: np.ndarray, columns: np.ndarray) -> "Covariance":
+        """Let parameters that were cut off vary, and move all others as ``columns`` say."""
+        kept = np.ones(len(columns))
+        kept[index] = 0.0
+        placed = sparse.csr_array(columns) @ sparse.eye_array(kept.size, format="csr")[index]
+        return replace(self, whitener=self.whitener @ sparse.diags_array(kept) + placed)
 
     @cached_property
     def scale(self) -> np.ndarray:
@@ -89,11 +101,55 @@ class Information:
         if key not in self._inverses:
             if len(self._inverses) > 3:
                 self._inverses.popitem()
-            dense = isinstance(self.matrix, np.ndarray) or (
-                self.shared.size > MOST_SHARED and free.size <= MOST_DENSE
-            )
-            self._inverses[key] = self._dense(free) if dense else self._by_blocks(free, self.shared)
+            if self._is_dense:
+                self._inverses[key] = self._dense(free)
+            else:
+                self._inverses[key] = (self._eliminated if self._tangled else self._by_blocks)(free)
         return self._inverses[key]
+
+    def without(self, cut: np.ndarray) -> "Information":
+        """Return the information with some parameters known: theirs is the identity."""
+        if not cut.any():
+            return self
+        matrix = cut_off(self.matrix, cut)
+        return Information(matrix, self.columns * ~cut[:, None], self.core, self.blocks)
+
+    def log_determinant(self) -> float:
+        """Return the logarithm of the determinant's size."""
+        if self._is_dense:
+            return np.linalg.slogdet(self.matrix + self.columns @ self.core @ self.columns.T)[1]
+        white = self._factor.whitener.T @ self.columns
+        change = np.eye(len(self.core)) + self.core @ white.T @ white
+        return self._factor.log_determinant + np.linalg.slogdet(change)[1]
+
+    @property
+    def _is_dense(self) -> bool:
+        return isinstance(self.matrix, np.ndarray) or (
+            len(self.columns) <= _SMALL and self._tangled
+        )
+
+    @cached_property
+    def _factor(self) -> Factor:
+        return eliminate(sparse.csr_array(self.matrix), whiten)
+
+    @cached_property
+    def _tangled(self) -> bool:
+        """Whether there is more to the matrix than items' own blocks and a narrow border."""
+        if self.shared.size > MOST_SHARED:
+            return True
+        owner, matrix = np.full(len(self.columns), -1), self.matrix.tocsr()
+        owner[self.blocks[self.blocks >= 0]] = np.nonzero(self.blocks >= 0)[0]
+        ours, theirs = np.repeat(owner, np.diff(matrix.indptr)), owner[matrix.indices]
+        return bool(((ours != theirs) & (ours >= 0) & (theirs >= 0)).any())
+
+    def _eliminated(self, free: np.ndarray) -> Covariance:
+        if free.all():
+            factor = self._factor
+        else:
+            factor = eliminate(cut_off(self.matrix, free == 0, np.abs(self.diagonal)), whiten)
+        low_rank = self.columns * free[:, None]
+        found = _updated(factor.whitener, low_rank, self.core, factor.definite)
+        return replace(found, whole=factor.whole)
 
     def _dense(self, free: np.ndarray) -> Covariance:
         matrix = self.matrix + self.columns @ self.core @ self.columns.T
@@ -108,8 +164,8 @@ class Information:
             pass
         return Covariance(whiten(cut[None])[0][0], *nothing, False)
 
-    def _by_blocks(self, free: np.ndarray, shared: np.ndarray) -> Covariance:
-        size, diagonal = free.size, self.diagonal
+    def _by_blocks(self, free: np.ndarray) -> Covariance:
+        size, diagonal, shared = free.size, self.diagonal, self.shared
         singles = np.full((shared.size, self.blocks.shape[1]), -1)
         singles[:, 0] = shared
         slots = np.concatenate([self.blocks, singles])
@@ -124,7 +180,7 @@ class Information:
         whitener = sparse.csr_array((roots[real], (rows, columns)), shape=(size, size))
 
         low_rank, core = self.columns, self.core
-        if 0 < shared.size <= MOST_SHARED:
+        if shared.size:
             # The rows and columns of parameters that many items share are a low-rank border.
             border, marks = self.matrix[:, shared].toarray(), np.zeros((size, shared.size))
             marks[shared, np.arange(shared.size)] = 1
@@ -133,11 +189,24 @@ class Information:
             lengths = np.sqrt(np.abs(diagonal[shared])) + 1e-300
             low_rank = np.hstack([low_rank, marks * lengths, border / lengths])
             core = linalg.block_diag(core, np.kron([[0, 1], [1, 0]], np.eye(shared.size)))
-        basis, triangle = np.linalg.qr(whitener.T @ (low_rank * free[:, None]))
-        change, rotation = np.linalg.eigh(triangle @ core @ triangle.T)
-        definite = definite and bool((1 + change > _FLOOR).all())
-        stretch = np.maximum(np.abs(1 + change), _FLOOR)
-        return Covariance(whitener, basis @ rotation, stretch, definite)
+        return _updated(whitener, low_rank * free[:, None], core, definite)
+
+
+def _updated(whitener: Any, columns: np.ndarray, core: np.ndarray, definite: bool) -> Covariance:
+    """Add a low-rank term to the information that ``whitener`` inverts."""
+    basis, triangle = np.linalg.qr(whitener.T @ columns)
+    change, rotation = np.linalg.eigh(triangle @ core @ triangle.T)
+    definite = definite and bool((1 + change > _FLOOR).all())
+    stretch = np.maximum(np.abs(1 + change), _FLOOR)
+    return Covariance(whitener, basis @ rotation, stretch, definite)
+
+
+def cut_off(matrix: Any, cut: np.ndarray, diagonal: Any = 1.0) -> Any:
+    """Return a matrix with nothing but ``diagonal`` in the flagged rows and columns."""
+    if not cut.any():
+        return matrix
+    kept = sparse.diags_array(1.0 - cut, format="csr")
+    return kept @ matrix @ kept + sparse.diags_array(cut * diagonal, format="csr")
 
 
 def block_entries(slots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -29,6 +29,7 @@ from pmcore._results.format import pack
 
 Size = int | Literal["auto"] | None
 TOLERANCE, MAX_PASSES = 0.01, 1000
+_ROWS_AN_EFFECT = 200
 
 
 def find_map(
@@ -91,6 +92,11 @@ def find_map(
     As in ``pm.find_MAP``, the transforms' Jacobians are left out. A joint model's abilities are
     standardised after each ability step, since the plain joint mode has no useful scale. That
     cannot estimate a population or link to anchors, so there the abilities are integrated out.
+
+    A variance component, such as the SD of school effects, has no useful joint mode. It is given
+    the mode of its marginal posterior, by Laplace's method, and all standard errors allow for it.
+    The attributes ``variance_components`` and ``integrated_out`` of ``optimizer_result`` name the
+    variables. Many small groups are fitted on all persons, whatever ``coreset_size`` is.
     """
     began = time.perf_counter()
     with serial_blas():
@@ -157,12 +163,28 @@ def optimise(
         size = automatic_size(
             summary, compiled.size, marginal=structure.marginal, sampling=sampling
         )
+    if problem.components.names:
+        size, item_coreset_size = _size_with_effects(problem, size), None
     if size is not None and size >= np.count_nonzero(np.broadcast_to(problem.weights, n)):
         size = None
     item_size = item_coreset_size if item_coreset_size and item_coreset_size < m else None
+    if sampling and problem.components.names:
+        # Samplers have no max_passes to raise, and every component costs passes.
+        problem.passes.limit = max_passes * (1 + problem.held.index.size)
     plan = Plan(size, item_size, method, calibrate, tolerance, sampling)
     with _progress(progressbar) as show:
         return run(Fit(problem, plan, rng, first_point(problem, start), show))
+
+
+def _size_with_effects(problem: Problem, size: int | None) -> int | None:
+    """Return a size at which a coreset tells enough about each effect on the population."""
+    # A joint fit's coreset is calibrated by an offset, which holds for one SD only.
+    if size is None or not problem.structure.marginal:
+        return None
+    needed = _ROWS_AN_EFFECT * sum(
+        problem.is_effect[at].sum() for at in problem.compiled.population
+    )
+    return max(size, int(needed)) if 5 * needed <= problem.structure.store.shape[0] else None
 
 
 def _check_item_size(structure: Structure, item_size: Any) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pmcore._coresets.scores import Method
 from pmcore._fitting.curvature import Covariance, Information
+from pmcore._fitting.hierarchy.trace import Trace
 from pmcore._fitting.objective import Objective, Sample, State
 from pmcore._fitting.problem import Problem
 from pmcore._fitting.solver import Solver, reachable
@@ -37,6 +38,19 @@ class Step(NamedTuple):
     is_full: bool
 
 
+class Integrated(NamedTuple):
+    """What the search for variance components adds to a fit.
+
+    Those ``on_bound`` are exactly there in ``reported``, which the model need not allow, and a
+    standard error inside in ``errors_at``.
+    """
+
+    trace: Trace
+    reported: np.ndarray
+    errors_at: np.ndarray
+    on_bound: np.ndarray
+
+
 @dataclass(eq=False)
 class Fit:
     """Whenever a fit stops, these attributes describe the best answer so far.
@@ -53,6 +67,7 @@ class Fit:
     full: State | None = None
     state: State | None = None
     covariance: Covariance | None = None
+    integrated: Integrated | None = None
     distance: float = np.nan
     calibration: Calibration = "none"
     stop: Stop = "stalled"

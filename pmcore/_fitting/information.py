@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pmcore._fitting.curvature import MOST_DENSE, Information
+from pmcore._fitting.curvature import Information, cut_off
+from pmcore._fitting.elimination import MOST_DENSE, MOST_ENTRIES
 from pmcore._fitting.objective import Objective, State
 from pmcore._models import differences
+from pmcore._passes.crossed import sparse_missing_information
 from pmcore._passes.likelihood import item_terms, population_scores
 from pmcore._passes.scores import missing_information, person_scores
 
@@ -16,24 +18,45 @@ _MOST_WORK = 1e11
 _ALWAYS_DENSE = 400
 # With more answers than this, a single item's share of a person's ability is under a per cent.
 _LONG_TEST = 200
+# With more parameters of the population than this, their information is kept sparse.
+_WIDE = 100
 
 
 def is_dense(objective: Objective) -> bool:
     """Tell whether the exact information of a marginal model is affordable."""
     n, problem = objective.store.shape[0], objective.problem
     size = max(problem.compiled.size, problem.structure.itemset.n_values)
+    if _is_wide(objective):
+        size = problem.structure.itemset.n_values
+        if 2 * size * problem.compiled.size > MOST_ENTRIES:
+            return False
     return size <= _ALWAYS_DENSE or (size <= MOST_DENSE and n * size**2 <= _MOST_WORK)
+
+
+def _is_wide(objective: Objective) -> bool:
+    return sum(part.stop - part.start for part in objective.problem.compiled.population) > _WIDE
 
 
 def information(objective: Objective, state: State, *, exact: bool) -> Information:
     """Return a cheap approximation that steers the optimiser, or what standard errors need.
 
-    A joint model's is conditional on the abilities.
+    A joint model's is conditional on the abilities, and any on the variance components.
+    """
+    whole = whole_information(objective, state, exact=exact)
+    return whole.without(objective.problem.held.flags)
+
+
+def whole_information(
+    objective: Objective, state: State, *, exact: bool, bent: bool = False
+) -> Information:
+    """Return `information` with the variance components' rows.
+
+    With ``bent``, even the cheap one has the curvature of the map from ``x``.
     """
     problem, marginal = objective.problem, objective.problem.structure.marginal
     by_items, itemset = problem.item_jacobian(state.x), problem.structure.itemset
     blocks = _observed_blocks(state) if exact else state.items.information
-    matrix = prior_information(objective, state, exact=exact)
+    matrix = _prior_information(objective, state, exact or bent)
     population = objective.sample.population_jacobians(state.x)
     shared = (objective.store, state.tables, state.mu, state.sigma, objective.weights)
     columns, core = np.zeros((state.x.size, 0)), np.zeros((0, 0))
@@ -41,7 +64,7 @@ def information(objective: Objective, state: State, *, exact: bool) -> Informati
         whole = _louis(
             objective, state, by_items, itemset.block_diagonal(blocks), population, shared
         )
-        return Information(whole + matrix.toarray(), columns, core, problem.blocks)
+        return Information(whole + matrix, columns, core, problem.blocks)
     summary = problem.summary
     if (
         marginal
@@ -70,7 +93,7 @@ def known_information(objective: Objective, state: State) -> sparse.csr_array:
     )
     if population:
         matrix = matrix + _population_information(objective, population, _per_person(state))
-    return sparse.csr_array(matrix)
+    return cut_off(sparse.csr_array(matrix), problem.held.flags)
 
 
 def _observed_blocks(state: State) -> list[np.ndarray]:
@@ -99,13 +122,18 @@ def _scale_rows(matrix: sparse.csr_array, factors: Any) -> sparse.csr_array:
 
 def prior_information(objective: Objective, state: State, *, exact: bool) -> sparse.csr_array:
     """Return the priors' curvature and, if ``exact``, that of the map from ``x`` to the items."""
+    return cut_off(_prior_information(objective, state, exact), objective.problem.held.flags)
+
+
+def _prior_information(objective: Objective, state: State, exact: bool) -> sparse.csr_array:
     compiled, sample = objective.problem.compiled, objective.sample
     pulls = state.pulls if exact else [np.zeros(np.shape(pull)) for pull in state.pulls]
     half = differences.jacobian(
         lambda x: compiled.backward(x, sample.rows, *pulls)[1],
         *(state.x, compiled.box, sample.hessian_plan),
     )
-    return -differences.symmetrised(half)
+    matrix, held = -differences.symmetrised(half), objective.problem.held
+    return matrix + sparse.diags_array(held.information(state.x)) if held.index.size else matrix
 
 
 def _louis(
@@ -115,7 +143,7 @@ def _louis(
     own: sparse.csr_array,
     population: list[sparse.csr_array],
     shared: tuple[Any, ...],
-) -> np.ndarray:
+) -> Any:
     """Return the information with known abilities, less what not knowing them loses."""
     known = by_items.T @ own @ by_items
     chain, derivatives = by_items, {}
@@ -130,6 +158,9 @@ def _louis(
         chain = sparse.vstack([by_items, sparse.eye_array(state.x.size, format="csr")[used]])
         derivatives = {"by_mu": by_mu[:, used], "by_sigma": by_sigma[:, used]}
     objective.spend_pass()
+    if _is_wide(objective):
+        lost = sparse_missing_information(*shared, **derivatives)
+        return sparse.csr_array(known - chain.T @ lost @ chain)
     (missing,) = missing_information(*shared, whole=True, **derivatives)
     return known.toarray() - chain.T @ (chain.T @ missing).T
 
@@ -179,4 +210,6 @@ def scores(objective: Objective, state: State, spare: int) -> np.ndarray:
     for jacobian, score in zip(objective.sample.population_jacobians(state.x), own, strict=False):
         part = _scale_rows(jacobian, score).tocoo()
         found[part.row, part.col] += part.data
+    if problem.held.active:
+        found[:, problem.held.index] = 0.0
     return found

@@ -21,7 +21,8 @@ from pmcore._passes.tables import REACH, ItemCoreset, Tables
 class State:
     """One evaluation. A joint fit's abilities are ``shift + scale * theta``.
 
-    ``value`` is NaN for a joint fit, which seeks a fixed point and maximises nothing.
+    ``value`` is NaN for a joint fit, which seeks a fixed point and maximises nothing. The
+    gradient by variance components is in ``pressure``, and zero in ``gradient`` if they are held.
     """
 
     x: np.ndarray
@@ -39,6 +40,7 @@ class State:
     moments: np.ndarray
     shift: float
     scale: float
+    pressure: np.ndarray
 
     @property
     def nodes(self) -> np.ndarray:
@@ -206,6 +208,13 @@ class Objective:
         if not (np.isfinite(log_prior) and np.isfinite(gradient).all()):
             return None
         loglik = self.total(rows["loglik"]) if marginal else terms.loglik
+        held = self.problem.held
+        pressure = gradient[held.index]
+        if held.active:
+            log_prior, gradient = (
+                log_prior + held.value(x),
+                gradient * ~held.flags + held.gradient(x),
+            )
         value = log_prior + loglik + np.sum(self.gradient_offset * x) if marginal else np.nan
         return State(
             x=x,
@@ -223,6 +232,7 @@ class Objective:
             moments=moments,
             shift=shift,
             scale=scale,
+            pressure=pressure,
         )
 
     def _standardisation(self, moments: np.ndarray) -> tuple[float, float]:

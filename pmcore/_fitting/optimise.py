@@ -2,6 +2,7 @@
 
 from pmcore._fitting.calibrated import calibrated
 from pmcore._fitting.fit import Fit
+from pmcore._fitting.hierarchy.estimate import Search
 from pmcore._fitting.problem import OutOfPasses
 from pmcore._fitting.published import published
 from pmcore._fitting.search import better_point
@@ -10,24 +11,56 @@ from pmcore._fitting.solver import distance
 # Data with fewer answers is fitted a hundred times more tightly, which costs next to nothing.
 _SMALL = 2_000_000
 _MOST_SEARCHES = 5
+# Each coreset has its own curvature, which moves variance components by less than this.
+_MOST_ROUNDS, _CORESET_NOISE = 6, 0.1
 
 
 def run(fit: Fit) -> Fit:
     """Fit until done, out of passes or interrupted."""
     try:
-        _converge(fit)
-        for _ in range(_MOST_SEARCHES):
-            if fit.stop != "converged" or fit.calibration == "none" or fit.full is None:
-                break
-            if (point := better_point(fit.everybody, fit.full)) is None:
-                break
-            fit.x, fit.full, fit.stop = point, None, "stalled"
-            _converge(fit)
+        if fit.problem.components.names:
+            with fit.problem.held.still():
+                _with_components(fit)
+        else:
+            _best_mode(fit)
     except OutOfPasses:
         fit.stop = "max_passes"
     except KeyboardInterrupt:
         fit.stop = "converged" if fit.stop == "converged" else "interrupted"
+    if fit.problem.components.names and fit.integrated is None:
+        # Errors that take the variance components as known would be too small.
+        fit.covariance, fit.stop = None, "interrupted" if fit.stop == "converged" else fit.stop
     return fit
+
+
+def _best_mode(fit: Fit) -> None:
+    _converge(fit)
+    for _ in range(_MOST_SEARCHES):
+        if fit.stop != "converged" or fit.calibration == "none" or fit.full is None:
+            break
+        if (point := better_point(fit.everybody, fit.full)) is None:
+            break
+        fit.x, fit.full, fit.stop = point, None, "stalled"
+        _converge(fit)
+
+
+def _with_components(fit: Fit) -> None:
+    """Alternate between the variance components and the mode of all else."""
+    search, tolerance = Search(fit), fit.plan.tolerance
+    if fit.plan.size:
+        _converge(fit)
+    for count in range(_MOST_ROUNDS):
+        stop, fit.stop = fit.stop, "stalled"
+        if count and fit.objective is not fit.everybody:
+            tolerance = max(tolerance, _CORESET_NOISE)
+        if search.run(tolerance if count else tolerance / 2):
+            break
+        _best_mode(fit)
+    else:
+        stop = "stalled"
+    fit.stop = "stalled"
+    if fit.covariance is not None and search.conclude(tolerance):
+        fit.stop = stop
 
 
 def _converge(fit: Fit) -> None:

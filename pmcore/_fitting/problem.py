@@ -9,7 +9,9 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from pmcore._families.items import Items
+from pmcore._fitting.hierarchy.held import Held
 from pmcore._models.compiled import CompiledModel
+from pmcore._models.components import Components, find_components
 from pmcore._models.differences import Box
 from pmcore._models.labels import labels_of
 from pmcore._models.structure import Structure
@@ -47,6 +49,22 @@ class Problem:
     def box(self) -> Box:
         """The bounds of the parameters."""
         return self.compiled.box
+
+    @cached_property
+    def components(self) -> Components:
+        """The model's variance components and their effects."""
+        return find_components(self.structure, self.compiled)
+
+    @cached_property
+    def held(self) -> Held:
+        """The variance components' entries of ``x``."""
+        flags = self.compiled.flags(self.components.names)
+        return Held(flags, self.box, np.zeros(self.compiled.size))
+
+    @cached_property
+    def is_effect(self) -> np.ndarray:
+        """Flags of the entries of ``x`` whose spread a variance component sets."""
+        return self.compiled.flags(self.components.effects)
 
     @cached_property
     def weights(self) -> Any:

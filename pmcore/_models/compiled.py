@@ -4,7 +4,7 @@ Variables between fixed bounds stay on their own scale in ``x``, so that a mode 
 reached and recognised. Any other constraint is removed by the variable's PyMC transform.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -167,6 +167,13 @@ class CompiledModel:
     def values(self, x: np.ndarray, *, theta: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """Return free variables and deterministics by name; those of persons need ``theta``."""
         return self._shared_values(x, np.zeros(0)) if theta is None else self._all_values(x, theta)
+
+    def flags(self, names: Iterable[str]) -> np.ndarray:
+        """Flag the entries of ``x`` that belong to some variables."""
+        flags = np.zeros(self.size, bool)
+        for name in names:
+            flags[self.slices[name]] = True
+        return flags
 
     @property
     def box(self) -> Box:

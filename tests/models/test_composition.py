@@ -79,10 +79,17 @@ def build(parts):
     return model
 
 
-MODELS = [
-    *(hierarchical, non_centred, by_difficulty, item_covariates, zero_sum, correlated),
-    *(regression, groups, other_terms),
-]
+MODELS = [by_difficulty, item_covariates, zero_sum, correlated, regression, groups, other_terms]
+
+
+@pytest.mark.parametrize("parts", [hierarchical, non_centred])
+def test_a_coreset_finds_the_full_datas_variance_component(parts):
+    model = build(parts)
+    full, core = fit(model, coreset_size=None), fit(model, coreset_size=1000)
+    assert plain.record(core, "coreset_size") < N
+    for name in (rv.name for rv in model.free_RVs):
+        assert plain.rms_shift(full, core, [name]) < 0.05
+        np.testing.assert_allclose(se(core, name), se(full, name), rtol=0.1)
 
 
 @pytest.mark.parametrize("parts", MODELS)
@@ -156,11 +163,12 @@ def test_a_changed_model_is_never_served_from_the_cache():
         with pm.Model() as model:
             a = pm.Normal("a", pm.Data("centre", centre), 0.001, shape=M)
             pmcore.MarginalIRT("y", a=a, b=pm.Normal("b", shape=M), observed=Y)
-            return model, mode(fit(None), "a").mean()
+            return model, mode(fit(None, expect=[plain.AWKWARD]), "a").mean()
 
     model, first = slopes(1.0)
     pm.set_data({"centre": 3.0}, model=model)
-    found = [first, slopes(2.0)[1], mode(fit(model), "a").mean(), slopes(1.0)[1]]
+    changed = fit(model, expect=[plain.AWKWARD])
+    found = [first, slopes(2.0)[1], mode(changed, "a").mean(), slopes(1.0)[1]]
     np.testing.assert_allclose(found, [1, 2, 3, 1], atol=0.01)
 
 

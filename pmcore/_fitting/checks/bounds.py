@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pmcore._data.cells import show_some
+from pmcore._fitting.curvature import cut_off
 from pmcore._fitting.fit import Fit
 from pmcore._fitting.information import prior_information
+from pmcore._models.components import MOST_ENTRIES
 from pmcore._models.defaults import LEARNED
 from pmcore._models.student import StudentRV
 from pmcore._ops.graphs import depends_on
@@ -43,7 +45,9 @@ def decided(fit: Fit, x: np.ndarray, draws: np.ndarray | None) -> Decided:
         ]
     # A constraint that a transform removes is met where the transform goes flat.
     flat = abs(compiled.values_jacobian(x)).sum(axis=0) < 1e-4
-    return Decided(sides[0] | flat, sides[1], _by_prior(fit))
+    # `of_components` speaks for the variance components.
+    others = ~fit.problem.held.flags
+    return Decided((sides[0] | flat) & others, sides[1] & others, _by_prior(fit))
 
 
 def _by_prior(fit: Fit) -> np.ndarray:
@@ -65,11 +69,12 @@ def _by_prior(fit: Fit) -> np.ndarray:
             rv in informed or depends_on(rv.owner.inputs, learned)
         )
     # The prior's part of the covariance C is C P C, and random probes give its diagonal.
-    precision = prior_information(fit.objective, fit.state, exact=False)
+    plain = ~(fit.problem.held.flags | fit.problem.is_effect)
+    precision = cut_off(prior_information(fit.objective, fit.state, exact=False), ~plain, 0.0)
     probes = covariance.root(np.random.default_rng(0).choice([-1.0, 1.0], (flags.size, _PROBES)))
     share = (covariance.solve(precision @ probes) * probes).sum(axis=1) / (probes**2).sum(axis=1)
-    shift = covariance.solve(compiled.prior_gradient(fit.state.x)) / covariance.scale
-    return flags & ((share > _MOST_SHARE) | (np.abs(shift) > _MOST_SHIFT))
+    shift = covariance.solve(compiled.prior_gradient(fit.state.x) * plain) / covariance.scale
+    return flags & plain & ((share > _MOST_SHARE) | (np.abs(shift) > _MOST_SHIFT))
 
 
 def has_default_prior(fit: Fit) -> np.ndarray:
@@ -85,16 +90,37 @@ def of_shared(fit: Fit, found: Decided) -> Iterator[str]:
     problem = fit.problem
     shared = ~np.isin(np.arange(problem.compiled.size), problem.blocks)
     bounded = found.at_lower | found.at_upper
+    yield from of_components(fit)
     if (chosen := shared & bounded).any():
         yield (
             f"{show_some(problem.names(chosen))} ended on a bound, so the estimate and its "
-            "standard error are the bound's. An SD there has collapsed, which a mode often does "
-            "where the posterior would not: see the posterior from pm.sample"
+            "standard error are the bound's. If that is the SD of other parameters, pmcore has not "
+            "integrated them out, and a joint mode often collapses where the posterior would not: "
+            "see the posterior from pm.sample"
         )
     if (chosen := shared & found.by_prior & ~bounded).any():
         yield (
             f"the priors, and not the data, decide {show_some(problem.names(chosen))}: look for a "
             "group with no persons, effects that add up to another, or a prior that is too narrow"
+        )
+
+
+def of_components(fit: Fit) -> Iterator[str]:
+    """Name the variance components that are on a bound, or were left at their joint mode."""
+    problem = fit.problem
+    if fit.integrated is not None and fit.integrated.on_bound.any():
+        yield (
+            f"{show_some(problem.names(fit.integrated.on_bound))} is estimated on its bound, with "
+            "the effects integrated out: an SD is 0, or a correlation perfect, as far as these "
+            "data tell. Its standard error is how far from there the log-posterior falls by a "
+            "half, and the others' are taken at that distance; pmcore.sample gives an upper limit"
+        )
+    if names := problem.components.untreated:
+        yield (
+            f"{show_some(names)} sets the spread of other parameters, but pmcore integrates those "
+            f"out only if their prior is smooth and curved, and for at most {MOST_ENTRIES} such "
+            "values. The fit rests on a joint mode, which can be far from the posterior: use "
+            "normal or Student t effects with fewer SDs, or pm.sample"
         )
 
 

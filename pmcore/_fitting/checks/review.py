@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from pmcore._data.cells import show_some
-from pmcore._fitting.checks import bounds, chance, data
+from pmcore._fitting.checks import bounds, chance, data, errors
 from pmcore._fitting.checks.bias import Bias, measured_bias, warn_of_bias
 from pmcore._fitting.fit import Fit
 from pmcore._fitting.selection import evenly_spaced
@@ -70,6 +70,7 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
         *_of_decided(fit, decided, flags, bias),
         *bounds.of_shared(fit, decided),
         *bounds.of_scale(fit),
+        *errors.of_errors(fit, sample),
         *data.of_persons(problem),
         *data.of_design(problem, sample),
         *(chance.of_spikes(sample, tables, population) if fit.stop == "converged" else ()),

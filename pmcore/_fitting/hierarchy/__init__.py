@@ -1,0 +1,1 @@
+"""Variance components, estimated with their effects integrated out by Laplace's method."""

@@ -1,0 +1,167 @@
+"""Variance components, against long runs of pm.sample, Gaussian algebra and simulated truth."""
+
+from functools import cache
+
+import hierarchies
+import numpy as np
+import plain
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from hierarchies import POSTERIORS, item_hierarchy, items, schools, two_factors, waves
+from plain import AWKWARD, fit, mode, record, se
+from scipy import optimize, stats
+
+import pmcore
+from pmcore._models.cache import compile_model
+from pmcore._models.components import find_components
+from pmcore._models.structure import read_model
+
+
+@cache
+def fitted(build, centred):
+    return fit(build(centred))
+
+
+@pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.parametrize("build", [schools, item_hierarchy, waves])
+def test_estimates_and_errors_are_the_posteriors(build, centred):
+    result = fitted(build, centred)
+    assert record(result, "converged")
+    for name, (mean, sd) in POSTERIORS[build].items():
+        found, error = (np.ravel(read(result, name))[: len(mean)] for read in (mode, se))
+        assert np.abs((found - mean) / sd).max() < 0.5, name
+        np.testing.assert_allclose(error, sd, rtol=0.12, err_msg=name)
+
+
+def test_the_result_says_what_was_integrated_out():
+    summary = pmcore.fit_summary(fitted(item_hierarchy, False))
+    assert (summary["variance_components"], summary["integrated_out"]) == ("a_sd, b_sd", "a_z, b_z")
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_many_persons_give_the_gaussian_answer_on_a_coreset(centred):
+    y, a, _, _ = plain.gentle(0, 20_000, 10)
+
+    def build(b):
+        with pm.Model() as model:
+            pmcore.MarginalIRT("y", a=a, b=b(), observed=y)
+        return model
+
+    alone = mode(fit(build(lambda: pm.Flat("b", shape=10))), "b")
+    model = build(lambda: hierarchies.effects("b", pm.HalfNormal("sd"), 10, centred))
+    result = fit(model, coreset_size=1000)
+
+    def loss(sd):
+        # The intercepts' errors, of 0.02, add next to nothing to their spread.
+        return -stats.norm.logpdf(alone, 0, sd).sum() - stats.halfnorm.logpdf(sd)
+
+    best = optimize.minimize_scalar(loss, bounds=(0.1, 3)).x
+    error = 1e-3 / np.sqrt(loss(best + 1e-3) + loss(best - 1e-3) - 2 * loss(best))
+    assert record(result, "coreset_size") < 5000
+    assert abs(mode(result, "sd") - best) < 0.05 * error
+    assert se(result, "sd") == pytest.approx(error, rel=0.05)
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_an_sd_of_zero_is_zero_with_an_error_that_the_data_support(centred):
+    with pytest.warns(UserWarning, match="'tau' is estimated on its bound"):
+        result = fit(schools(centred, sd=0))
+    assert mode(result, "tau") == 0 and record(result, "converged")
+    # A school's mean is known to about 0.24, and 60 of them resolve an SD of at most a third of it.
+    assert 0.03 < se(result, "tau") < 0.24 * (2 / 60) ** 0.25
+    assert se(result, "u").min() > 0.02
+
+
+def test_groups_of_two_leave_the_slopes_unbiased():
+    rng, pair = np.random.default_rng(0), np.arange(6000) // 2
+    theta = rng.normal(size=3000)[pair] + rng.normal(size=6000)
+    y = plain.responses(rng, 6000, np.ones(8), np.linspace(-1, 1, 8), theta=theta)
+    with pm.Model() as model:
+        u = pm.Normal("u", 0, pm.HalfNormal("tau"), shape=3000)
+        a, b = pm.HalfNormal("a", 2), pm.Normal("b", 0, 2, shape=8)
+        pmcore.MarginalIRT("y", a=a, b=b, mu=u[pair], observed=y)
+    result = fit(model)
+    for name in ("a", "tau"):
+        assert abs(mode(result, name) - 1) < 3 * se(result, name) < 0.15
+
+
+@pytest.mark.parametrize("nested", [True, False])
+def test_two_sets_of_effects_are_told_apart(nested):
+    model, truth = two_factors(nested)
+    result = fit(model)
+    for name, sd in truth.items():
+        assert abs(mode(result, name) - sd) < 2 * se(result, name) < sd / 2
+
+
+def test_a_joint_model_has_the_marginal_ones_item_hierarchy():
+    joint, marginal = (fit(item_hierarchy(m=80, joint=joint)) for joint in (True, False))
+    assert joint["optimizer_result"].attrs["abilities"] == "joint"
+    for name in ("a_sd", "b_sd"):
+        assert abs(mode(joint, name) - mode(marginal, name)) < 0.5 * se(marginal, name)
+
+
+def test_a_fit_that_is_cut_short_has_no_errors_and_resumes():
+    model = schools()
+    with pytest.warns(UserWarning, match="did not converge"):
+        short = fit(model, max_passes=25, expect=[AWKWARD])
+    assert np.isnan(se(short, "tau"))
+    assert plain.rms_shift(fitted(schools, True), fit(model, start=short), ["tau", "u"]) < 0.05
+
+
+GROUP, Y = np.arange(200) % 30, plain.gentle(0, 200, 6)[0]
+
+
+def by_potential():
+    u = pm.Flat("u", shape=30)
+    pm.Potential("prior", pm.logp(pm.Normal.dist(0, pm.HalfNormal("v")), u))
+    return u
+
+
+def other_regression():
+    u = pm.Normal("u", shape=30)
+    pm.Normal("grade", u[GROUP], pm.HalfNormal("v"), observed=np.cos(GROUP))
+    return u
+
+
+def components(parts):
+    with pm.Model() as model:
+        pmcore.MarginalIRT("y", **parts(), observed=Y)
+    structure = read_model(model)
+    return find_components(structure, compile_model(structure, jacobian=False))
+
+
+@pytest.mark.parametrize(
+    ("effects", "found"),
+    [
+        (
+            lambda: pm.StudentT("u", nu=4, mu=pm.Normal("w"), lam=pm.Gamma("v", 1, 1), shape=30),
+            True,
+        ),
+        (lambda: pt.exp(pm.Normal("v")) * pm.Normal("u", shape=30) + pm.Normal("w"), True),
+        (by_potential, True),
+        (lambda: pm.LogNormal("u", pm.Normal("v"), 0.5, shape=30), False),
+        (other_regression, False),
+    ],
+)
+def test_spreads_are_found_however_written_and_locations_are_not(effects, found):
+    expected = (("v",), ("u",), ()) if found else ((), (), ())
+    assert components(lambda: items(6) | {"mu": effects()[GROUP]}) == expected
+
+
+def test_a_common_slope_is_no_variance_component():
+    def parts():
+        a = pm.HalfNormal("a")
+        return {"a": a, "b": a * pm.Normal("difficulty", shape=6), "sigma": pm.HalfNormal("sigma")}
+
+    assert components(parts) == ((), (), ())
+
+
+def test_effects_with_a_cusp_are_named_as_left_at_their_mode():
+    with pm.Model() as model:
+        u = pm.Laplace("u", 0, pm.HalfNormal("tau"), shape=30)
+        pmcore.MarginalIRT("y", **items(6), mu=u[GROUP], observed=Y)
+    with pytest.warns(UserWarning) as caught:
+        result = fit(model, max_passes=10)
+    assert "'tau' sets the spread of other parameters" in str(caught[0].message)
+    assert "variance_components" not in pmcore.fit_summary(result)
