@@ -23,6 +23,7 @@ from pmcore._passes.threads import serial_blas
 from pmcore._posterior.alarms import sampler_health
 from pmcore._posterior.check import check_group, visit
 from pmcore._posterior.compose import require_log_likelihood_memory, with_log_likelihood
+from pmcore._posterior.conditional import Conditional
 from pmcore._posterior.coordinates import AtMode, Coordinates
 from pmcore._posterior.draws import draw_groups
 from pmcore._posterior.importance import FEWEST_TUNING_PROPOSALS, PoorProposal, run_importance
@@ -245,7 +246,8 @@ def _coordinates(fit: Fit, final: bool) -> Coordinates:
         curvature = information(objective, state, exact=True)
     if final and fit.full is not None and fit.calibration in ("weights", "offset"):
         curvature = corrected(curvature, (objective, state), (fit.everybody, fit.full))
-    return AtMode.of(fit.problem, state.x, curvature, objective.population(state.mu, state.sigma))
+    found = AtMode.of(fit.problem, state.x, curvature, objective.population(state.mu, state.sigma))
+    return found if fit.integrated is None else Conditional.of(found, fit.integrated.trace)
 
 
 def _laplace_statistics(standard: np.ndarray, posterior: xr.Dataset) -> xr.Dataset:

@@ -1,0 +1,35 @@
+"""Sampling effects given their variance components."""
+
+import arviz as az
+import numpy as np
+import pytest
+from hierarchies import POSTERIORS, item_hierarchy, schools
+
+import pmcore
+
+QUIET = {"random_seed": 0, "progressbar": False, "chains": 1}
+
+
+def assert_is_the_posterior(result, build):
+    for name, (mean, sd) in POSTERIORS[build].items():
+        draws = result["posterior"][name].to_numpy()[0]
+        draws = draws.reshape(len(draws), -1)[:, : len(mean)]
+        assert np.abs((draws.mean(axis=0) - mean) / sd).max() < 0.25, name
+        np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.15, err_msg=name)
+
+
+@pytest.mark.filterwarnings("ignore:Do not trust this posterior. R-hat")
+def test_nuts_takes_fewer_gradients_than_in_pymcs_coordinates():
+    result = pmcore.sample(item_hierarchy(), draws=500, tune=150, cores=1, **QUIET)
+    assert_is_the_posterior(result, item_hierarchy)
+    least = min(az.ess(result["posterior"][name].to_numpy()[..., 0]) for name in "ab")
+    # The reference run took 22.9 for its worst parameter.
+    assert result["sample_stats"]["n_steps"].sum() / least < 22.9
+    assert not result["sample_stats"]["diverging"].any()
+
+
+@pytest.mark.parametrize(("sampler", "centred"), [("laplace", True), ("importance", False)])
+def test_independent_draws_are_right_and_trusted(sampler, centred):
+    result = pmcore.sample(schools(centred), sampler=sampler, draws=600, **QUIET)
+    assert_is_the_posterior(result, schools)
+    assert pmcore.check_posterior(result).trusted
