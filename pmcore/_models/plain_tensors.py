@@ -9,6 +9,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.truncated import TruncatedRV
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
@@ -96,7 +97,15 @@ def _rebuilt(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
         new = dict(zip(node.inputs, inputs, strict=True))
         parameters = (new[parameter] for parameter in op.dist_params(node))
         return op.rebuild_rv(*parameters, size=new[op.size_param(node)]).owner.outputs
+    if isinstance(op, TruncatedRV) and not isinstance(op.base_rv_op, SymbolicRandomVariable):
+        *own, lower, upper = inputs
+        base = _in_double(op.base_rv_op).make_node(*own).default_output()
+        return pm.Truncated.rv_op(base, lower, upper, op.max_n_steps, size=own[1]).owner.outputs
+    return _in_double(op).make_node(*inputs).outputs
+
+
+def _in_double(op: Any) -> Any:
     if getattr(op, "dtype", None) == "float32":
         op = copy(op)
         op.dtype = "float64"
-    return op.make_node(*inputs).outputs
+    return op

@@ -27,6 +27,7 @@ from pmcore._models.variables import ResponsesRV
 from pmcore._ops.arguments import is_fixed, known_shape
 from pmcore._ops.graphs import depends_on, freeze, interpret, value_of
 from pmcore._ops.observed import store_of
+from pmcore._ops.replacing import ResponsesData
 
 # A normal cut this many SDs out has lost under 1e-6 of its mass.
 _HARMLESS_CUT = 5.0
@@ -102,8 +103,7 @@ class Structure:
     def _labels(self, axis: int) -> pd.Index:
         model, dim, size = self.model, self.dims[axis], self.store.shape[axis]
         known = labels_of(model, dim) if dim in model.coords else pd.RangeIndex(size)
-        # pm.observe brings answers with labels of their own, and leaves the dimensions alone.
-        brought = getattr(model.rvs_to_values[self.rv].tag, "labels", None)
+        brought = _own_labels(model, self.rv)
         if brought and (len(known) != size or not is_numbering(brought[axis])):
             if axis == 0 and (self.mu.ndim or self.sigma.ndim or np.ndim(self.weights)):
                 check_order(known, brought[axis], f"The model's dimension {dim!r}")
@@ -191,7 +191,7 @@ def _likelihood(model: pm.Model | None, unanswered: bool) -> Structure:
         raise ValueError(f"The weights of {rv.name!r} are random. Give fixed numbers.")
     y, values = model.rvs_to_values[rv], value_of(weights)
     answered = rv in model.observed_RVs
-    if answered and unanswered and not hasattr(y.tag, "labels"):
+    if answered and unanswered and not _own_labels(model, rv):
         # pm.set_data may have put other persons in the place of those who answered.
         answered = known_shape(rv)[0] in (None, known_shape(y)[0])
     store = store_of(y, rv.owner.op.pattern) if answered else _blank(rv)
@@ -207,6 +207,16 @@ def _likelihood(model: pm.Model | None, unanswered: bool) -> Structure:
     structure = Structure(model, rv, store, items, mu, sigma, values, marginal, answered=answered)
     _ = structure.labels  # A clash is refused before the fit, and not after it.
     return structure
+
+
+def _own_labels(model: pm.Model, rv: TensorVariable) -> Sequence[pd.Index]:
+    """Return the labels of answers from ``pm.observe``, or in a ``pm.Data`` of other dims."""
+    y, dims = model.rvs_to_values[rv], model.named_vars_to_dims
+    for data in depends_on([y], model.data_vars):
+        own = dims.get(data.name, (None,))
+        if isinstance(data, ResponsesData) and all(own) and own[0] not in dims.get(rv.name, ()):
+            return [labels_of(model, dim) for dim in own]
+    return getattr(y.tag, "labels", ())
 
 
 def _blank(rv: TensorVariable) -> Store:
@@ -330,6 +340,11 @@ def _check_links(structure: Structure) -> None:
 
 def _check_parameters(structure: Structure) -> None:
     for parameter in structure.parameters:
+        if parameter.dtype == "float32":
+            raise ValueError(
+                f"The free variable {parameter.name!r} is float32, and pmcore cannot rebuild its "
+                'kind. Build the model within pytensor.config.change_flags(floatX="float64").'
+            )
         if parameter.dtype != "float64":
             raise ValueError(
                 f"The free variable {parameter.name!r} is {parameter.dtype}, and pmcore needs "

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pmcore._families.items import reported_rows
 from pmcore._passes.item_fit import item_fit, posterior_counts
 from pmcore._passes.summary import summarise
 from pmcore._passes.tables import Tables
@@ -69,15 +70,15 @@ def described(fit: Any, model: pm.Model | None) -> Stored:
 def _estimates(fitted: Fitted) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Return the draws of what the items report, and their errors."""
     draw, shape = fitted.parameters(np.zeros(1, int)), (1, 1) if fitted.is_mode else fitted.shape
-    each = [draw(k)[0].reported() for k in range(shape[0] * shape[1])]
-    draws = {k: np.reshape([d[k] for d in each], (*shape, *v.shape)) for k, v in each[0].items()}
+    values = [draw(k)[0].values for k in range(shape[0] * shape[1])]
+    draws = reported_rows(fitted.structure.itemset, np.reshape(values, (*shape, -1)))
     if not fitted.is_mode:
         with np.errstate(invalid="ignore"):
             return draws, {name: value.std(axis=(0, 1)) for name, value in draws.items()}
     if fitted.stored is None:
-        return draws, {name: np.nan * value for name, value in each[0].items()}
+        return draws, {name: np.nan * value[0, 0] for name, value in draws.items()}
     known, errors = fitted.stored.statistics.isel(item=fitted.item_positions), {}
-    for name, value in each[0].items():
-        error = known[f"{name}_se"].to_numpy().reshape(len(value), -1)
-        errors[name] = error[:, : value[0].size].reshape(value.shape)
+    for name, value in draws.items():
+        error = known[f"{name}_se"].to_numpy().reshape(value.shape[2], -1)
+        errors[name] = error[:, : value[0, 0, 0].size].reshape(value.shape[2:])
     return draws, errors

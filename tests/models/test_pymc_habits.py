@@ -102,6 +102,14 @@ def test_an_own_container_takes_nan_and_other_sizes(dtype, reference):
         pm.set_data({"answers": np.full((9, 6), 257)}, model=model)
 
 
+def test_an_own_containers_dims_label_the_persons():
+    with pm.Model(coords={"pupil": list("ab"), "task": list("uvwxyz")}) as model:
+        own(pm.Data("answers", np.ones((2, 6)), dims=("pupil", "task")))
+        for names in ("cd", "efg"):
+            pm.set_data({"answers": Y[: len(names)]}, coords={"pupil": list(names)})
+            assert list(read_model(model).labels["person"]) == list(names)
+
+
 def test_observe_and_do_on_a_model_without_data_or_dims(reference):
     with pm.Model() as model:
         own(None, shape=Y.shape)
@@ -152,6 +160,17 @@ def test_single_precision(abilities, reference):
             own(Y)
         assert_same_fit(model, reference)
     assert plain.rms_shift(double, single) < 0.01
+
+
+def test_single_precision_with_composite_priors():
+    def fitted(precision):
+        with pytensor.config.change_flags(floatX=precision), pm.Model() as model:
+            b = pm.Truncated("b", pm.Logistic.dist(0, 2), -5, 5, shape=6)
+            mu = pm.ZeroSumNormal("effect", shape=4)[np.arange(400) % 4]
+            pmcore.MarginalIRT("y", a=pm.Gamma("a", 2, 1, shape=6), b=b, mu=mu, observed=Y)
+        return plain.fit(model)
+
+    assert plain.rms_shift(fitted("float64"), fitted("float32")) < 0.01
 
 
 def test_a_shape_that_the_responses_lack_is_refused():
