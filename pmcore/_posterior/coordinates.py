@@ -18,7 +18,8 @@ from pmcore._fitting.curvature import Covariance, Information
 from pmcore._fitting.problem import Problem
 from pmcore._posterior.arrays import NUMPY, PYTENSOR, Arrays
 from pmcore._posterior.bounded import Bounded, own_entries
-from pmcore._posterior.heights import Heights
+from pmcore._posterior.guessed import Guessed
+from pmcore._posterior.heights import Curves, Heights
 from pmcore._posterior.program import program
 
 # A slope is measured on its own scale if it is this near a bound, in SDs, and this well known.
@@ -62,7 +63,7 @@ class AtMode:
     offset: np.ndarray
     covariance: Covariance
     bounded: Bounded | None = None
-    heights: Heights | None = None
+    parts: tuple[Guessed | Heights, ...] = ()
 
     @classmethod
     def of(
@@ -78,13 +79,18 @@ class AtMode:
         # The log suits a slope that is poorly known, whose posterior leans to the right.
         near = (room < _NEAR * sd) & ((kinds != "slope") | (sd * population[1] < _KNOWN_SLOPE))
         chosen = np.isfinite(room) & (kinds != "") & (near | (kinds == "other"))
-        heights = Heights.of(problem, x, entries, covariance, population)
-        if heights is not None:
-            chosen[heights.entries] = False
+        curves = Curves.of(problem, entries)
+        guessed = Guessed.of(curves, x, compiled.box, covariance, population)
+        if guessed is not None:
+            curves = curves.chosen(~np.isin(curves.items, guessed.curves.items))
+        heights = Heights.of(problem, x, curves, covariance, population)
+        parts = tuple(part for part in (guessed, heights) if part is not None)
+        for part in parts:
+            chosen[part.entries] = False
         bounded = None
         if chosen.any():
             bounded, offset, covariance = Bounded.of(x, compiled.box, chosen, curvature)
-        return cls(mode, slopes, offset, covariance, bounded, heights)
+        return cls(mode, slopes, offset, covariance, bounded, parts)
 
     def place(self, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Map rows of standard normal numbers."""
@@ -109,8 +115,8 @@ class AtMode:
             replaced.append((self.bounded.entries, own))
             log_jacobian = log_jacobian + own_jacobian
         u = on.replace(mode + slopes * step, replaced, self.mode.size)
-        if self.heights is not None:
-            own, own_jacobian = self.heights.apply(on, step, u)
-            u = on.replace(u, [(self.heights.entries, own)], self.mode.size)
+        for part in self.parts:
+            own, own_jacobian = part.apply(on, step, u)
+            u = on.replace(u, [(part.entries, own)], self.mode.size)
             log_jacobian = log_jacobian + own_jacobian
         return u, log_jacobian

@@ -5,7 +5,7 @@ swing along a curved ridge to keep it there, while those heights stay nearly sti
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -19,7 +19,37 @@ from pmcore._posterior.bounded import constrained
 
 _NODES = np.linspace(-4.0, 4.0, 81)
 # A value gives way to a limit over this many of its SDs.
-_SOFTNESS = 0.5
+SOFTNESS = 0.5
+
+
+class Curves(NamedTuple):
+    """Items with asymptotes. ``entries`` has rows for slopes, intercepts, floors and ceilings."""
+
+    items: np.ndarray
+    entries: np.ndarray
+    unit: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem, own: np.ndarray) -> "Curves":
+        """Return those whose values are their ``own`` entries of ``x``; -1 marks 0 and 1."""
+        found = [np.zeros((6, 0))]
+        single = np.append(np.bincount(own[own >= 0], minlength=problem.compiled.size) == 1, False)
+        for group in problem.structure.itemset.groups:
+            if (curve := group.family._curve()) is None:
+                continue
+            named, entries = group.named(group.matrix(own)), np.full((4, group.items.size), -1)
+            for row, name in zip(entries, curve[:4], strict=True):
+                row[:] = named[name].ravel() if name else -1
+            given = [bool(name) for name in curve[:4]]
+            usable = single[entries[:2]].all(axis=0) & (entries[given] >= 0).all(axis=0)
+            table = np.vstack([group.items, entries, np.full(usable.size, curve.unit)])
+            found.append(table[:, usable])
+        table = np.hstack(found)
+        return cls(table[0].astype(int), table[1:5].astype(int), table[5])
+
+    def chosen(self, flags: np.ndarray) -> "Curves":
+        """Return the flagged items."""
+        return Curves(self.items[flags], self.entries[:, flags], self.unit[flags])
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +75,12 @@ class Heights:
         cls,
         problem: Problem,
         x: np.ndarray,
-        own: np.ndarray,
+        curves: Curves,
         covariance: Covariance,
         population: tuple[Any, Any],
     ) -> "Heights | None":
-        """Return them for the items whose values are ``own`` entries of ``x``, if there are any."""
-        index, entries, unit = _curves(problem, own)
+        """Return them for the curves, if there are any."""
+        index, entries, unit = curves
         if not index.size:
             return None
         items = Items(problem.structure.itemset, problem.item_values(x)).subset(index)
@@ -64,8 +94,8 @@ class Heights:
         slope, intercept, floor, ceiling = np.where(both >= 0, x[both], [[0], [0], [0], [1]])
         share = special.expit(unit * (slope * abilities - intercept))
         rise = np.maximum(ceiling - floor, 1e-3) * np.maximum(share * (1 - share), 1e-6) * unit
-        rough = _jacobian([rise * abilities, -rise, 1 - share, share], both, x.size)
-        softness = _SOFTNESS * covariance.standard_errors(rough), _SOFTNESS * covariance.scale[pair]
+        rough = by_entries([rise * abilities, -rise, 1 - share, share], both, x.size)
+        softness = SOFTNESS * covariance.standard_errors(rough), SOFTNESS * covariance.scale[pair]
         found = cls(pair, both[2:], problem.box, abilities, unit, *softness, share, rough)
         return found._centred(x, np.array(problem.compiled.unconstrain(x)[0]), both)
 
@@ -86,7 +116,7 @@ class Heights:
             by_floor,
             by_ceiling,
         ]
-        by_step = _jacobian(np.array(columns) / (by_floor + by_ceiling), both, x.size)
+        by_step = by_entries(np.array(columns) / (by_floor + by_ceiling), both, x.size)
         return replace(self, centre=centre, by_step=by_step)
 
     def apply(self, on: Arrays, step: Any, u: Any) -> tuple[Any, Any]:
@@ -114,50 +144,39 @@ class Heights:
     def _logits(self, on: Arrays, heights: Any, ends: list[Any]) -> tuple[Any, Any, Any]:
         """Return the heights' logits between the asymptotes, and each side's part of the slope."""
         softness = on.data(self.soft_heights)
-        above, by_floor = _soft_log(on, heights - ends[0], softness)
-        below, by_ceiling = _soft_log(on, ends[1] - heights, softness)
+        above, by_floor = soft_log(on, heights - ends[0], softness)
+        below, by_ceiling = soft_log(on, ends[1] - heights, softness)
         return above - below, by_floor, by_ceiling
 
     def _to_u(self, on: Arrays, values: Any) -> tuple[Any, Any]:
-        """Return PyMC's transform and its slope, continued softly past the bounds."""
-        box = np.array([end[self.entries] for end in self.box])
-        low, high = finite = np.isfinite(box)
-        lower, upper, by_low, by_high, plain, softness = on.rows(
-            *np.where(finite, box, 0.0), low, high * (1 - 2 * low), ~(low | high), self.soft_values
-        )
-        above, rate = _soft_log(on, by_low * (values - lower), softness)
-        u, rate = plain * values + by_low * above, plain + by_low * rate
-        if not high.any():
-            return u, rate
-        below, other = _soft_log(on, abs(by_high) * (upper - values), softness)
-        return u + by_high * below, rate - by_high * other
+        box = self.box[0][self.entries], self.box[1][self.entries]
+        return softly_unconstrained(on, values, box, self.soft_values)
 
 
-def _curves(problem: Problem, own: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the items that qualify, their four rows of entries, and their links' units."""
-    found = [np.zeros((6, 0))]
-    single = np.append(np.bincount(own[own >= 0], minlength=problem.compiled.size) == 1, False)
-    for group in problem.structure.itemset.groups:
-        if (curve := group.family._curve()) is None:
-            continue
-        named = group.named(group.matrix(own))
-        entries = np.full((4, group.items.size), -1)
-        for row, name in zip(entries, curve[:4], strict=True):
-            row[:] = named[name].ravel() if name else -1
-        given = [bool(name) for name in curve[:4]]
-        usable = single[entries[:2]].all(axis=0) & (entries[given] >= 0).all(axis=0)
-        found.append(np.vstack([group.items, entries, np.full(usable.size, curve.unit)])[:, usable])
-    table = np.hstack(found)
-    return table[0].astype(int), table[1:5].astype(int), table[5]
+def softly_unconstrained(on: Arrays, values: Any, box: Box, softness: Any) -> tuple[Any, Any]:
+    """Return PyMC's transform and its slope, continued softly past the bounds."""
+    low, high = finite = np.isfinite(box)
+    if not finite.any():
+        return values, on.data(np.ones(low.size))
+    lower, upper, by_low, by_high, plain, softness = on.rows(
+        *np.where(finite, box, 0.0), low, high * (1 - 2 * low), ~(low | high), softness
+    )
+    above, rate = soft_log(on, by_low * (values - lower), softness)
+    u, rate = plain * values + by_low * above, plain + by_low * rate
+    if not high.any():
+        return u, rate
+    below, other = soft_log(on, abs(by_high) * (upper - values), softness)
+    return u + by_high * below, rate - by_high * other
 
 
-def _jacobian(columns: Any, entries: np.ndarray, size: int) -> sparse.csr_array:
+def by_entries(columns: Any, entries: np.ndarray, size: int) -> sparse.csr_array:
+    """Return a Jacobian from each output's derivatives by a few entries, skipping -1."""
     real = entries >= 0
     where = np.nonzero(real)[1], entries[real]
     return sparse.csr_array((np.array(columns)[real], where), (entries.shape[1], size))
 
 
-def _soft_log(on: Arrays, room: Any, softness: Any) -> tuple[Any, Any]:
+def soft_log(on: Arrays, room: Any, softness: Any) -> tuple[Any, Any]:
     """Return a log and its slope, which go on as a straight line where the room runs out."""
     soft = softness * on.softplus(room / softness)
     return on.xp.log(soft), on.sigmoid(room / softness) / soft

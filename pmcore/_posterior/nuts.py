@@ -33,6 +33,7 @@ from pmcore._posterior.program import program
 # orbit would only mirror each draw.
 _EXACT_NORMAL, _EXACT_SINCE = {"exact_normal_trajectory": True, "max_step_size": 1.25}, (0, 16, 11)
 _MAY_RULE_OUT_NUTPIE = ("init", "callback", "backend", "compile_kwargs")
+_PROBES, _MOST_GAP, _CAREFUL_ACCEPT = 9, 0.15, 0.9
 
 
 def run_nuts(
@@ -43,13 +44,28 @@ def run_nuts(
     op = Opaque(density, partial(_formula, fit, coordinates))
     with pm.Model(model=None) as model:
         pm.Potential("log_posterior", op.value(pm.Flat("standard", shape=fit.x.size)))
-    options = _for_nutpie(options)
+    options = _for_nutpie(options) if _is_normal(density, fit.x.size) else _careful(options)
     # PyMC takes half the CPUs, guessing that the rest are hyperthreads.
     cores = options.get("cores") or min(options["chains"], thread_count())
     with shared_between(min(cores, options["chains"])):
         groups = groups_of(pm.sample(model=model, **with_cores(options, cores)))
     statistics = {name: group for name, group in groups.items() if name.endswith("sample_stats")}
     return groups["posterior"]["standard"].to_numpy(), statistics
+
+
+def _is_normal(density: Function, size: int) -> bool:
+    """Tell whether a few points find the gradient close to a standard normal's."""
+    points = np.random.default_rng(0).standard_normal((_PROBES, size))
+    gaps = [np.mean((density(point)[1] + point) ** 2) for point in points]
+    return bool(np.median(gaps) < _MOST_GAP)
+
+
+def _careful(options: dict[str, Any]) -> dict[str, Any]:
+    """Shorten the steps, unless the user has chosen them."""
+    own = {key: dict(options[key]) for key in ("nuts", "nuts_sampler_kwargs") if options.get(key)}
+    if any("target_accept" in each for each in own.values()):
+        return options
+    return {"target_accept": _CAREFUL_ACCEPT} | options | own
 
 
 def _for_nutpie(options: dict[str, Any]) -> dict[str, Any]:

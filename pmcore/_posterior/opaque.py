@@ -46,7 +46,7 @@ class Opaque(Op):
         return vars(self) | {"formula": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         _live.setdefault(self.number, self)
 
     def value(self, point: TensorVariable) -> TensorVariable:

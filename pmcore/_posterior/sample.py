@@ -4,7 +4,7 @@ import inspect
 import time
 from contextlib import suppress
 from numbers import Integral
-from typing import Any, Literal, get_args
+from typing import Any, Literal, cast, get_args
 
 import numpy as np
 import pymc as pm
@@ -186,7 +186,7 @@ def _chosen_sampler(sampler: Any, laplace: bool, tune: Any, kwargs: dict[str, An
     free = laplace or (tune is None and sampler == "nuts")
     if not free and (not isinstance(tune, Integral) or 0 != int(tune) < fewest):
         raise ValueError(f"tune is {tune!r}. Give 0, or a whole number from {fewest} up.")
-    return "laplace" if laplace else sampler
+    return "laplace" if laplace else cast(Sampler, sampler)
 
 
 def _check_options(

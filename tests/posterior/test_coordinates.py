@@ -34,8 +34,13 @@ def own_priors():
     return model
 
 
+def with_a_guessed_item():
+    y = plain.responses(np.random.default_rng(0), 1500, [*[1.5] * 4, 2], [-1, 0, 0, 1, 5], 0.3)
+    return pmcore.three_pl(y)
+
+
 MODELS = {
-    "bounded": lambda: pmcore.three_pl(Y),
+    "bounded": with_a_guessed_item,
     "mixed": lambda: pmcore.irt_model(
         ORDERED, ["3pl", "4pl", "2pl", "graded", "graded"], link="probit"
     ),
@@ -60,7 +65,7 @@ def fit(request):
 
 def test_the_log_jacobian_is_the_maps(fit):
     coordinates, size, gaps = _coordinates(fit, False), fit.x.size, []
-    assert coordinates.heights is not None
+    assert coordinates.parts
     for normal in np.random.default_rng(0).normal(size=(3, size)) * [[0.1], [1], [2.5]]:
         (low, log_jacobian), (high, _) = (
             coordinates.place(normal + step * np.eye(size)) for step in (-1e-6, 1e-6)
@@ -92,6 +97,17 @@ def test_many_draws_are_reported_as_each_is(fit):
     assert list(together) == list(alone)
     for name, expected in alone.items():
         np.testing.assert_array_equal(together[name][1, 2], expected)
+
+
+def test_an_item_that_is_mostly_guessed_keeps_its_proportion_correct():
+    fit = fitted(with_a_guessed_item())
+    coordinates = _coordinates(fit, False)
+    assert coordinates.parts[0].curves.items.tolist() == [4]
+    u = coordinates.place(np.random.default_rng(0).normal(size=(100, 15)))[0]
+    a, b, c = np.array([fit.problem.compiled.constrain(point)[4::5] for point in u]).T
+    theta = stats.norm.ppf(np.arange(0.5, 200) / 200)
+    correct = np.exp(plain.log_probabilities(theta, a, b, c)[1]).mean(axis=0)
+    assert correct.std() == pytest.approx(np.sqrt(0.33 * 0.67 / 1500), rel=0.25)
 
 
 def test_the_density_is_pymcs():

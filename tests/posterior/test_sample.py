@@ -9,7 +9,8 @@ import pytest
 import pmcore
 from pmcore._compat import groups_of
 from pmcore._fitting import information
-from pmcore._posterior import importance, sample as sampling
+from pmcore._posterior import importance
+from pmcore._posterior import sample as sampling
 from pmcore._posterior.alarms import sampler_health
 
 Y, A, B, _ = plain.gentle(0, 20_000, 8)
