@@ -33,6 +33,7 @@ BENCHMARKS = {
     "fits.py": r"\| 0\.0\d\d \|",
     "hierarchical.py": r"True \| 0\.[23]\d+ ±",
     "storage.py": r"Dask, 2 workers \| [\d.]+ s",
+    "samplers.py": r"Uncalibrated .* \| 1 \|",
     "posterior.py": r"uncalibrated .* \| no \|",
 }
 

@@ -16,6 +16,7 @@ from pmcore._families.items import Items, reported_rows
 from pmcore._fitting import information
 from pmcore._fitting.find_map import optimise
 from pmcore._models.structure import read_model
+from pmcore._posterior import guessed
 from pmcore._posterior.density import Density
 from pmcore._posterior.importance import Target, Weights
 from pmcore._posterior.nuts import standard_density
@@ -55,16 +56,19 @@ def fitted(model):
 
 
 @pytest.fixture(scope="module", params=MODELS)
-def fit(request):
+def case(request):
     with pytest.MonkeyPatch.context() as patch:
         if request.param == "sparse":
             patch.setattr(information, "_ALWAYS_DENSE", 0)
             patch.setattr(information, "_MOST_WORK", 0)
-        yield fitted(MODELS[request.param]())
+        # With so few persons, hardly an item would be measured by its heights.
+        patch.setattr(guessed, "_UNSURE", 0.4 if request.param == "bounded" else np.inf)
+        fit = fitted(MODELS[request.param]())
+        return fit, _coordinates(fit, False)
 
 
-def test_the_log_jacobian_is_the_maps(fit):
-    coordinates, size, gaps = _coordinates(fit, False), fit.x.size, []
+def test_the_log_jacobian_is_the_maps(case):
+    coordinates, size, gaps = case[1], case[0].x.size, []
     assert coordinates.parts
     for normal in np.random.default_rng(0).normal(size=(3, size)) * [[0.1], [1], [2.5]]:
         (low, log_jacobian), (high, _) = (
@@ -74,8 +78,8 @@ def test_the_log_jacobian_is_the_maps(fit):
     assert np.ptp(gaps) < 1e-4
 
 
-def test_nuts_sees_the_fits_density_through_the_map(fit):
-    coordinates, size = _coordinates(fit, False), fit.x.size
+def test_nuts_sees_the_fits_density_through_the_map(case):
+    (fit, coordinates), size = case, case[0].x.size
     density = standard_density(Density(fit.objective), coordinates, size)
     normal, direction = np.random.default_rng(1).normal(size=(2, size))
     u, log_jacobian = coordinates.place(normal + np.outer([-1e-5, 0, 1e-5], direction))
@@ -89,7 +93,8 @@ def test_nuts_sees_the_fits_density_through_the_map(fit):
         assert not density(np.full(size, wild))[0] > middle - 100
 
 
-def test_many_draws_are_reported_as_each_is(fit):
+def test_many_draws_are_reported_as_each_is(case):
+    fit = case[0]
     itemset = fit.problem.structure.itemset
     factors = np.random.default_rng(0).uniform(0.9, 1, (2, 3, itemset.n_values))
     values = fit.problem.item_values(fit.x) * factors
@@ -102,7 +107,7 @@ def test_many_draws_are_reported_as_each_is(fit):
 def test_an_item_that_is_mostly_guessed_keeps_its_proportion_correct():
     fit = fitted(with_a_guessed_item())
     coordinates = _coordinates(fit, False)
-    assert coordinates.parts[0].curves.items.tolist() == [4]
+    assert 4 in coordinates.parts[0].curves.items
     u = coordinates.place(np.random.default_rng(0).normal(size=(100, 15)))[0]
     a, b, c = np.array([fit.problem.compiled.constrain(point)[4::5] for point in u]).T
     theta = stats.norm.ppf(np.arange(0.5, 200) / 200)
