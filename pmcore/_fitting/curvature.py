@@ -70,12 +70,14 @@ class Information:
     """Minus the Hessian of a log-posterior: ``matrix + U C U'`` for a few columns ``U``.
 
     Each row of ``blocks`` lists the parameters that belong to one item alone, padded with -1.
+    ``uncut`` is what this one was made from by `without`.
     """
 
     matrix: Any
     columns: np.ndarray
     core: np.ndarray
     blocks: np.ndarray
+    uncut: "Information | None" = None
     _inverses: dict[bytes, Covariance] = field(default_factory=dict)
 
     def times(self, vector: np.ndarray) -> np.ndarray:
@@ -112,7 +114,7 @@ class Information:
         if not cut.any():
             return self
         matrix = cut_off(self.matrix, cut)
-        return Information(matrix, self.columns * ~cut[:, None], self.core, self.blocks)
+        return Information(matrix, self.columns * ~cut[:, None], self.core, self.blocks, self)
 
     def log_determinant(self) -> float:
         """Return the logarithm of the determinant's size."""

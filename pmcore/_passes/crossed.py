@@ -32,7 +32,9 @@ def _missing(
     step = max(_PIECE // width, 256)
     for rank, contrast in enumerate(contrasts[: ranks.max()]):
         wanted = np.flatnonzero(ranks > rank)
-        for rows in np.split(wanted, np.arange(step, wanted.size, step)):
+        for some in np.split(wanted, np.arange(step, wanted.size, step)):
+            # Every row has the first ranks, and adding to a slice needs no copy.
+            rows: Any = slice(some[0], some[-1] + 1) if wanted.size == n else some
             of_items = _dense(_item_scores(itemset, block[rows], spans[rows], contrast, table))
             of_person = _population(
                 spans[rows], contrast, nodes, cut(mu, rows), cut(sigma, rows), 0

@@ -101,6 +101,20 @@ def test_a_joint_model_has_the_marginal_ones_item_hierarchy():
         assert abs(mode(joint, name) - mode(marginal, name)) < 0.5 * se(marginal, name)
 
 
+def test_ordered_items_have_school_effects_too():
+    rng = np.random.default_rng(0)
+    school, true = rng.integers(0, 50, 1000), rng.normal(0, 0.5, 50)
+    theta = true[school] + rng.normal(size=1000)
+    y = np.digitize(1.3 * theta[:, None] + rng.logistic(size=(1000, 5)), [-0.8, 0.8])
+    with pm.Model() as model:
+        a = pm.LogNormal("a", 0, 0.5, shape=5)
+        b = pm.Normal("middle", 0, 2, shape=(5, 1)) + pm.HalfNormal("gap") * np.array([-1, 1])
+        u = hierarchies.effects("u", pm.HalfNormal("tau"), 50, False)
+        pmcore.MarginalIRT("y", family="graded", a=a, b=b, mu=u[school], observed=y)
+    result = fit(model)
+    assert abs(mode(result, "tau") - true.std()) < 2 * se(result, "tau") < 0.15
+
+
 def test_a_fit_that_is_cut_short_has_no_errors_and_resumes():
     model = schools()
     with pytest.warns(UserWarning, match="did not converge"):

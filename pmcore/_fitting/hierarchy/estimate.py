@@ -9,7 +9,7 @@ from pmcore._fitting.fit import Fit, Integrated
 from pmcore._fitting.hierarchy.profile import Point, Profile
 from pmcore._fitting.hierarchy.scale import Scale
 from pmcore._fitting.hierarchy.trace import Trace
-from pmcore._fitting.information import information, whole_information
+from pmcore._fitting.information import information
 from pmcore._fitting.solver import newton_step
 
 _MOST_STEPS, _LONGEST = 60, 1.0
@@ -163,16 +163,21 @@ class Search:
         assert fit.covariance is not None
         given, bends, at, reported = fit.covariance, self.measured, fit.answer, fit.answer.copy()
         state, bound = fit.state or point.state, sides != 0
+        curvature = fit.solver.curvature
+        if curvature is None or not fit.solver.exact:
+            curvature = information(rows, state, exact=True)
         if bound.any():
             # On a bound nothing varies, so errors are taken a standard error inside.
             ends = np.where(bound, np.where(sides < 0, *self.scale.box), point.s)
             point = self._inside(sides)
             state, at = point.state, point.state.x
-            given = information(rows, state, exact=True).inverse()
+            curvature = information(rows, state, exact=True)
+            given = curvature.inverse()
             own = np.diag(np.where(bound, point.s - ends, 1.0) ** -2.0)
             bends = np.where(np.logical_or.outer(bound, bound), own, bends)
             reported[held.index[bound]] = self.scale.backward(ends)[bound]
-        path = self.profile.path(whole_information(rows, state, exact=True), state.x)
+        assert curvature.uncut is not None
+        path = self.profile.path(curvature.uncut, state.x)
         path = path * self.scale.slopes(point.s) + given.solve(
             self.tilts * ~bound * held.log_odds(state.x)[1, :, None]
         )
