@@ -67,16 +67,25 @@ def read_columns(table: pd.DataFrame, itemset: ItemSet, known: np.ndarray, what:
     flat = np.full(itemset.n_values, np.nan)
     for name in (name for name in given if name in (*itemset.places, *_NEUTRAL)):
         take(name, given[name], name)
+    kinds = itemset.kinds[itemset.places.get("b", np.zeros(itemset.size, int))].reshape(
+        itemset.size, -1
+    )
+    is_place = kinds[:, :1] == "location"
     if "d" in given and "d" not in itemset.places:
+        refuse(is_place & ~np.isnan(given["d"]), "has a d, but its b is no intercept. Give b.")
         # For partial credit, mirt adds up the steps.
         summed = np.array([isinstance(family, PartialCredit) for family in itemset.families])
         take("b", -np.where(summed[:, None], np.diff(given["d"], prepend=0), given["d"]), "d")
     if "difficulty" in given and "difficulty" not in itemset.places:
-        slopes = itemset.spread(np.where(np.isnan(flat), known, flat)).get("a", np.nan)
-        slopes = np.broadcast_to(np.reshape(slopes, (-1, 1)), given["difficulty"].shape)
-        intercepts = np.reshape(itemset.spread(flat).get("b", np.nan), (itemset.size, -1))
+        named = itemset.spread(np.where(np.isnan(flat), known, flat))
+        slopes = np.reshape(named.get("a", np.ones(itemset.size)), (itemset.size, -1))
+        # An item with one slope, beside items with several, has it in the first column alone.
+        slopes = np.where(np.isnan(slopes), slopes[:, :1], slopes)
+        slopes = np.where(is_place, 1.0, slopes)
+        intercepts = np.reshape(itemset.spread(flat).get("b", slopes * np.nan), (itemset.size, -1))
         refuse(
-            (np.isnan(slopes) & ~np.isnan(given["difficulty"])).any(axis=1)
+            np.isnan(slopes[:, 0])
+            & ~np.isnan(given["difficulty"]).all(axis=1)
             & np.isnan(intercepts).all(axis=1),
             'has a difficulty but no slope. Give a with difficulty, or fix it: priors={"a": 1}.',
         )
@@ -91,7 +100,7 @@ def read_columns(table: pd.DataFrame, itemset: ItemSet, known: np.ndarray, what:
 def _by_name(table: pd.DataFrame, itemset: ItemSet, what: str) -> dict[str, np.ndarray]:
     """Return items x thresholds for each of our names that the table has under any name."""
     ours, width = {*itemset.places, *_NEUTRAL, "d", "difficulty"}, itemset.n_categories.max() - 1
-    if {"b", "g"} <= set(table) - set(itemset.places) | {"b"} & set(table):
+    if {"b", "g"} <= set(table) and "g" not in itemset.places:
         raise ValueError(
             f"{what} has the columns b and g, as in mirt's IRTpars=TRUE, where b is the "
             "difficulty. Rename b to difficulty; or, if it is pmcore's intercept, rename g to c."
@@ -101,8 +110,8 @@ def _by_name(table: pd.DataFrame, itemset: ItemSet, what: str) -> dict[str, np.n
     for column in table:
         text = str(column).removesuffix("_se")
         name, k = text if text in ours else _SYNONYMS.get(text.lower(), text), 1
-        if name not in ours and (parts := _PLACE.fullmatch(text)):
-            name, k = parts[1] or parts[3], int(parts[2] or parts[4])
+        if numbered := name not in ours and _PLACE.fullmatch(text):
+            name, k = numbered[1] or numbered[3], int(numbered[2] or numbered[4])
         # mirt lists the scores of partial credit, and an intercept of 0 for the first category.
         implied = re.fullmatch(r"ak(\d+)|d(0)", text)
         if implied and (table[column].dropna() == int(implied[1] or 0)).all():
@@ -116,10 +125,22 @@ def _by_name(table: pd.DataFrame, itemset: ItemSet, what: str) -> dict[str, np.n
                 "b_1, difficulty_1 or d1; and drop other columns."
             )
         name += "_se" * (text != str(column))
-        if (twin := sources.setdefault((name, k), column)) != column:
+        if k > width:
+            continue
+        values, has = table[column].to_numpy(float), table[column].notna().to_numpy()
+        own = itemset.places.get("b" if name in ("d", "difficulty") else name, np.zeros(1))
+        if own.ndim == 2 and not numbered and (several := has & (own[:, 1] >= 0)).any():
+            raise ValueError(
+                f"{what} has one {column} for the item {show(table.index[several][0])}, which has "
+                f"several thresholds. Number them, as in {name}_1 and {name}_2."
+            )
+        target, twin = (
+            found.setdefault(name, np.full((itemset.size, width), np.nan)),
+            sources.get((name, k)),
+        )
+        if (has & ~np.isnan(target[:, k - 1])).any():
             raise ValueError(f"{what} has both {show(twin)} and {show(column)}. Drop one.")
-        if k <= width:
-            found.setdefault(name, np.full((itemset.size, width), np.nan))[:, k - 1] = table[column]
+        target[has, k - 1], sources[name, k] = values[has], column
     return found
 
 

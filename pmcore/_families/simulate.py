@@ -189,12 +189,15 @@ def _parameter(itemset: ItemSet, name: str, source: Any, rng: np.random.Generato
     if drawn and places.ndim == 2 and parameter.kind == "intercept":
         values.sort(axis=1)
     shared = itemset.of_values(lambda p, _: p.shared)[places] & present
-    if shared.any() and not drawn and np.ptp(values[shared]):
+    common = np.where(
+        shared, values[np.argmax(shared.reshape(len(shared), -1).sum(axis=1))], values
+    )
+    if not drawn and (common != values)[shared].any():
         raise ValueError(
             f"kind='1pl' has one slope for all items, but {name} holds different values. "
             "Pass one number, or use kind='2pl'."
         )
-    values[shared] = values[shared][:1]
+    values = common
     ordered = itemset.of_values(lambda p, k: p.ordered and k > 0)[places] & present
     lower, upper = np.round(parameter.support, 9)
     for wrong, rule in (

@@ -1,5 +1,6 @@
 """The calibrated algorithm: fit a coreset, check it in one pass, reweight it, and repeat."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from pmcore._fitting.selection import (
 from pmcore._fitting.solver import gain
 
 # A round that leaves more than this share of the distance has stalled.
-_STALLED = 0.6
+_STALLED, _FIRST_TOLERANCE = 0.6, 0.1
 # A marginal coreset grows until its own standard errors need no larger correction than this.
 # A sampler sees the coreset uncorrected.
 _MOST_CORRECTION, _MOST_IF_SAMPLED = 1.25, 1.15
@@ -36,7 +37,13 @@ def calibrated(fit: Fit) -> bool:
     drawn: Objective | None = draw(fit, fit.plan.size, fit.plan.item_size)
     assert drawn is not None
     fit.full = None
-    fit.solver.solve(drawn, fit.begin(drawn), 0.3, CORESET_STEPS)
+    # Until it is calibrated, a coreset knows no more than its rows do. Counting each as thousands
+    # would take longer, and let an item that a few rows happen to separate run away.
+    own = replace(
+        drawn, weights=drawn.weights * min(drawn.store.shape[0] / drawn.total_weight, 1.0)
+    )
+    fit.solver.solve(own, fit.begin(own), _FIRST_TOLERANCE, CORESET_STEPS)
+    fit.solver.forget()
     previous = Round(fit.x, np.inf)
     while True:
         full = fit.everybody.evaluate(previous.point)

@@ -31,19 +31,39 @@ def first_point(problem: Problem, start: Any) -> np.ndarray:
         return _resumed(problem, Stored.of(start, "start"))
     x = _near_classical(problem)
     for name, value in (start or {}).items():
-        where = compiled.slices.get(name, slice(0, 0))
-        shape = compiled.shapes.get(name, ())
         try:
-            x[where] = np.broadcast_to(value, shape).ravel()
-            usable = name in compiled.slices and np.allclose(compiled.values(x)[name], value)
+            x, usable = _set_variable(problem, x, name, value) or _set_items(
+                problem, x, name, value
+            )
         except ValueError:
             usable = False
         if not (usable and (x > compiled.lower).all() and (x < compiled.upper).all()):
             raise ValueError(
                 f"start has an unusable value for {name!r}. Give values of the right shape, inside "
-                f"their bounds, for any of {layout(problem)} that has no vector constraint."
+                f"their bounds, for an item parameter or for any of {layout(problem)} that has no "
+                "vector constraint."
             )
     return x
+
+
+def _set_variable(
+    problem: Problem, x: np.ndarray, name: str, value: Any
+) -> tuple[np.ndarray, bool] | None:
+    compiled, x = problem.compiled, x.copy()
+    if name not in compiled.slices:
+        return None
+    x[compiled.slices[name]] = np.broadcast_to(value, compiled.shapes[name]).ravel()
+    return (x, True) if np.allclose(compiled.values(x)[name], value) else None
+
+
+def _set_items(problem: Problem, x: np.ndarray, name: str, value: Any) -> tuple[np.ndarray, bool]:
+    """Reach an item parameter through whatever transforms or anchors lie before it."""
+    if (places := problem.structure.itemset.places.get(name)) is None:
+        return x, False
+    target, wanted = problem.item_values(x), np.broadcast_to(value, places.shape)[places >= 0]
+    target[places[places >= 0]] = wanted
+    x = nearest_point(problem, x, target, np.arange(x.size))
+    return x, bool(np.allclose(problem.item_values(x)[places[places >= 0]], wanted, atol=0.1))
 
 
 def _resumed(problem: Problem, stored: Stored) -> np.ndarray:

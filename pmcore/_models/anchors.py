@@ -13,6 +13,7 @@ from pmcore._families.columns import read_columns
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._families.names import BUILT_IN_PARAMETERS
+from pmcore._guards import warn
 from pmcore._models.priors import Priors
 from pmcore._ops.arguments import check_item_parameter
 
@@ -21,29 +22,51 @@ def fixed_items(anchors: Any, priors: Priors, itemset: ItemSet, items: pd.Index)
     """Return the items with NaN where a value is free. An anchor outranks a fixed prior."""
     values = np.full(itemset.n_values, np.nan)
     for name, places in itemset.places.items():
-        check_order(priors.given.get(name), items, name)
+        check_order(given := priors.given.get(name), items, name)
+        if isinstance(given, pd.Series | pd.DataFrame) and len(given) != len(items):
+            raise ValueError(
+                f"priors fixes {name} for {len(given)} of {len(items)} items. Give all or a single "
+                "number; anchors= fixes some."
+            )
         if (value := priors.fixed_value(name)) is not None:
             check_item_parameter(
                 itemset, itemset.parameters[name], pt.constant(value), (None, len(items))
             )
             values[places[places >= 0]] = np.broadcast_to(value, places.shape)[places >= 0]
     if anchors is not None and len(table := _table(anchors, itemset, items)):
-        before, values = values, read_columns(table.reindex(items), itemset, values, "anchors")
-        if np.array_equal(before, values, equal_nan=True) and np.isnan(values).all():
+        values = read_columns(table.reindex(items), itemset, values, "anchors")
+        if table.isna().all(axis=None):
+            warn("anchors holds only NaN, so it fixes nothing.")
+        elif np.isnan(values).all():
             raise ValueError(
                 f"anchors has the columns {list(table)} and fixes nothing. Give "
                 f"{', '.join(itemset.places)}, or a with difficulty."
             )
+    shared = itemset.of_values(lambda parameter, _: parameter.shared)
     for name, places in itemset.places.items():
-        tied = places[(places >= 0) & itemset.of_values(lambda p, _: p.shared)[places]]
-        known = np.unique(values[tied][~np.isnan(values[tied])])
-        if len(known) > 1:
-            raise ValueError(
-                f"These items share one {name}, as a 1PL has one slope, but its fixed values "
-                f"include {known[0]} and {known[-1]}. Use two_pl, or the family '2pl'."
-            )
-        values[tied] = known[0] if len(known) else np.nan
+        for column in places.reshape(itemset.size, -1).T:
+            tied = column[(column >= 0) & shared[column]]
+            known = np.unique(values[tied][~np.isnan(values[tied])])
+            if len(known) > 1:
+                raise ValueError(
+                    f"These items share one {name}, as a 1PL has one slope, but its fixed values "
+                    f"include {known[0]} and {known[-1]}. Use two_pl, or the family '2pl'."
+                )
+            values[tied] = known[0] if len(known) else np.nan
     return Items(itemset, values)
+
+
+def what_is_fixed(fixed: Items) -> tuple[bool, bool]:
+    """Tell whether the fixed values set the origin of ability, and its unit."""
+    kinds, known = fixed.set.kinds, ~np.isnan(fixed.values)
+    # A family with nothing but intercepts and locations has a slope built in.
+    built_in = any(
+        all(parameter.kind in ("intercept", "location") for parameter in group.family.parameters)
+        for group in fixed.set.groups
+    )
+    places = np.unique(fixed.values[known & (kinds == "location")])
+    has_unit = built_in or places.size > 1 or known[kinds == "slope"].any()
+    return bool(places.size or known[kinds == "intercept"].any()), bool(has_unit)
 
 
 def _table(anchors: Any, itemset: ItemSet, items: pd.Index) -> pd.DataFrame:
@@ -70,15 +93,22 @@ def _table(anchors: Any, itemset: ItemSet, items: pd.Index) -> pd.DataFrame:
                 f"anchors names the item {show(labels[0])}, {problem}. Index it by distinct "
                 f"labels of the responses' items, such as {show(items[0])}."
             )
-    if "family" in anchors:
+    if "family" in anchors or "family" in anchors.attrs:
         ours = pd.Series(map(repr, itemset.families), items)[anchors.index]
-        if (differs := ours != anchors["family"]).any():
+        theirs = anchors.get("family", pd.Series(anchors.attrs.get("family"), anchors.index))
+        if (differs := _curve(ours) != _curve(theirs)).any():
             item = differs.idxmax()
             raise ValueError(
-                f"The anchor {show(item)} is of the family {anchors['family'][item]}, and here it "
-                f"is {ours[item]}. Use that family, or drop the column if you mean this."
+                f"The anchor {show(item)} is of the family {theirs[item]}, and here it "
+                f"is {ours[item]}. Use that family, or if you mean this, pass a dict of the values "
+                "alone."
             )
     return anchors
+
+
+def _curve(families: pd.Series) -> pd.Series:
+    """Return names that are equal where a and b mean the same."""
+    return families.str.replace(r"^(\dpl|graded)", "cumulative", regex=True)
 
 
 def _row(item: Any, given: Any, itemset: ItemSet) -> dict[str, Any]:

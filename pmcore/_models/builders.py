@@ -10,7 +10,7 @@ from pmcore._data.order import check_order
 from pmcore._data.weights import check_weights
 from pmcore._families.reading import read_test
 from pmcore._families.symbolic import flattened
-from pmcore._models.anchors import fixed_items
+from pmcore._models.anchors import fixed_items, what_is_fixed
 from pmcore._models.covariates import read_covariates
 from pmcore._models.defaults import POPULATION, Scale
 from pmcore._models.item_variables import ItemVariables
@@ -137,7 +137,8 @@ def irt_model(
     bounds : "paper" or dict, optional
         ``(lower, upper)`` for default or flat priors, by the items' parameters and ``theta``; None
         is unbounded. By default slopes are positive, and in a joint model at most 5. "paper" gives
-        (0, 5) for ``a``, (-6, 6) for ``b`` and (0, 0.5) for ``c``, with normal priors.
+        (0, 5) for ``a``, (-6, 6) for ``b`` and (0, 0.5) for ``c``, with normal priors. Ordered
+        thresholds take no bounds.
     weights : array_like, optional
         How many persons each row counts for, in estimates and in standard errors.
     anchors : DataFrame or dict, optional
@@ -173,9 +174,7 @@ def irt_model(
     weights = np.ones(()) if weights is None else check_weights(weights, data.shape[0])
     scale = Scale.guessed(fixed, given.fixed_value("mu"), given.fixed_value("sigma"))
     # Fixed items set the scale, which frees the population's mean or spread.
-    is_fixed = ~np.isnan(fixed.values)
-    has_unit = bool(is_fixed[itemset.kinds == "slope"].any())
-    has_origin = bool(is_fixed[np.isin(itemset.kinds, ("intercept", "location"))].any())
+    has_origin, has_unit = what_is_fixed(fixed)
     joint = not (marginal or has_unit or has_origin or design is not None)
 
     with LabelledModel(model=None) as model:

@@ -86,7 +86,7 @@ def flat_bounds(parameter: Parameter, bounds: Bounds, scale: Scale) -> Bounds:
     """Close the open sides of a slope's or an intercept's default bounds."""
     slope = _FLAT_SLOPE * scale.sharpness
     reach = {"slope": slope, "intercept": _FLAT_INTERCEPT + slope * abs(scale.centre)}
-    limit = np.inf if parameter.ordered else reach.get(parameter.kind, np.inf)
+    limit = reach.get(parameter.kind, np.inf)
     return max(bounds[0], -limit), min(bounds[1], limit)
 
 

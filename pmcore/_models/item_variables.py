@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from pmcore._models.ordered import OrderedRuns
 from pmcore._models.priors import Priors
 from pmcore._passes.summary import summarise
 
-_FEWEST_ITEMS, _FEWEST_ANSWERS = 50, 8
+_FEWEST_PRIORS, _FEWEST_ANSWERS = 50, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +40,12 @@ class ItemVariables:
         default = itemset.of_values(lambda p, _: not (p.shared or p.name in priors.given))
         default &= np.isnan(self.fixed.values) & (not (self.joint or priors.paper))
         n_slopes, n_others = (
-            np.unique(itemset.item_of_value[default & np.isin(itemset.kinds, kinds)]).size
+            np.count_nonzero(default & np.isin(itemset.kinds, kinds))
             for kinds in (["slope"], ["intercept", "location"])
         )
-        # Each item's prior pulls at the scale, so together they move it by about items / persons,
+        # Each prior pulls at the scale, so together they move it by about priors / persons,
         # against standard errors of about 1 / sqrt(persons). Priors that follow the items do not.
-        many = max(_FEWEST_ITEMS, np.sqrt(self.n_persons))
+        many = max(_FEWEST_PRIORS, np.sqrt(self.n_persons))
         if max(n_slopes, n_others) < many:
             return self.scale
         # Items with a handful of answers would follow their priors instead, without end.
@@ -66,37 +67,60 @@ class ItemVariables:
             )
         return made
 
-    def _whole(self, parameter: Parameter, slopes: TensorVariable) -> TensorVariable:
-        itemset, name = self.fixed.set, parameter.name
+    def _whole(self, first: Parameter, slopes: TensorVariable) -> TensorVariable:
+        itemset, name = self.fixed.set, first.name
         places = itemset.places[name]
         values = np.where(places >= 0, self.fixed.values[places], np.nan)
         free, dims = (places >= 0) & np.isnan(values), ("item", "threshold")[: places.ndim]
-        shared = itemset.of_values(lambda p, _: p.shared)[places] & (places >= 0)
+        # Families may declare one name differently, and each declaration gets its own variable.
+        declared: dict[Parameter, int] = {}
+
+        def number(parameter: Parameter, _: int) -> int:
+            plain = replace(parameter, ordered=False, per_threshold=False)
+            return declared.setdefault(plain, len(declared)) if parameter.name == name else -1
+
+        numbers = itemset.of_values(number)[places]
         ranks = itemset.of_values(lambda p, k: k * p.ordered)[places] * free
-        parameter = replace(parameter, ordered=bool(ranks.any()))
-        if shared.all():
-            if not free.any():
-                return pm.Deterministic(name, pt.constant(values.flat[0]))
-            return self._free(parameter, name, (), slopes.mean())
+        if len(declared) == 1 and (places >= 0).all() and places.ndim == 1 and first.shared:
+            if free.any():
+                return self._free(first, name, (), slopes.mean())
+            return pm.Deterministic(name, pt.constant(values[0]))
         slopes = slopes[:, None] if 0 < slopes.ndim < places.ndim else slopes
-        if free.all() and not shared.any():
-            variable = self._free(parameter, name, dims, slopes, ranks)
+        # More thresholds lie further apart.
+        widths = np.sqrt(itemset.n_categories[:, None] - 1) if places.ndim == 2 else np.ones(())
+        if len(declared) == 1 and free.all() and not first.shared:
+            variable = self._free(first, name, dims, slopes, ranks, widths.max())
             return pt.broadcast_to(variable, places.shape) if variable.ndim == 0 else variable
-        whole = pt.constant(np.where(free, 0.0, values))
-        if (own := np.nonzero(free & ~shared))[0].size:
-            labels = self.responses.items[own[0]]
+        whole, n_own = pt.constant(np.where(free, 0.0, values)), 0
+        for parameter, k in declared.items():
+            if not (own := np.nonzero(free & (numbers == k)))[0].size:
+                continue
+            if parameter.shared:
+                whole = whole[own].set(self._shared(parameter, own, ranks[own], slopes.mean()))
+                continue
+            labels, n_own = self.responses.items[own[0]], n_own + 1
             if places.ndim == 2:
-                labels = pd.Index(
-                    [f"{item}, {k + 1}" for item, k in zip(labels, own[1], strict=True)]
-                )
-            add_dim(pm.modelcontext(None), dim := f"{name}_free_item", labels)
+                labels = pd.Index([f"{i}, {t + 1}" for i, t in zip(labels, own[1], strict=True)])
+            part = f"{name}_free" + f"_{n_own}" * (n_own > 1)
+            add_dim(pm.modelcontext(None), f"{part}_item", labels)
             by_entry = pt.broadcast_to(slopes, places.shape)[own]
-            whole = whole[own].set(
-                self._free(parameter, f"{name}_free", (dim,), by_entry, ranks[own])
-            )
-        if (tied := np.nonzero(free & shared))[0].size:
-            whole = whole[tied].set(self._free(parameter, f"{name}_shared", (), slopes.mean()))
+            width = np.broadcast_to(widths, places.shape)[own]
+            variable = self._free(parameter, part, (f"{part}_item",), by_entry, ranks[own], width)
+            whole = whole[own].set(variable)
         return pm.Deterministic(name, whole, dims=dims)
+
+    def _shared(
+        self, parameter: Parameter, own: tuple, ranks: np.ndarray, slope: TensorVariable
+    ) -> TensorVariable:
+        """Return the values at ``own``: one for all, or one for each threshold."""
+        name = f"{parameter.name}_shared"
+        if len(own) == 1 or not own[1].any():
+            return self._free(parameter, name, (), slope)
+        thresholds, entries = np.unique(own[1], return_inverse=True)
+        add_dim(pm.modelcontext(None), f"{name}_threshold", pd.Index(thresholds + 1))
+        return self._free(parameter, name, (f"{name}_threshold",), slope, thresholds * ranks.any())[
+            entries
+        ]
 
     def _free(
         self,
@@ -105,8 +129,13 @@ class ItemVariables:
         dims: tuple[str, ...],
         slopes: TensorVariable,
         ranks: np.ndarray | None = None,
+        width: Any = 1.0,
     ) -> TensorVariable:
-        bounds = self.priors.limits(parameter, self.scale, joint=self.joint)
-        default = shape_of(parameter, self._prior_scale, slopes), bounds
         transform = OrderedRuns(ranks) if ranks is not None and ranks.any() else None
+        parameter = replace(parameter, ordered=transform is not None)
+        bounds = self.priors.limits(parameter, self.scale, joint=self.joint)
+        shape = shape_of(parameter, self._prior_scale, slopes)
+        if parameter.kind == "intercept":
+            shape = shape._replace(spread=shape.spread * width)
+        default = shape, bounds
         return self.priors.create(parameter.name, name, dims, default, transform, normal=self.joint)

@@ -13,6 +13,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pmcore._families.base import Parameter
+from pmcore._guards import warn
 from pmcore._models import defaults
 from pmcore._models.defaults import PAPER_BOUNDS, POPULATION, Bounds, Scale, Shape
 from pmcore._ops.graphs import value_of
@@ -20,11 +21,15 @@ from pmcore._ops.graphs import value_of
 
 @dataclass(frozen=True, eq=False)
 class Priors:
-    """The two arguments, checked against the model's parameters. ``used`` fills as they are."""
+    """The two arguments, checked against the model's parameters.
+
+    Priors are ``named`` unless all are flat. ``used`` fills as variables are made.
+    """
 
     given: Mapping[str, Any]
     bounds: Mapping[str, Bounds]
     paper: bool
+    named: bool
     used: set[str]
 
     @classmethod
@@ -51,7 +56,7 @@ class Priors:
                 "priors. Give your prior that support, for example with pm.Truncated."
             )
         limits = {name: checked_bounds(parameters[name], pair) for name, pair in bounds.items()}
-        return cls(given, limits, paper, set())
+        return cls(given, limits, paper, not _is_flat(priors), set())
 
     def is_custom(self, name: str) -> bool:
         """Tell whether the user gave this parameter a prior or a value."""
@@ -79,6 +84,13 @@ class Priors:
         A ``joint`` fit keeps the paper's for all but intercepts, since its slopes can run away.
         """
         name, bounds = parameter.name, parameter.bounds or parameter.support
+        if parameter.ordered and name in self.bounds:
+            raise ValueError(
+                f"bounds names {name!r}, whose values are ordered within an item and cannot also "
+                "be bounded. Leave it out, or hold them in with a narrower prior."
+            )
+        if parameter.ordered:
+            return bounds
         if name in self.bounds:
             return self.bounds[name]
         if name in PAPER_BOUNDS and (self.paper or (joint and parameter.kind != "intercept")):
@@ -132,14 +144,14 @@ class Priors:
         return variable
 
     def check_used(self) -> None:
-        """Refuse a prior or bounds for a parameter that turned out to be fixed."""
-        priors = [k for k in self.given if self.is_custom(k) and self.fixed_value(k) is None]
+        """Warn of a prior or bounds for a parameter that turned out to be fixed."""
+        priors = [name for name in self.given if self.named and self.fixed_value(name) is None]
         for argument, names in (("priors", priors), ("bounds", self.bounds)):
-            if unused := [name for name in names if name not in self.used]:
-                raise ValueError(
-                    f"{argument} names {unused[0]!r}, but the anchors fix all of its values. "
-                    "Leave it out, or leave that column out of the anchors."
-                )
+            for name in (name for name in names if name not in self.used):
+                cause = "the anchors fix all of its values"
+                if name in POPULATION:
+                    cause = "it is fixed to set the scale, unless fixed items do that"
+                warn(f"{argument} names {name!r}, which has no effect: {cause}. Leave it out.")
 
 
 def _is_flat(prior: Any) -> bool:

@@ -83,6 +83,8 @@ def item_table(
     explained = flags["constant"] | flags["biased"]
     flags["misfit"] = (infit | (table["rmsd"] > np.maximum(_MOST_RMSD, chance))) & ~explained
     table["flags"] = [", ".join(flags.columns[row]) for row in flags.to_numpy()]
+    if "family" not in table:
+        table.attrs["family"] = items.families[0]  # So that anchors= can tell another link.
     return table
 
 

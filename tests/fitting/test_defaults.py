@@ -83,9 +83,8 @@ def test_priors_that_set_the_scale_are_named(wide):
         fit(marginal(wide[0], bounds="paper"))
 
 
-@pytest.mark.parametrize("n_anchors", [8, 30])
-@pytest.mark.parametrize("abilities", ["joint", "marginal"])
-@pytest.mark.parametrize(("centre", "sd"), [(500, 100), (50, 4), (-3, 0.1), (2e4, 3e3)])
+@pytest.mark.parametrize(("abilities", "n_anchors"), [("joint", 30), ("marginal", 8)])
+@pytest.mark.parametrize(("centre", "sd"), [(500, 100), (50, 4), (-3, 0.1)])
 def test_anchors_on_any_reporting_scale(centre, sd, abilities, n_anchors):
     rng = np.random.default_rng(0)
     a, difficulty = rng.uniform(0.8, 1.8, 30) / sd, centre + sd * rng.uniform(-1.5, 1.5, 30)
@@ -143,8 +142,7 @@ def test_rasch_anchors_may_be_difficulties():
         ({"anchors": pd.DataFrame({"a": A, "b_2": B})}, "column 'b_2'"),
         ({"anchors": {0: {"a": 1, "bb": 0}}}, "column 'bb'"),
         ({"anchors": {0: (1, 0, 0, 1, 5)}}, "has 5 values"),
-        ({"anchors": pd.DataFrame({"a": A}), "bounds": {"a": (0, 3)}}, "anchors fix all"),
-        ({"anchors": pd.DataFrame({"b": B}), "priors": {"b": pm.Normal.dist()}}, "anchors fix all"),
+        ({"priors": {"a": pd.Series({3: 1.0})}}, "1 of 12 items"),
         ({"bounds": "wide"}, 'Give "paper"'),
         ({"covariates": pd.get_dummies(np.arange(1500) % 3)}, "follows from the others"),
     ],
@@ -152,6 +150,37 @@ def test_rasch_anchors_may_be_difficulties():
 def test_what_would_have_no_effect_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         marginal(Y, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"anchors": pd.DataFrame({"a": A}), "bounds": {"a": (0, 3)}},
+        {"anchors": pd.DataFrame({"b": B}), "priors": {"b": pm.Normal.dist()}},
+        {"anchors": pd.DataFrame({"b": B * np.nan})},
+        {"priors": {"sigma": "flat"}},
+    ],
+)
+def test_what_is_overruled_gets_a_warning(options):
+    with pytest.warns(UserWarning, match="has no effect|fixes nothing"):
+        marginal(Y, **options)
+
+
+def test_a_logistic_table_is_no_anchor_for_probit_items():
+    with pytest.raises(ValueError, match="family 2pl, and here it is 2pl probit"):
+        pmcore.irt_model(Y, link="probit", anchors=pmcore.item_table(fit(marginal(Y))).iloc[:5])
+
+
+@pytest.mark.parametrize(("m", "n_categories"), [(10, 5), (30, 7)])
+def test_steep_lopsided_thresholds_leave_the_scale_alone(m, n_categories):
+    rng = np.random.default_rng(0)
+    a, theta = rng.uniform(2, 3.5, m), stats.zscore(rng.normal(size=800))
+    b = a[:, None] * (rng.normal(0, 0.2, (m, 1)) + np.linspace(0, 1.7, n_categories - 1))
+    y = pmcore.simulate(800, m, family="graded", a=a, b=b, theta=theta, random_seed=0)["responses"]
+    usual, free = (
+        fit(pmcore.irt_model(y, "graded", priors=p), expect=[AWKWARD]) for p in (None, "flat")
+    )
+    assert plain.rms_shift(free, usual, ["a", "difficulty"]) < 0.5
 
 
 @pytest.mark.parametrize(

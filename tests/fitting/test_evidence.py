@@ -167,3 +167,27 @@ def test_swapping_two_rows_with_equal_sums_changes_the_fingerprint(rows):
     one[:2], other[:2] = rows, rows[::-1]
     with pytest.raises(ValueError, match="different data"):
         pmcore.compare(fit(marginal(one)), fit(marginal(other)))
+
+
+def test_flags_follow_the_weights():
+    with pytest.warns(UserWarning, match=r"\(0\) are all right"):
+        assert flagged(fit(marginal(Y, weights=Y[:, 0])), "constant") == [0]
+    y = pmcore.simulate(3000, 3, family="graded", n_categories=[2, 2, 3], a=1.2, random_seed=0)
+    rows, counts = np.unique(y["responses"], axis=0, return_counts=True)
+    assert flagged(fit(pmcore.irt_model(rows, "graded", weights=counts)), "rare") == []
+
+
+def test_pure_noise_has_no_reliability():
+    y = np.random.default_rng(2).integers(0, 5, (3000, 8))
+    with pytest.warns(UserWarning, match="no more than chance|fitted noise"):
+        result = fit(pmcore.irt_model(y, "graded", bounds={"a": None}))
+    assert pmcore.fit_summary(result)["reliability"] < 0.1
+
+
+def test_a_flat_ridge_ends_soon():
+    y = Y.copy()
+    y[:, 0] = 1
+    assert (
+        record(fit(marginal(y, priors="flat"), expect=[AWKWARD, "The model is not"]), "n_passes")
+        < 150
+    )

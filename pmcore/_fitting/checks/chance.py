@@ -25,7 +25,8 @@ def signal_share(sample: Objective, code_weights: np.ndarray, loglik: float) -> 
     """
     problem, n = sample.problem, sample.total_weight
     ratio = problem.n_free_slopes / max(n - 1, 1)
-    if ratio < 0.02:
+    # A joint fit's bias on a short test would pass for a lack of signal.
+    if not ratio or (ratio < 0.02 and not problem.structure.marginal):
         return 1.0
     owner = problem.structure.itemset.item_of_code
     weights = np.maximum(code_weights, 0.0)
@@ -75,7 +76,7 @@ def of_spikes(sample: Objective, tables: Tables, population: tuple[float, float]
         cause = (
             "their zero scores may be absent persons, whose answers should be missing"
             if zero
-            else "look for copied forms"
+            else "look for copied forms, or for items that the model does not suit"
         )
         yield (
             f"about {totals[spikes].sum() / size:.0%} of the persons, such as {named}, have "

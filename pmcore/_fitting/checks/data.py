@@ -49,7 +49,7 @@ def of_design(problem: Problem, sample: Objective) -> Iterator[str]:
     """Yield a line for each way in which the items fail to make one scale."""
     summary, itemset = problem.summary, problem.structure.itemset
     answered = summary.item_given > 0
-    if answered.sum() < 3 and problem.is_free.any():
+    if 0 < answered.sum() <= min(problem.n_free_slopes, 2):
         yield (
             f"the {items(problem, answered)} are too few to identify slopes, so the priors set them"
         )
@@ -58,6 +58,8 @@ def of_design(problem: Problem, sample: Objective) -> Iterator[str]:
     )
     if fixed.any() and not answered[fixed].any():
         yield f"the fixed {items(problem, fixed)} have no answers, so they link nothing"
+    elif fixed.any() and (summary.categories_used[fixed] < 2).all():
+        yield f"everybody gave the same answers to the fixed {items(problem, fixed)}, so they link nothing"
     if summary.person_given.max() == answered.sum():
         return
     groups = item_groups(sample.store)

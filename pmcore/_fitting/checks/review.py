@@ -10,6 +10,7 @@ from pmcore._data.cells import show_some
 from pmcore._fitting.checks import bounds, chance, data, errors
 from pmcore._fitting.checks.bias import Bias, measured_bias, warn_of_bias
 from pmcore._fitting.fit import Fit
+from pmcore._fitting.objective import Objective
 from pmcore._fitting.selection import evenly_spaced
 from pmcore._guards import warn
 from pmcore._passes.item_fit import item_fit, posterior_counts
@@ -50,41 +51,56 @@ def review(fit: Fit, draws: np.ndarray | None = None) -> Review | None:
 
 def _review(fit: Fit, draws: np.ndarray | None) -> Review:
     problem, x = fit.problem, fit.answer
-    sample = evenly_spaced(problem, _CHECKED_ROWS, _CHECKED_ANSWERS)
+    weights = problem.structure.weights
+    # Which answers only rows of weight zero gave is known from all rows alone.
+    sample = (
+        evenly_spaced(problem, _CHECKED_ROWS, _CHECKED_ANSWERS)
+        if np.all(weights)
+        else fit.everybody
+    )
     problem.passes.done += sample.index is None
     items, mu, sigma = sample.parameters(x)
     tables, population = Tables.for_population(items, mu, sigma), sample.population(mu, sigma)
     totals, rows = posterior_counts(sample.store, tables, mu, sigma, sample.weights)
     measures, bias = item_fit(tables, totals["counts"], population), measured_bias(fit)
     loglik = max(sample.total(rows["loglik"]), bias.loglik)
-    signal = chance.signal_share(sample, totals["counts"].sum(axis=1), loglik)
+    counts, settled = (
+        totals["counts"].sum(axis=1),
+        fit.stop == "converged" and fit.calibration != "none",
+    )
+    signal = (
+        chance.signal_share(sample, counts, loglik) if settled and all(problem.follows) else 1.0
+    )
     signal = signal if signal < _LEAST_SIGNAL else 1.0
     decided = bounds.decided(fit, x, draws)
-    flags = _flags(fit, measures, sample.store.shape[0])
+    weighed = np.ndim(weights) and sample.index is None
+    flags = _flags(fit, measures, counts if weighed else problem.summary.code_counts, sample)
+    # Whoever allowed a slope to turn needs no advice to do so.
+    turned = items.lines()[:, 0] < 0
     lines = [
         *(
-            f"{data.items(problem, flags[k])} {v}"
-            for k, v in _ITEM_PROBLEMS.items()
-            if flags[k].any()
+            f"{data.items(problem, chosen)} {text}"
+            for kind, text in _ITEM_PROBLEMS.items()
+            if (chosen := flags[kind] & ~(turned & (kind == "reversed"))).any()
         ),
         *_of_decided(fit, decided, flags, bias),
         *bounds.of_shared(fit, decided),
-        *bounds.of_scale(fit),
+        *(bounds.of_scale(fit) if settled else ()),
         *errors.of_errors(fit, sample),
         *data.of_persons(problem),
         *data.of_design(problem, sample),
-        *(chance.of_spikes(sample, tables, population) if fit.stop == "converged" else ()),
+        *(chance.of_spikes(sample, tables, population) if settled else ()),
     ]
     if signal < 1:
         lines.append(
-            f"with so few persons for {problem.n_free_slopes:,} slopes, "
+            f"given {sample.total_weight:,.0f} persons and {problem.n_free_slopes:,} free slopes, "
             + ("the abilities differ no more than chance allows" if signal == 0 else "")
             + (
                 f"about {1 - signal:.0%} of the abilities' variance is fitted noise"
                 if signal
                 else ""
             )
-            + ". The reliability allows for that, and their standard errors do not: use a 1PL"
+            + ". The reliability allows for that, and their standard errors do not: use a 1PL, or more persons"
         )
     if lines:
         listed = "".join(f"\n- {line}." for line in lines)
@@ -93,12 +109,20 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
     return Review(measures | flags | {"biased": bias.items}, sample.store.shape[0], signal)
 
 
-def _flags(fit: Fit, measures: dict[str, np.ndarray], n_checked: int) -> dict[str, np.ndarray]:
+def _flags(
+    fit: Fit, measures: dict[str, np.ndarray], counts: np.ndarray, sample: Objective
+) -> dict[str, np.ndarray]:
     problem, summary, itemset = fit.problem, fit.problem.summary, fit.problem.structure.itemset
-    free, used = itemset.any_by_item(problem.is_free), summary.categories_used
-    fewest = np.bincount(itemset.item_of_code, summary.code_counts < _FEWEST_IN_A_CATEGORY) > 0
+    free, used = (
+        itemset.any_by_item(problem.is_free),
+        np.bincount(itemset.item_of_code, counts > 1e-9),
+    )
+    few = (np.maximum(counts, summary.code_counts) < _FEWEST_IN_A_CATEGORY - 1e-3) | (
+        counts <= 1e-9
+    )
+    fewest = np.bincount(itemset.item_of_code, few) > 0
     # The trend with ability shows even where a slope is shared, or cannot turn.
-    answers = summary.item_given * n_checked / summary.person_given.size
+    answers = summary.item_given * sample.store.shape[0] / summary.person_given.size
     answers = np.minimum(np.maximum(answers, 1), measures["bin_weight"].sum(axis=1))
     scored = np.array([family.scored for family in itemset.families])
     limit = special.ndtri(_FALSE_ALARMS / max(int((used > 1).sum()), 20))
@@ -125,7 +149,12 @@ def _of_decided(
     flags["prior"] = itemset.any_by_item(by_prior & ~(lower | upper)) & ~known
     # Beyond the edge of the support, such as no guessing, there is nothing to allow.
     low, high = itemset.of_values(lambda parameter, _: parameter.support).T
-    edge = (lower & (values - low < 0.2)) | (upper & (high - values < 0.2))
+    ends = [
+        moves @ np.where(own & at, end, 0.0) for at, end in zip(decided, problem.box, strict=False)
+    ]
+    edge = (lower & np.isclose(ends[0], low, atol=1e-4)) | (
+        upper & np.isclose(ends[1], high, atol=1e-4)
+    )
     typical = np.median(np.abs(values[slopes])) if (slopes := itemset.kinds == "slope").any() else 0
     vanished = slopes & lower & (np.abs(values) < typical / 2 + 1e-3)
     # A user who chose a prior finds its weight among the flags.

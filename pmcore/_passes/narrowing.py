@@ -1,0 +1,36 @@
+"""A grid that covers only where a few persons are, for tests whose tables outweigh their answers."""
+
+from typing import Any
+
+import numpy as np
+
+from pmcore._data.stores import MemoryStore, Store
+from pmcore._families.items import Items
+from pmcore._kernels.grid import Grid
+from pmcore._passes.likelihood import ability_pass
+from pmcore._passes.tables import Tables
+
+_MOST_PERSONS, _FEWEST_ITEMS, _SCOUTS = 256, 4000, 500
+# In posterior SDs: the margin around the scouts' estimates, and the least around the final ones.
+_MARGIN, _SAFE = 7.0, 7.0
+
+
+def narrowed(store: Store, items: Items, mu: Any, sigma: Any) -> Tables | None:
+    """Place the persons by some of the items, or return None where that does not pay."""
+    n, m = store.shape
+    if n > _MOST_PERSONS or m < _FEWEST_ITEMS:
+        return None
+    index = np.sort(np.random.default_rng(0).choice(m, _SCOUTS, replace=False))
+    scouts = Tables.for_population(items.subset(index), mu, sigma)
+    rows = ability_pass(MemoryStore(store.read(0, n)[:, index]), scouts, True, mu, sigma).rows
+    reach = _MARGIN * np.sqrt(rows["variance"])
+    ends = np.min(rows["theta"] - reach), np.max(rows["theta"] + reach)
+    return Tables(items, Grid.between(*ends, items.steepness, exact=False))
+
+
+def holds(tables: Tables, rows: dict[str, np.ndarray]) -> bool:
+    """Tell whether everybody's posterior lies well within the grid."""
+    (lower, upper), reach = tables.grid.ends, _SAFE * np.sqrt(rows["variance"])
+    # A posterior that an end has cut off looks narrower than it is.
+    reach = np.maximum(reach, tables.grid.spacing)
+    return bool(lower < np.min(rows["theta"] - reach) and np.max(rows["theta"] + reach) < upper)
