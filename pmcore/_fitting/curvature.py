@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pmcore._fitting.elimination import Factor, eliminate
+from pmcore._kernels.blocks import whiten_blocks
 
 # Eigenvalues of a matrix with unit diagonal that fall below this mean "not identified".
 _FLOOR = 1e-9
@@ -158,6 +159,8 @@ class Information:
         cut = matrix * np.outer(free, free)
         np.fill_diagonal(cut, np.where(free > 0, matrix.diagonal(), np.abs(matrix.diagonal())))
         nothing = (np.zeros((free.size, 0)), np.zeros(0))
+        if not free.size:  # LAPACK would print a complaint.
+            return Covariance(cut, *nothing, True)
         try:
             factor = linalg.cholesky(cut, check_finite=False)
             if (factor.diagonal() ** 2 > _FLOOR * cut.diagonal()).all():
@@ -167,20 +170,30 @@ class Information:
         return Covariance(whiten(cut[None])[0][0], *nothing, False)
 
     def _by_blocks(self, free: np.ndarray) -> Covariance:
-        size, diagonal, shared = free.size, self.diagonal, self.shared
-        singles = np.full((shared.size, self.blocks.shape[1]), -1)
-        singles[:, 0] = shared
+        slots, blocks, order, pattern = self._own_blocks
+        roots = np.empty(blocks.shape)
+        if (failed := whiten_blocks(blocks, np.append(free, 1.0)[slots], _FLOOR, roots)).any():
+            roots[failed] = whiten(roots[failed])[0]
+        whitener = sparse.csr_array((roots.ravel()[order], *pattern), shape=(free.size, free.size))
+        low_rank, core = self._with_border
+        return _updated(whitener, low_rank * free[:, None], core, not failed.any())
+
+    @cached_property
+    def _own_blocks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
+        """Each item's and shared parameter's slots and block, and their place in a CSR matrix."""
+        singles = np.full((self.shared.size, self.blocks.shape[1]), -1)
+        singles[:, 0] = self.shared
         slots = np.concatenate([self.blocks, singles])
         real, rows, columns = block_entries(slots)
         blocks = np.tile(np.eye(slots.shape[1]), (len(slots), 1, 1))
-        if size:
-            entries = self.matrix[rows, columns] * free[rows] * free[columns]
-            blocks[real] = np.where(
-                (rows == columns) & (free[rows] == 0), np.abs(diagonal[rows]), entries
-            )
-        roots, definite = whiten(blocks)
-        whitener = sparse.csr_array((roots[real], (rows, columns)), shape=(size, size))
+        if rows.size:
+            blocks[real] = self.matrix[rows, columns]
+        places = sparse.csr_array((np.flatnonzero(real), (rows, columns)), self.matrix.shape)
+        return slots, blocks, places.data, (places.indices, places.indptr)
 
+    @cached_property
+    def _with_border(self) -> tuple[np.ndarray, np.ndarray]:
+        size, diagonal, shared = len(self.columns), self.diagonal, self.shared
         low_rank, core = self.columns, self.core
         if shared.size:
             # The rows and columns of parameters that many items share are a low-rank border.
@@ -191,7 +204,7 @@ class Information:
             lengths = np.sqrt(np.abs(diagonal[shared])) + 1e-300
             low_rank = np.hstack([low_rank, marks * lengths, border / lengths])
             core = linalg.block_diag(core, np.kron([[0, 1], [1, 0]], np.eye(shared.size)))
-        return _updated(whitener, low_rank * free[:, None], core, definite)
+        return low_rank, core
 
 
 def _updated(whitener: Any, columns: np.ndarray, core: np.ndarray, definite: bool) -> Covariance:

@@ -14,6 +14,7 @@ from pmcore._kernels.grid import HALO, Grid
 from pmcore._models import differences
 from pmcore._models.compiled import NO_ROWS
 from pmcore._passes.likelihood import Counts, ItemTerms, count_pass, item_terms, population_scores
+from pmcore._passes.narrowing import holds, narrowed
 from pmcore._passes.tables import REACH, ItemCoreset, Tables
 
 
@@ -175,6 +176,20 @@ class Objective:
             log_prior = np.pad(density, padding, "reflect", reflect_type="odd")  # type: ignore[assignment]
         return Tables(items, grid, log_prior, self.item_coreset)
 
+    def _count(
+        self, items: Items, mu: Any, sigma: Any
+    ) -> tuple[Tables, Counts, dict[str, np.ndarray]]:
+        structure = self.problem.structure
+        people = structure.marginal, mu, self.prior_sigma(sigma), self.weights
+        plain = structure.prior.normal and self.item_coreset is None
+        if plain and (tables := narrowed(self.store, items, mu, sigma)) is not None:
+            counts, rows = count_pass(self.store, tables, *people)
+            theta, prior = rows["theta"], structure.prior
+            if holds(tables, rows) and prior.lower < theta.min() <= theta.max() < prior.upper:
+                return tables, counts, rows
+        tables = self.tabulate(items, mu, sigma)
+        return tables, *count_pass(self.store, tables, *people)
+
     def evaluate(self, x: np.ndarray, *, like: State | None = None) -> State | None:
         """Return the state at ``x``, or None where the model is impossible.
 
@@ -186,10 +201,7 @@ class Objective:
         if not (possible and np.isfinite(mu + sigma).all() and np.min(sigma) > 0):
             return None
         self.spend_pass()
-        tables = self.tabulate(items, mu, sigma)
-        counts, rows = count_pass(
-            self.store, tables, marginal, mu, self.prior_sigma(sigma), self.weights
-        )
+        tables, counts, rows = self._count(items, mu, sigma)
         # Several states live at once, so each drops its items x nodes tables.
         tables = replace(tables)
         theta, variance = rows["theta"], rows["variance"]

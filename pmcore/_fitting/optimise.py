@@ -75,14 +75,14 @@ def _on_full_data(fit: Fit) -> None:
     tight = tolerance / 100 if fit.problem.summary.n_answers < _SMALL else tolerance
     fit.objective, fit.calibration = everybody, "full"
     solver.forget()
-    state, remaining = solver.solve(everybody, fit.full or fit.begin(everybody), tight, 10**6)
+    state, remaining = solver.solve(
+        everybody, fit.full or fit.begin(everybody), tight, 10**6, enough=tolerance
+    )
     # The cheap curvature can hide a slow direction, so the exact one has the last word.
     for _ in range(3):
-        before, covariance = (
-            state,
-            fit.invert(solver.measure(everybody, state, exact=True), state.x),
-        )
-        state, remaining = solver.solve(everybody, state, tight, 10**6)
+        before = state
+        covariance = fit.invert(solver.measure(everybody, state, exact=True), state.x)
+        state, remaining = solver.solve(everybody, state, tight, 10**6, enough=tolerance)
         if distance(state.x - before.x, covariance) < 0.1:
             break
     fit.stop = "converged" if remaining <= tolerance else "stalled"

@@ -108,13 +108,21 @@ class Solver:
         self._history.clear()
 
     def solve(
-        self, objective: Objective, state: State, tolerance: float, max_steps: int, share: float = 0
+        self,
+        objective: Objective,
+        state: State,
+        tolerance: float,
+        max_steps: int,
+        share: float = 0,
+        enough: float = 0,
     ) -> tuple[State, float]:
         """Return the last state and its distance from the solution, in standard errors.
 
         It stops within ``tolerance``, or within a ``share`` of the distance at which it began.
+        Within ``enough`` it takes only so many more steps, since a flat ridge has no end.
         """
         can_be_exact = objective.problem.structure.marginal and is_dense(objective)
+        spare = _PATIENCE
         for count in range(max_steps + 1):
             slow = can_be_exact and count >= _PATIENCE
             if self._is_stale(state, slow):
@@ -122,7 +130,8 @@ class Solver:
             plain, mixed, remaining = self._steps(state, objective.problem.box)
             self.report(state, remaining)
             tolerance = max(tolerance, share * remaining * (count == 0))
-            if remaining <= tolerance or count == max_steps:
+            spare -= remaining <= enough
+            if remaining <= tolerance or count == max_steps or spare < 0:
                 break
             trial = self._search(objective, state, plain, mixed)
             if trial is None:

@@ -40,12 +40,12 @@ class ItemVariables:
         default = itemset.of_values(lambda p, _: not (p.shared or p.name in priors.given))
         default &= np.isnan(self.fixed.values) & (not (self.joint or priors.paper))
         n_slopes, n_others = (
-            np.count_nonzero(default & np.isin(itemset.kinds, kinds))
+            int((default & np.isin(itemset.kinds, kinds)).sum())
             for kinds in (["slope"], ["intercept", "location"])
         )
         # Each prior pulls at the scale, so together they move it by about priors / persons,
         # against standard errors of about 1 / sqrt(persons). Priors that follow the items do not.
-        many = max(_FEWEST_PRIORS, np.sqrt(self.n_persons))
+        many = max(_FEWEST_PRIORS, float(self.n_persons) ** 0.5)
         if max(n_slopes, n_others) < many:
             return self.scale
         # Items with a handful of answers would follow their priors instead, without end.

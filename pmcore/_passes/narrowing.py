@@ -1,4 +1,4 @@
-"""A grid that covers only where a few persons are, for tests whose tables outweigh their answers."""
+"""A grid that covers only where a few persons are, since there the tables are the whole cost."""
 
 from typing import Any
 
@@ -11,8 +11,8 @@ from pmcore._passes.likelihood import ability_pass
 from pmcore._passes.tables import Tables
 
 _MOST_PERSONS, _FEWEST_ITEMS, _SCOUTS = 256, 4000, 500
-# In posterior SDs: the margin around the scouts' estimates, and the least around the final ones.
-_MARGIN, _SAFE = 7.0, 7.0
+# In posterior SDs, around the scouts' estimates and around the final ones.
+_MARGIN = 7.0
 
 
 def narrowed(store: Store, items: Items, mu: Any, sigma: Any) -> Tables | None:
@@ -30,7 +30,7 @@ def narrowed(store: Store, items: Items, mu: Any, sigma: Any) -> Tables | None:
 
 def holds(tables: Tables, rows: dict[str, np.ndarray]) -> bool:
     """Tell whether everybody's posterior lies well within the grid."""
-    (lower, upper), reach = tables.grid.ends, _SAFE * np.sqrt(rows["variance"])
+    (lower, upper), reach = tables.grid.ends, _MARGIN * np.sqrt(rows["variance"])
     # A posterior that an end has cut off looks narrower than it is.
     reach = np.maximum(reach, tables.grid.spacing)
     return bool(lower < np.min(rows["theta"] - reach) and np.max(rows["theta"] + reach) < upper)

@@ -125,15 +125,17 @@ class Tables:
         spans, values = np.empty((n, 3), np.int64), np.empty(n * grid.nodes.size + WIDTH)
         return grid.nodes, grid.last, prior[0], prior[1], depth, spans, values
 
-    def of_sums(self, sums: np.ndarray, sigma: float, depth: float) -> tuple[np.ndarray, ...]:
+    def of_sums(
+        self, sums: np.ndarray, sigma: float, depth: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return `curves` for linear rows with these sums, and a prior around 0."""
         shared = self._windows(sums.shape[1], 0.0, sigma, depth)
         curves.linear_curves(np.ones(sums.shape[1], bool), sums, self._base, *shared)
-        return shared[-2:]
+        return shared[-2], shared[-1]
 
     def curves(
         self, block: Block | Coded, mu: Any, sigma: Any, depth: float
-    ) -> tuple[np.ndarray, ...]:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the spans and values of each row's log-posterior, down to ``depth`` below its top.
 
         The normal prior's constant is left out. With a coreset of items, pass the plain block.
@@ -149,7 +151,7 @@ class Tables:
         if not block.linear.all():
             tables, first = self._general(block.packing), block.packing.first
             curves.general_curves(*block.packed, first, ~block.linear, *tables, *shared, filled)
-        return shared[-2:]
+        return shared[-2], shared[-1]
 
 
 def per_row(values: Any, n: int) -> np.ndarray:

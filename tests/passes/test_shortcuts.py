@@ -1,15 +1,20 @@
 """Tables by score and packed items change no answer."""
 
+from types import SimpleNamespace
+
 import numpy as np
+import plain
 import pytest
 from ordered import Case
 from scipy import sparse
 
+import pmcore
 from pmcore._data.stores import MemoryStore
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._families.names import families_of
-from pmcore._passes import known
+from pmcore._kernels.grid import Grid
+from pmcore._passes import known, narrowing
 from pmcore._passes.by_score import ScoreTable
 from pmcore._passes.likelihood import count_pass, item_terms
 from pmcore._passes.packing import Packing
@@ -25,8 +30,8 @@ def setting(kind, m, missing):
     dense = np.nan_to_num(case.y, nan=255).astype(np.uint8)
     # Sparse rows take no shortcut.
     rows, columns = np.nonzero(dense != 255)
-    plain = MemoryStore(sparse.csr_array((dense[rows, columns], (rows, columns)), dense.shape))
-    return case, Items(itemset, itemset.gathered(case.items)), MemoryStore(dense), plain
+    slow = MemoryStore(sparse.csr_array((dense[rows, columns], (rows, columns)), dense.shape))
+    return case, Items(itemset, itemset.gathered(case.items)), MemoryStore(dense), slow
 
 
 @pytest.mark.parametrize("marginal", [True, False])
@@ -36,14 +41,14 @@ def setting(kind, m, missing):
     [("2pl", 1), ("2pl", 7), ("2pl", 33), ("3pl", 23), ("partial_credit", 9), ("mixed", 11)],
 )
 def test_a_pass_equals_one_without_shortcuts(kind, m, missing, marginal):
-    case, items, dense, plain = setting(kind, m, missing)
+    case, items, dense, slow = setting(kind, m, missing)
     rng = np.random.default_rng(0)
     mu, weights = rng.normal(0.3, 0.4, N), rng.integers(0, 3, N) * 1.0
     tables = Tables.for_population(items, mu, 1.3)
     assert (ScoreTable.of(tables, marginal, mu, 1.3, N) is None) == (kind in ("3pl", "mixed"))
     assert (Packing.of(items.set, dense.block[: N // 2], 150).size > 1) == (m > 1)
     (counts, rows), (all_counts, expected) = (
-        count_pass(store, tables, marginal, mu, 1.3, weights) for store in (dense, plain)
+        count_pass(store, tables, marginal, mu, 1.3, weights) for store in (dense, slow)
     )
     for name, values in expected.items():
         np.testing.assert_allclose(rows[name], values, atol=3e-5, rtol=1e-4 * (name == "variance"))
@@ -59,11 +64,25 @@ def test_a_pass_equals_one_without_shortcuts(kind, m, missing, marginal):
 
 @pytest.mark.parametrize(("kind", "m"), [("2pl", 3), ("2pl", 50), ("partial_credit", 9)])
 def test_complete_rows_at_given_abilities(kind, m):
-    case, items, dense, plain = setting(kind, m, 0.0)
+    case, items, dense, slow = setting(kind, m, 0.0)
     weights = np.random.default_rng(0).uniform(0, 2, N)
     found = known._of_complete_rows(dense, items, case.theta, weights)
     np.testing.assert_allclose(found[0], case.joint_rows(case.theta), rtol=1e-9, atol=1e-9)
-    for one, other in zip(found, known.loglik_at(plain, items, case.theta, weights), strict=True):
+    for one, other in zip(found, known.loglik_at(slow, items, case.theta, weights), strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-8, atol=1e-8)
     dense.block[N - 5, 0] = 255
     assert known._of_complete_rows(dense, items, case.theta, weights) is None
+
+
+@pytest.mark.parametrize("abilities", ["joint", "marginal"])
+@pytest.mark.parametrize("scouts", ["fair", "misled"])
+def test_a_narrowed_grid_changes_no_fit(abilities, scouts, monkeypatch):
+    model = pmcore.two_pl(plain.gentle(0, 30, 600)[0], abilities=abilities)
+    expected = plain.fit(model, expect=[plain.AWKWARD])
+    monkeypatch.setattr(narrowing, "_FEWEST_ITEMS", 0)
+    if scouts == "misled":
+        short = SimpleNamespace(between=lambda *a, **k: Grid(-1, 0.03, 64))
+        monkeypatch.setattr(narrowing, "Grid", short)
+    found = plain.fit(model, expect=[plain.AWKWARD])
+    for name in ("theta", "a", "b"):
+        np.testing.assert_allclose(plain.mode(found, name), plain.mode(expected, name), atol=1e-3)

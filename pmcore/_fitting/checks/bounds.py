@@ -39,8 +39,14 @@ def decided(fit: Fit, x: np.ndarray, draws: np.ndarray | None) -> Decided:
         step = np.zeros(x.size)
         if fit.full is not None and curvature is not None:
             step = fit.full.gradient / np.maximum(np.abs(curvature.diagonal), 1e-300)
+        # An SD's likelihood is flat at 0, so its mode there is no push against the bound.
+        near = (
+            1e-6 * size
+            if fit.covariance is None
+            else np.maximum(1e-6 * size, 0.05 * fit.covariance.scale)
+        )
         sides = [
-            (room < 1e-6 * size) | ((room < 0.02 * size) & (side * step > room))
+            (room < 0.02 * size) & ((room < near) | (side * step > room))
             for side, room in ((-1, x - lower), (1, upper - x))
         ]
     # A constraint that a transform removes is met where the transform goes flat.
@@ -133,10 +139,12 @@ def of_scale(fit: Fit) -> Iterator[str]:
     scores, errors = (full.theta - full.mu) / full.sigma, full.variance / full.sigma**2
     n = everybody.total_weight
     mean, square, error = (everybody.total(v) / n for v in (scores, scores**2 + errors, errors))
-    if max(abs(mean), abs(np.sqrt(square) - 1)) > max(np.sqrt(error) / 2, 1 / np.sqrt(n)):
+    if max(abs(mean), abs(np.sqrt(square) - 1)) > np.clip(np.sqrt(error * n) / 2, 1, 2) / np.sqrt(
+        n
+    ):
         yield (
             f"the items' priors or bounds outweigh the {n:,.0f} persons in setting the scale: "
             f"abilities have mean {mean:.2f} and SD {np.sqrt(square - mean**2):.2f} in units of "
-            'their population. Use the default priors and bounds of abilities="marginal", which '
-            "follow the items"
+            "their population. Weaken them, or use a marginal model's defaults, which follow items "
+            "that have enough answers"
         )

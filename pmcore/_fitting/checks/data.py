@@ -59,7 +59,7 @@ def of_design(problem: Problem, sample: Objective) -> Iterator[str]:
     if fixed.any() and not answered[fixed].any():
         yield f"the fixed {items(problem, fixed)} have no answers, so they link nothing"
     elif fixed.any() and (summary.categories_used[fixed] < 2).all():
-        yield f"everybody gave the same answers to the fixed {items(problem, fixed)}, so they link nothing"
+        yield f"the fixed {items(problem, fixed)} have one answer only, so they link nothing"
     if summary.person_given.max() == answered.sum():
         return
     groups = item_groups(sample.store)

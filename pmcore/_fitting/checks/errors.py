@@ -1,18 +1,23 @@
 """Where standard errors rest on an approximation that can be far off."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
 
+from pmcore._data.cells import show_some
 from pmcore._data.stores import MISSING
 from pmcore._fitting.fit import Fit
 from pmcore._fitting.information import is_dense
 from pmcore._fitting.objective import Objective
+from pmcore._fitting.problem import OutOfPasses
 
 # Two forms that share a quarter of their items overlap so little; complete data has 0.
 _WEAK_LINK, _ITERATIONS = 0.75, 12
 _MOST_ROWS = 20_000
+# A variance this many times what it would be with all else known is tested, by so short a step.
+_SUSPECT, _STEP = 100.0, 0.01
 
 
 def of_errors(fit: Fit, sample: Objective) -> Iterator[str]:
@@ -37,6 +42,35 @@ def of_errors(fit: Fit, sample: Objective) -> Iterator[str]:
             "linked. Errors of intercepts, and of differences between forms or their groups, can "
             "be far too small: fit fewer forms at a time for exact ones"
         )
+
+
+def of_ridge(fit: Fit) -> Iterator[str]:
+    """Name shared parameters whose curvature is only the quadrature's error."""
+    covariance, curvature, state = fit.covariance, fit.solver.curvature, fit.state
+    if not (
+        covariance
+        and covariance.definite
+        and curvature
+        and state
+        and fit.problem.compiled.population
+    ):
+        return
+    inflation = np.zeros(state.x.size)
+    for where in fit.problem.compiled.population:
+        inflation[where] = (covariance.scale**2 * curvature.diagonal)[where]
+    if inflation.max() < _SUSPECT or fit.problem.components.names:
+        return
+    # Along this step, the gradient should fall by the step's length in standard errors, squared.
+    loosest = np.arange(inflation.size) == inflation.argmax()
+    step = _STEP * covariance.solve(loosest * 1.0) / covariance.scale[loosest]
+    with suppress(OutOfPasses):
+        moved = fit.objective.evaluate(state.x + step)
+        if moved is not None and (state.gradient - moved.gradient) @ step < 0.2 * _STEP**2:
+            names = fit.problem.names(inflation > inflation.max() / 10)
+            yield (
+                f"the model is not identified: {show_some(names)} can change, with the items, "
+                "without changing the posterior. Fix one of them, or give them priors"
+            )
 
 
 def _separation(sample: Objective) -> float:

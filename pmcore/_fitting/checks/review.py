@@ -14,6 +14,7 @@ from pmcore._fitting.objective import Objective
 from pmcore._fitting.selection import evenly_spaced
 from pmcore._guards import warn
 from pmcore._passes.item_fit import item_fit, posterior_counts
+from pmcore._passes.narrowing import narrowed
 from pmcore._passes.tables import Tables
 
 # Item fit is measured on evenly spaced persons: at least this many, with this many answers.
@@ -61,8 +62,9 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
     problem.passes.done += sample.index is None
     items, mu, sigma = sample.parameters(x)
     tables, population = Tables.for_population(items, mu, sigma), sample.population(mu, sigma)
-    totals, rows = posterior_counts(sample.store, tables, mu, sigma, sample.weights)
-    measures, bias = item_fit(tables, totals["counts"], population), measured_bias(fit)
+    own = narrowed(sample.store, items, mu, sigma) or tables
+    totals, rows = posterior_counts(sample.store, own, mu, sigma, sample.weights)
+    measures, bias = item_fit(own, totals["counts"], population), measured_bias(fit)
     loglik = max(sample.total(rows["loglik"]), bias.loglik)
     counts, settled = (
         totals["counts"].sum(axis=1),
@@ -87,6 +89,7 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
         *bounds.of_shared(fit, decided),
         *(bounds.of_scale(fit) if settled else ()),
         *errors.of_errors(fit, sample),
+        *errors.of_ridge(fit),
         *data.of_persons(problem),
         *data.of_design(problem, sample),
         *(chance.of_spikes(sample, tables, population) if settled else ()),
@@ -100,7 +103,7 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
                 if signal
                 else ""
             )
-            + ". The reliability allows for that, and their standard errors do not: use a 1PL, or more persons"
+            + ". The reliability allows for that, but their standard errors do not: use a 1PL"
         )
     if lines:
         listed = "".join(f"\n- {line}." for line in lines)
