@@ -18,7 +18,7 @@ from pmcore._posterior.arrays import NUMPY, Arrays
 _KNOTS = np.linspace(-4.0, 4.0, 17)
 _GRID = np.sinh(np.linspace(-4.0, 4.0, 321))
 _SWEEPS = 3
-# This share of a marginal is so many times wider, in case the normal is too narrow far out.
+# This share of a marginal is so many times wider towards the nearer bound, where tails are long.
 _WIDE_SHARE, _WIDER = 0.02, 2.0
 
 
@@ -78,7 +78,7 @@ class Bounded:
         steps = constrained(NUMPY, u, own) - mode
         for sweep in range(_SWEEPS + 1):
             total = _natural(offset[entries], covariance.scale[entries] ** 2)
-            mass = _masses(steps, total - site, total[1])
+            mass = _masses(steps, total - site, total[1], np.sign(above - below))
             middles = (steps[1:] + steps[:-1]) / 2
             mean = (mass * middles).sum(axis=0)
             moved = site + 0.7 * (_natural(mean, (mass * (middles - mean) ** 2).sum(0)) - total)
@@ -113,12 +113,13 @@ def _natural(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return np.array([mean / variance, 1 / variance])
 
 
-def _masses(steps: np.ndarray, cavity: np.ndarray, precision: np.ndarray) -> np.ndarray:
+def _masses(steps: np.ndarray, cavity: np.ndarray, precision: np.ndarray, side: Any) -> np.ndarray:
     """Return the share of each interval between steps, under a normal in natural parameters."""
     middles = (steps[1:] + steps[:-1]) / 2
     log = cavity[0] * middles - np.maximum(cavity[1], 0.05 * precision) * middles**2 / 2
     log -= log.max(axis=0)
-    narrow, wide = (np.exp(log / k**2) * np.diff(steps, axis=0) for k in (1, _WIDER))
+    wider = np.where(middles * side > 0, _WIDER, 1.0)
+    narrow, wide = (np.exp(log / k**2) * np.diff(steps, axis=0) for k in (1, wider))
     return (1 - _WIDE_SHARE) * narrow / narrow.sum(axis=0) + _WIDE_SHARE * wide / wide.sum(axis=0)
 
 

@@ -26,38 +26,53 @@ from pmcore._ops.graphs import freeze, substitute
 from pmcore._passes.threads import shared_between, thread_count
 from pmcore._posterior.coordinates import Coordinates
 from pmcore._posterior.density import Density
+from pmcore._posterior.importance import Target, tuned
 from pmcore._posterior.opaque import Function, Opaque
 from pmcore._posterior.program import program
+from pmcore._posterior.proposal import Proposal, Refined
 
 # Three steps then make a draw, where leapfrog needs ten for 200 parameters. Steps near half the
 # orbit would only mirror each draw.
 _EXACT_NORMAL, _EXACT_SINCE = {"exact_normal_trajectory": True, "max_step_size": 1.25}, (0, 16, 11)
 _MAY_RULE_OUT_NUTPIE = ("init", "callback", "backend", "compile_kwargs")
-_PROBES, _MOST_GAP, _CAREFUL_ACCEPT = 9, 0.15, 0.9
+# Gaps from normal: a large 2PL has the first, and a 3PL on a few hundred persons passes the second.
+_TINY_GAP, _SMALL_GAP = 0.005, 0.15
+_PROBES, _PILOT, _CAREFUL_ACCEPT = 9, 400, 0.9
 
 
 def run_nuts(
     fit: Fit, coordinates: Coordinates, options: dict[str, Any]
 ) -> tuple[np.ndarray, dict[str, xr.Dataset]]:
     """Return chains x draws of standard coordinates, and the sampler's statistics."""
-    density = standard_density(Density(fit.objective), coordinates, fit.x.size)
+    size, own = fit.x.size, Density(fit.objective)
+    density, proposal = standard_density(own, coordinates, size), Proposal(size)
+    gap = _gap_from_normal(density, size)
+    if _TINY_GAP < gap < _SMALL_GAP:
+        # Long steps would run into any side that is steeper than the coordinates expect.
+        target = Target(own, coordinates, lambda _: None)
+        proposal = tuned(target, size, _PILOT, np.random.default_rng(0))[0]
+    if proposal.quantiles is not None:
+        coordinates = Refined(coordinates, proposal.quantiles)
+        density = standard_density(own, coordinates, size)
+    options = options if gap <= _TINY_GAP else _careful(options)
+    options = _for_nutpie(options) if gap < _SMALL_GAP else options
     op = Opaque(density, partial(_formula, fit, coordinates))
     with pm.Model(model=None) as model:
         pm.Potential("log_posterior", op.value(pm.Flat("standard", shape=fit.x.size)))
-    options = _for_nutpie(options) if _is_normal(density, fit.x.size) else _careful(options)
     # PyMC takes half the CPUs, guessing that the rest are hyperthreads.
     cores = options.get("cores") or min(options["chains"], thread_count())
     with shared_between(min(cores, options["chains"])):
         groups = groups_of(pm.sample(model=model, **with_cores(options, cores)))
     statistics = {name: group for name, group in groups.items() if name.endswith("sample_stats")}
-    return groups["posterior"]["standard"].to_numpy(), statistics
+    normal = groups["posterior"]["standard"].to_numpy()
+    return proposal.place(normal.reshape(-1, size))[0].reshape(normal.shape), statistics
 
 
-def _is_normal(density: Function, size: int) -> bool:
-    """Tell whether a few points find the gradient close to a standard normal's."""
+def _gap_from_normal(density: Function, size: int) -> float:
+    """Return the typical mean square by which the gradient differs from a standard normal's."""
     points = np.random.default_rng(0).standard_normal((_PROBES, size))
     gaps = [np.mean((density(point)[1] + point) ** 2) for point in points]
-    return bool(np.median(gaps) < _MOST_GAP)
+    return float(np.median(gaps))
 
 
 def _careful(options: dict[str, Any]) -> dict[str, Any]:

@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 from scipy import special
 
-from pmcore._posterior.arrays import NUMPY
+from pmcore._posterior.arrays import NUMPY, PYTENSOR
 from pmcore._posterior.bounded import _KNOTS, spline
+from pmcore._posterior.coordinates import Coordinates
 
 _GRID = np.linspace(-9.0, 9.0, 181)
 # Beyond this, few points inform the cubic, and the tails go on as a normal's.
@@ -49,6 +52,26 @@ class Proposal:
         scores = special.ndtri(np.clip(mass.cumsum(axis=1), 1e-14, 1 - 1e-14))
         edges = _GRID + (_GRID[1] - _GRID[0]) / 2
         return cls(len(at), np.array([np.interp(_KNOTS, row, edges) for row in scores]))
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """Coordinates whose standard normals first take the shapes of a fitted proposal."""
+
+    inner: Coordinates
+    quantiles: np.ndarray
+
+    def place(self, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Map rows of standard normal numbers."""
+        standard, slope = spline(NUMPY, self.quantiles, normal)
+        u, log_jacobian = self.inner.place(standard)
+        return u, log_jacobian + np.log(slope).sum(axis=1)
+
+    def graph(self, normal: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+        """Map one vector, in PyTensor."""
+        standard, slope = spline(PYTENSOR, self.quantiles, normal)
+        u, log_jacobian = self.inner.graph(standard)
+        return u, log_jacobian + pt.log(slope).sum()
 
 
 def _hermite(at: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ from pmcore._posterior.density import Density
 from pmcore._posterior.importance import Target, Weights
 from pmcore._posterior.nuts import standard_density
 from pmcore._posterior.program import program
+from pmcore._posterior.proposal import Refined
 from pmcore._posterior.sample import _coordinates
 
 Y = plain.gentle(0, 1500, 5, guessing=True)[0]
@@ -64,12 +65,16 @@ def case(request):
         # With so few persons, hardly an item would be measured by its heights.
         patch.setattr(guessed, "_UNSURE", 0.4 if request.param == "bounded" else np.inf)
         fit = fitted(MODELS[request.param]())
-        return fit, _coordinates(fit, False)
+        coordinates = _coordinates(fit, False)
+    if request.param == "mixed":
+        quantiles = np.tile(np.sinh(np.linspace(-2, 2, 17)), (fit.x.size, 1))
+        coordinates = Refined(coordinates, quantiles)
+    return fit, coordinates
 
 
 def test_the_log_jacobian_is_the_maps(case):
     coordinates, size, gaps = case[1], case[0].x.size, []
-    assert coordinates.parts
+    assert getattr(coordinates, "inner", coordinates).parts
     for normal in np.random.default_rng(0).normal(size=(3, size)) * [[0.1], [1], [2.5]]:
         (low, log_jacobian), (high, _) = (
             coordinates.place(normal + step * np.eye(size)) for step in (-1e-6, 1e-6)

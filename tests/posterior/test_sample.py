@@ -236,6 +236,18 @@ def test_composed_model_with_a_learned_spread():
     assert draws.std(axis=0).max() < 0.03
 
 
+def test_draws_piled_on_a_bound_are_flagged():
+    rng = np.random.default_rng(0)
+    y = plain.responses(rng, 2000, [9, *[1.2] * 7], B)
+    model = pmcore.two_pl(y, abilities="marginal", bounds={"a": (0, 2.5)})
+    with pytest.warns(UserWarning, match="on a bound"):
+        result = pmcore.sample(model, sampler="importance", draws=200, check_draws=0, **QUIET)
+    assert pmcore.item_table(result)["flags"].str.contains("at_bound").tolist() == [
+        True,
+        *[False] * 7,
+    ]
+
+
 def test_seeds_repeat():
     one, other = (
         pmcore.sample(MODEL, draws=20, check_draws=0, **spelling, **QUIET)
