@@ -136,8 +136,9 @@ def run_importance(
         target = Target(Density(fit.objective), coordinates, partial(progress.advance, task))
         proposal, efficiency = tuned(target, fit.x.size, tune, rng)
         Weights(efficiency).require_good()
-        # Several proposals for each kept draw make the draws nearly independent again.
-        thin = min(math.ceil(_GOOD_ENOUGH / efficiency), _MOST_THINNED)
+        # Several proposals for each kept draw make the draws nearly independent again. The square
+        # allows for the rare large weights that a short pilot misses.
+        thin = min(math.ceil((_GOOD_ENOUGH / efficiency) ** 2), _MOST_THINNED)
         progress.update(task, completed=0, total=chains * (draws + _BURN_IN) * thin)
         walkers, at_once = Walkers(target, proposal, chains), max(_BLOCK // (chains * thin), 1)
         walkers.advance(_BURN_IN, thin, rng)

@@ -20,7 +20,7 @@ from pmcore._fitting.information import information
 from pmcore._guards import import_extra, require_memory, warn
 from pmcore._models.structure import Structure, read_model
 from pmcore._passes.threads import serial_blas
-from pmcore._posterior.alarms import sampler_health
+from pmcore._posterior.alarms import SD_RATIOS, sampler_health
 from pmcore._posterior.check import check_group, visit
 from pmcore._posterior.compose import require_log_likelihood_memory, with_log_likelihood
 from pmcore._posterior.conditional import Conditional
@@ -32,7 +32,7 @@ from pmcore._results.format import pack
 from pmcore._results.labels import SAMPLE_DIMS
 
 Sampler = Literal["nuts", "importance", "laplace"]
-_FEWEST_CHECK_DRAWS, _TUNE = 10, 500
+_FEWEST_CHECK_DRAWS, _TRIAL_DRAWS, _TUNE = 10, 40, 500
 # These would act on the sampler's own coordinates, and not on the model's variables.
 _UNSUPPORTED = ("initvals", "step", "trace", "var_names", "return_inferencedata", "idata_kwargs")
 
@@ -109,11 +109,9 @@ def sample(
             "subsample's centre, so its intervals miss. Use calibrate=True."
         )
     with serial_blas():
-        settings = {"coreset_size": coreset_size, "method": method, "calibrate": calibrate}
-        fit = optimise(structure, rng=rng, progressbar=progressbar, sampling=True, **settings)  # type: ignore[arg-type]
-        # The limit is for the search, and the check reads the data as often as it is asked to.
-        fit.problem.passes.limit = np.inf
-        coordinates, handed_over = _coordinates(fit, sampler == "laplace"), {}
+        settings = {"method": method, "calibrate": calibrate, "progressbar": progressbar}
+        fit, coordinates = _prepared(structure, coreset_size, sampler == "laplace", rng, settings)
+        handed_over: dict[str, str] = {}
         statistics: dict[str, xr.Dataset] = {}
         if sampler == "importance":
             try:
@@ -137,6 +135,32 @@ def sample(
             groups = with_log_likelihood(structure, groups, None)
     record = assemble.record(fit, sampler, time.perf_counter() - began)
     return pack({**groups, "optimizer_result": record.assign_attrs(handed_over)})
+
+
+def _prepared(
+    structure: Structure, size: Size, final: bool, rng: np.random.Generator, settings: Any
+) -> tuple[Fit, Coordinates]:
+    """Find the mode and the coordinates, on a coreset that grows if "auto" chose too few rows.
+
+    Where curves are not concave, a coreset that matches the full data at the mode can still miss
+    its shape further out. A few passes show that before the sampler has run.
+    """
+    may_grow = isinstance(size, str) and not (final or structure.itemset.all_are("concave"))
+    while True:
+        fit = optimise(structure, coreset_size=size, rng=rng, sampling=True, **settings)
+        # The limit is for the search, and the check reads the data as often as it is asked to.
+        fit.problem.passes.limit = np.inf
+        coordinates = _coordinates(fit, final)
+        if not may_grow or fit.calibration in ("none", "full"):
+            return fit, coordinates
+        normal = rng.standard_normal((_TRIAL_DRAWS, fit.x.size))
+        try:
+            seen = visit(fit, coordinates, normal, _TRIAL_DRAWS, sampled=True)
+        except ValueError:  # An impossible proposal says nothing of the coreset.
+            return fit, coordinates
+        if not seen.too_far and np.abs(seen.sd_ratio - 1).max() < SD_RATIOS[1] - 1:
+            return fit, coordinates
+        size = 2 * fit.objective.store.shape[0]
 
 
 def _checked(
