@@ -36,7 +36,7 @@ def chances(family, link, theta, a, b, c=0.0, u=1.0):
 class Case:
     """Random items of one kind, with three to five categories where it allows, and answers."""
 
-    def __init__(self, kind, n=200, m=6, seed=0, missing=0.1, theta=None):
+    def __init__(self, kind, n=200, m=6, seed=0, missing=0.1, theta=None, steep=1.0):
         rng, (family, link) = np.random.default_rng(seed), KINDS[kind]
         self.families, self.links = (
             (v * m)[:m] if isinstance(v, list) else [v] * m for v in (family, link)
@@ -48,7 +48,7 @@ class Case:
         padding = np.where(np.arange(width) < self.counts[:, None] - 1, 0, np.nan)
         b = rng.uniform(0.6, 1.2, (m, width)).cumsum(axis=1) + padding
         b += (rng.normal(0, 0.7, m) - np.nanmean(b, axis=1))[:, None]
-        self.items = {"a": rng.uniform(0.9, 1.9, m), "b": b if width > 1 else b[:, 0]}
+        self.items = {"a": steep * rng.uniform(0.9, 1.9, m), "b": b if width > 1 else b[:, 0]}
         if kind == "nominal":
             self.items["a"] = rng.normal(1, 0.6, b.shape) + padding
         for name, has, values in (

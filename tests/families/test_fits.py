@@ -23,7 +23,9 @@ def mixed():
 
 @pytest.mark.parametrize("kind", ["4pl", "graded", "partial_credit", "2pl probit", "nominal"])
 def test_a_coreset_gives_the_full_answer_and_the_truth(kind):
-    case = Case(kind, n=40_000, m=12, missing=0.0 if kind == "partial_credit" else 0.05)
+    # Gentle curves never reach both asymptotes, and then the coreset rightly grows to all rows.
+    missing, steep = 0.05 * (kind != "partial_credit"), 1 + 1.5 * (kind == "4pl")
+    case = Case(kind, n=40_000, m=12, missing=missing, steep=steep)
     model = pmcore.irt_model(case.y, **case.options)
     small = fit(model, coreset_size=3000, expect=[AWKWARD] * (kind == "4pl"))
     report = pmcore.compare(fit(model, coreset_size=None, start=small, expect=[AWKWARD]), small)

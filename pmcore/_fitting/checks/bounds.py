@@ -139,9 +139,11 @@ def of_scale(fit: Fit) -> Iterator[str]:
     scores, errors = (full.theta - full.mu) / full.sigma, full.variance / full.sigma**2
     n = everybody.total_weight
     mean, square, error = (everybody.total(v) / n for v in (scores, scores**2 + errors, errors))
-    if max(abs(mean), abs(np.sqrt(square) - 1)) > np.clip(np.sqrt(error * n) / 2, 1, 2) / np.sqrt(
-        n
-    ):
+    # Our own priors may move items by under their error, and a user's abilities by half of theirs.
+    limit, blocks = max(np.sqrt(error) / 2, 1 / np.sqrt(n)), fit.problem.blocks
+    if has_default_prior(fit)[blocks[blocks >= 0]].all():
+        limit = min(limit, 2 / np.sqrt(n))
+    if max(abs(mean), abs(np.sqrt(square) - 1)) > limit:
         yield (
             f"the items' priors or bounds outweigh the {n:,.0f} persons in setting the scale: "
             f"abilities have mean {mean:.2f} and SD {np.sqrt(square - mean**2):.2f} in units of "
