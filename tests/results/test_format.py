@@ -1,3 +1,4 @@
+from itertools import product
 from pathlib import Path
 
 import arviz as az
@@ -69,6 +70,34 @@ def test_version_1_files_open(name):
     scores = pmcore.score(result, np.array([[0] * 5, [1] * 5]))["theta"]
     np.testing.assert_allclose(scores, result["abilities"]["theta"][[0, -1]], atol=0.05)
     assert pmcore.fit_summary(result)["log_likelihood"] == pytest.approx(-2466.65, abs=0.5)
+    assert pmcore.compare(result, result).mad_items == 0
+
+
+@pytest.mark.filterwarnings("ignore:The rows have weights")
+def test_version_1_files_meet_todays_models(tmp_path):
+    counts = [3, 6, 2, 11, 1, 1, 3, 4, 1, 8, 0, 16, 0, 3, 2, 15]
+    counts += [10, 29, 14, 81, 3, 28, 15, 80, 16, 56, 21, 173, 11, 61, 28, 298]
+    y = pd.DataFrame(product([0, 1], repeat=5), columns=[f"item{i}" for i in range(1, 6)])
+    model = pmcore.two_pl(y, abilities="marginal", weights=counts)
+    mode, posterior = (pmcore.load(STORED / f"v1_{k}.nc") for k in ("mode_pymc5", "posterior_pymc6"))
+    assert pmcore.compare(mode, plain.fit(model, start=mode)).rms_shift < 0.2
+    added = pmcore.compute_log_likelihood(posterior, model, draws=5)
+    assert (added["log_likelihood"]["y"].values @ counts).max() == pytest.approx(-2470, abs=4)
+    assert_whole(added, tmp_path / "again.nc")
+    assert pmcore.check_posterior(posterior).summary().shape[0] == 10
+
+
+@pytest.mark.parametrize("name", ["v2_mode_pymc5.nc", "v2_posterior_pymc6.nc"])
+def test_version_2_files_open(name):
+    # Both are fits of 400 simulated persons' answers to a mixed test, coded by words and from 1.
+    result = pmcore.load(STORED / name)
+    table = pmcore.item_table(result)
+    assert table["family"].tolist() == ["graded probit", "partial_credit", "3pl", "2pl", "2pl"]
+    assert table["b_2"].notna().tolist() == [True, True, False, False, False]
+    np.testing.assert_allclose(table["b_1"], [-1, -1, 0, 0.5, -0.5], atol=0.7)
+    lowest = {"mood": "no", "essay": 1, "choice": 0, "sum": 0, "word": 0}
+    found = pmcore.score(result, lowest)["theta"].item()
+    assert found == pytest.approx(result["abilities"]["theta"].min().item(), abs=0.05)
     assert pmcore.compare(result, result).mad_items == 0
 
 
