@@ -15,40 +15,46 @@ _RIDGE = 1e-9
 _PIECE = 1 << 19
 
 
-def rake(features: np.ndarray, weights: np.ndarray, gap: np.ndarray) -> np.ndarray | None:
-    """Return weights whose sums of ``features`` are higher by ``gap``, or None if there are none.
+class Raker:
+    """Rakes by one matrix of doubles, which is neither changed nor copied, many times."""
 
-    Features that are scores have sums in units of standard errors once whitened, and the
-    tolerance is set in those. The matrix, of doubles, is neither changed nor copied.
-    """
-    target = weights @ features + gap
-    size = np.einsum("j,jp,jp->p", weights, features, features)
-    if (np.abs(gap[size == 0]) > 1e-6).any():
+    def __init__(self, features: np.ndarray, weights: np.ndarray) -> None:
+        self.features = features
+        self._size = np.einsum("j,jp,jp->p", weights, features, features)
+        self._ridge = np.where(self._size > 0, _RIDGE * self._size, 1.0)
+        self._precondition = _preconditioner(features, weights, self._size, self._ridge)
+
+    def rake(self, weights: np.ndarray, gap: np.ndarray) -> np.ndarray | None:
+        """Return weights whose sums of the features are higher by ``gap``, or None if none are.
+
+        Features that are scores have sums in units of standard errors once whitened, and the
+        tolerance is set in those.
+        """
+        features, ridge, current, residual = self.features, self._ridge, weights, gap
+        if (np.abs(gap[self._size == 0]) > 1e-6).any():
+            return None
+        target = weights @ features + gap
+        for _ in range(_MAX_STEPS):
+            if residual @ self._precondition.matvec(residual) < 1e-8 * gap.size:
+                return current
+
+            def curvature(v: np.ndarray, at: np.ndarray = current) -> np.ndarray:
+                return (at * (features @ v)) @ features + ridge * v
+
+            operator = LinearOperator(self._precondition.shape, curvature, dtype=float)
+            step, unfinished = cg(operator, residual, rtol=0.01, maxiter=20, M=self._precondition)
+            change = features @ step
+            # No weight grows more than e**3-fold at once, which also keeps exp finite.
+            share = min(1.0, 3.0 / max(change.max(), 1e-300))
+            while current @ np.expm1(share * change) > share * (target - 0.1 * residual) @ step:
+                share /= 2
+                if share < 1e-4:
+                    return None
+            current = current * np.exp(share * change)
+            residual = target - current @ features
+            if unfinished:
+                self._precondition = _preconditioner(features, current, self._size, ridge)
         return None
-    ridge = np.where(size > 0, _RIDGE * size, 1.0)
-    current, residual = weights, gap
-    precondition = _preconditioner(features, current, size, ridge)
-    for _ in range(_MAX_STEPS):
-        if residual @ precondition.matvec(residual) < 1e-8 * gap.size:
-            return current
-
-        def curvature(v: np.ndarray, at: np.ndarray = current) -> np.ndarray:
-            return (at * (features @ v)) @ features + ridge * v
-
-        operator = LinearOperator(precondition.shape, curvature, dtype=float)
-        step, unfinished = cg(operator, residual, rtol=0.01, maxiter=20, M=precondition)
-        change = features @ step
-        # No weight grows more than e**3-fold at once, which also keeps exp finite.
-        share = min(1.0, 3.0 / max(change.max(), 1e-300))
-        while current @ np.expm1(share * change) > share * (target - 0.1 * residual) @ step:
-            share /= 2
-            if share < 1e-4:
-                return None
-        current = current * np.exp(share * change)
-        residual = target - current @ features
-        if unfinished:
-            precondition = _preconditioner(features, current, size, ridge)
-    return None
 
 
 def _preconditioner(

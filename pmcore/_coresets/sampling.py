@@ -15,6 +15,7 @@ from pmcore._data.weights import check_weights
 _CERTAIN = 1 - 1e-6
 # The rounding error allowed in a sum of inclusion probabilities.
 _ROUNDING = 1e-9
+_MOST_SHUFFLED = 100_000
 
 
 def build_coreset(
@@ -175,12 +176,22 @@ def _scale(scores: np.ndarray, total: float, floor: np.ndarray | None) -> float:
 def _systematic(probability: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Lay the probabilities end to end, and take the rows under evenly spaced points."""
     # In the given order, a periodic file (booklets dealt in rotation) could match the spacing.
-    order = rng.permutation(len(probability))
+    order = _shuffled(len(probability), rng)
     ends = probability[order]
     np.cumsum(ends, out=ends)
     # The points lie in (0, total], so they never land on a row of probability zero.
     points = (np.arange(count) + (1 - rng.random())) / count * ends[-1]
     return order[np.searchsorted(ends, points)]
+
+
+def _shuffled(n: int, rng: np.random.Generator) -> np.ndarray:
+    """Return a random order. For very many rows, short runs stay together, which is far quicker."""
+    if n <= _MOST_SHUFFLED:
+        return rng.permutation(n)
+    # Any order that does not depend on the answers keeps every row's probability.
+    run = min(n // _MOST_SHUFFLED, 32)
+    whole = (rng.permutation(n // run)[:, None] * run + np.arange(run)).ravel()
+    return np.concatenate([whole, np.arange(whole.size, n)])
 
 
 def _as_design(theta: ArrayLike) -> np.ndarray:

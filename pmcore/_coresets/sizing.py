@@ -11,7 +11,7 @@ _FEWEST_ROWS = 2_000
 _ANSWERS_AN_ITEM = 500
 # Calibrating by an offset needs only the items' own curvature, whatever their number.
 _ROWS_FOR_OFFSET = 5_000
-_MOST_RAKED_IF_JOINT, _FEWEST_JOINT_PERSONS = 600, 100_000
+_MOST_RAKED_IF_JOINT, _SET_UP = 600, 8e7
 # The score matrix of the largest coreset that is raked: 1.2 GB.
 MOST_SCORES = 1.5e8
 # A coreset should hold this many of each answer to each item, or all that there are.
@@ -40,18 +40,19 @@ def automatic_size(
     if sampling:
         # Thousands of evaluations repay any calibration.
         return size if 2 * size <= n else None
-    # In nanoseconds of one core, as measured; only the ratio of the two sides matters.
+    # In nanoseconds on two cores, as measured; only the ratio of the two sides matters.
     answers = summary.n_answers / n
     simple = summary.itemset.all_are("linear") and summary.n_answers == n * m
-    row = 200 + answers * (0.6 if simple else 15)
+    row = 20 + answers / 4 if simple else 120 + 3 * answers
     raking = size * n_parameters * (100 + min(n_parameters, 1500) / 10)
     raking *= is_raked(size, n_parameters, marginal)
     if marginal:
-        # Standard errors from all the rows cost as much as twenty passes.
-        pays = 5 * size <= n and 30 * size * row + raking < 25 * n * row
+        # Standard errors cost a row about as much as raking does, and a full fit needs every row's.
+        pays = (5 if factor == 1 else 4) * size <= n and raking < 100 * n * row
     else:
-        # A full joint fit takes only about three passes more than a calibrated one.
-        pays = n >= max(10 * size, _FEWEST_JOINT_PERSONS) and raking < 3 * n * row
+        # A full joint fit takes only a few passes more, and a coreset must first be drawn.
+        saved = n * ((3.5 if factor == 1 else 9) * row - 70)
+        pays = n >= 10 * size and saved > _SET_UP + factor * raking
     return size if pays else None
 
 

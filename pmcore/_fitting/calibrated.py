@@ -11,9 +11,9 @@ from pmcore._fitting.fit import Fit
 from pmcore._fitting.objective import Objective, State
 from pmcore._fitting.selection import (
     CORESET_STEPS,
+    Raking,
     distance_to_optimum,
     draw,
-    raked,
     solve_matched,
 )
 from pmcore._fitting.solver import gain
@@ -44,14 +44,14 @@ def calibrated(fit: Fit) -> bool:
     )
     fit.solver.solve(own, fit.begin(own), _FIRST_TOLERANCE, CORESET_STEPS)
     fit.solver.forget()
-    previous = Round(fit.x, np.inf)
+    previous, raking = Round(fit.x, np.inf), Raking(drawn)
     while True:
         full = fit.everybody.evaluate(previous.point)
         setback = full is None or (fit.full is not None and gain(fit.full, full) < 0)
         fit.full = full = fit.full if setback else full
         if full is None:
             return False
-        latest = Round(full.x, np.inf) if setback else _refit(fit, drawn, full)
+        latest = Round(full.x, np.inf) if setback else _refit(fit, raking, full)
         if latest.moved <= fit.plan.tolerance:
             latest = _settle(fit, full, latest.moved)
             if fit.stop == "converged":
@@ -60,7 +60,8 @@ def calibrated(fit: Fit) -> bool:
         while stalled:
             if (drawn := _grown(fit, drawn)) is None:
                 return False
-            latest = _refit(fit, drawn, full)
+            raking = Raking(drawn)
+            latest = _refit(fit, raking, full)
             stalled = np.isinf(latest.moved)
         previous = Round((latest.point + full.x) / 2, np.inf) if setback else latest
 
@@ -75,13 +76,14 @@ def _grown(fit: Fit, drawn: Objective) -> Objective | None:
     return larger
 
 
-def _refit(fit: Fit, drawn: Objective, full: State) -> Round:
+def _refit(fit: Fit, raking: Raking, full: State) -> Round:
     """Calibrate the coreset to a full state, and solve it."""
+    drawn = raking.drawn
     size, n_parameters = drawn.store.shape[0], fit.problem.compiled.size
     fit.calibration = "offset"
     if drawn.item_coreset is None and is_raked(size, n_parameters, fit.problem.structure.marginal):
         feasible = n_parameters < size and size * n_parameters <= MOST_SCORES
-        if not feasible or (reweighted := raked(drawn, full)) is None:
+        if not feasible or (reweighted := raking.to(full)) is None:
             return Round(full.x, np.inf)
         drawn, fit.calibration = reweighted, "weights"
     fit.distance = solve_matched(fit, drawn, full)

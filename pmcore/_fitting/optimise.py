@@ -9,7 +9,7 @@ from pmcore._fitting.search import better_point
 from pmcore._fitting.solver import distance
 
 # Data with fewer answers is fitted a hundred times more tightly, which costs next to nothing.
-_SMALL = 2_000_000
+_SMALL, _ANSWERS_A_PARAMETER = 2_000_000, 200
 _MOST_SEARCHES = 5
 # Each coreset has its own curvature, which moves variance components by less than this.
 _MOST_ROUNDS, _CORESET_NOISE = 6, 0.1
@@ -72,7 +72,8 @@ def _converge(fit: Fit) -> None:
 
 def _on_full_data(fit: Fit) -> None:
     tolerance, solver, everybody = fit.plan.tolerance, fit.solver, fit.everybody
-    tight = tolerance / 100 if fit.problem.summary.n_answers < _SMALL else tolerance
+    small = fit.problem.summary.n_answers + _ANSWERS_A_PARAMETER * fit.x.size < _SMALL
+    tight = tolerance / 100 if small else tolerance
     fit.objective, fit.calibration = everybody, "full"
     solver.forget()
     state, remaining = solver.solve(

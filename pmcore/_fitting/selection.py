@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pmcore._coresets import sampling
-from pmcore._coresets.raking import rake
+from pmcore._coresets.raking import Raker
 from pmcore._coresets.scores import Method, sampling_scores
 from pmcore._coresets.sizing import rare_answers
 from pmcore._data.stores import MemoryStore
@@ -14,12 +14,14 @@ from pmcore._fitting.fit import Fit
 from pmcore._fitting.information import scores
 from pmcore._fitting.objective import Objective, Sample, State, moment_terms
 from pmcore._fitting.problem import Problem
-from pmcore._fitting.solver import distance, newton_step, reachable
+from pmcore._fitting.solver import distance, is_stale, newton_step, reachable
 from pmcore._passes.run import cut
 from pmcore._passes.summary import largest_by_answer
 from pmcore._passes.tables import ItemCoreset
 
 CORESET_STEPS = 200
+# Scores are kept until a parameter has moved this far.
+_FRESH = 0.05
 
 
 def on_rows(problem: Problem, index: np.ndarray, weights: np.ndarray) -> Objective:
@@ -66,7 +68,7 @@ def _draw_persons(
     cover_rare: bool,
 ) -> Objective:
     """Draw persons by their abilities; with ``cover_rare``, enough who gave each rare answer."""
-    design = np.full((theta.size, 2), -1.0)
+    design = np.full((theta.size, 2), -1.0, order="F")
     design[:, 0] = theta
     weights = problem.weights if np.ndim(problem.weights) else None
     chances = sampling_scores(design, method, weights=weights, rng=rng)
@@ -86,26 +88,41 @@ def _draw_items(state: State, size: int, method: Method, rng: np.random.Generato
     return ItemCoreset(*sampling.draw(chances, size, rng))
 
 
-def raked(drawn: Objective, full: State) -> Objective | None:
-    """Reweight a coreset to the full data's gradient and size, or return None if it cannot be.
+class Raking:
+    """Reweights one coreset to the full data's gradient and size, round after round.
 
-    A joint fit also matches the moments by which abilities are standardised.
+    A joint fit also matches the moments by which abilities are standardised. Later rounds close a
+    small gap, so they keep the rows' scores; what those miss of it is far smaller again.
     """
-    _, state = drawn.matched_to(full, gradient=False)
-    gap = full.gradient - state.gradient
-    if drawn.problem.structure.marginal:
-        everybody = np.sum(np.broadcast_to(drawn.problem.weights, full.theta.shape))
-        terms, lacking = [np.ones(state.theta.size)], np.array([everybody - drawn.total_weight])
-    else:
-        columns = moment_terms(state.theta, state.mu, state.sigma)
-        # A moment that is the same for everybody follows from the total weight.
-        kept = [k for k, column in enumerate(columns) if k == 0 or np.ptp(column) > 0]
-        terms = [np.broadcast_to(columns[k], state.theta.shape) for k in kept]
-        lacking = (full.moments - state.moments)[kept]
-    features = scores(drawn, state, len(terms))
-    features[:, gap.size :] = np.column_stack(terms)
-    weights = rake(features, drawn.weights, np.r_[gap, lacking])
-    return None if weights is None else replace(drawn, weights=weights)
+
+    def __init__(self, drawn: Objective) -> None:
+        self.drawn = self._latest = drawn
+        self._scored: tuple[np.ndarray, Raker] | None = None
+
+    def to(self, full: State) -> Objective | None:
+        """Return the reweighted coreset, or None if no positive weights will do."""
+        if self._scored and is_stale(full.x, self._scored[0], _FRESH):
+            self._scored, self._latest = None, self.drawn
+        rows = self._latest
+        _, state = rows.matched_to(full, gradient=False)
+        gap = full.gradient - state.gradient
+        if rows.problem.structure.marginal:
+            everybody = np.sum(np.broadcast_to(rows.problem.weights, full.theta.shape))
+            terms, lacking = [np.ones(state.theta.size)], np.array([everybody - rows.total_weight])
+        else:
+            columns = moment_terms(state.theta, state.mu, state.sigma)
+            # A moment that is the same for everybody follows from the total weight.
+            kept = [k for k, column in enumerate(columns) if k == 0 or np.ptp(column) > 0]
+            terms = [np.broadcast_to(columns[k], state.theta.shape) for k in kept]
+            lacking = (full.moments - state.moments)[kept]
+        if self._scored is None:
+            features = scores(rows, state, len(terms))
+            features[:, gap.size :] = np.column_stack(terms)
+            self._scored = full.x, Raker(features, rows.weights)
+        if (weights := self._scored[1].rake(rows.weights, np.r_[gap, lacking])) is None:
+            return None
+        self._latest = replace(rows, weights=weights)
+        return self._latest
 
 
 def solve_matched(fit: Fit, drawn: Objective, full: State) -> float:

@@ -33,6 +33,11 @@ def distance(step: np.ndarray, covariance: Covariance) -> float:
     return float(max(np.sqrt(np.mean(sizes**2)), sizes.max() / 10))
 
 
+def is_stale(x: np.ndarray, before: np.ndarray, limit: float) -> bool:
+    """Tell whether some parameter has moved by more than a limit, or that share of its size."""
+    return bool((np.abs(x - before) > limit * np.maximum(np.abs(x), 1.0)).any())
+
+
 def reachable(x: np.ndarray, box: Box) -> Box:
     """Return the range of one step. It stops short of a bound, where a prior may be infinite."""
     longest = 1.0 + 0.5 * np.abs(x)
@@ -152,9 +157,8 @@ class Solver:
             return True
         if slow:
             return not self.exact or self._age >= _EXACT_LIFE
-        moved = np.abs(state.x - self._measured_at) / np.maximum(np.abs(state.x), 1.0)
-        # Near a bound, curvature changes with the ratio of distances, which ``moved`` misses.
-        return bool(moved.max(initial=0.0) > _STALE) or (not self.exact and self._age >= 5)
+        # Near a bound, curvature changes with the ratio of distances, which `is_stale` misses.
+        return is_stale(state.x, self._measured_at, _STALE) or (not self.exact and self._age >= 5)
 
     def _steps(self, state: State, box: Box) -> tuple[np.ndarray, np.ndarray | None, float]:
         """Return the plain step, the accelerated one if there is one, and the distance to go."""

@@ -9,12 +9,24 @@ past a window's end.
 import numpy as np
 
 from pmcore._kernels.grid import HALO, INTERPOLATION, MAX_REFINEMENT, POWER_SERIES, POWERS_FIRST
-from pmcore._kernels.simd import WIDTH, exp, helper, kernel, load, splat, store, total
+from pmcore._kernels.simd import (
+    WIDTH,
+    exp,
+    helper,
+    kernel,
+    larger,
+    largest,
+    load,
+    splat,
+    store,
+    total,
+)
 
 # The trapezoid rule is off by 2e-7 on a normal curve when the spacing is 1 / 0.9 of its SD.
 _NODES_PER_SD = 0.9
 _MAX_POINTS = 1 << 14
-# A vector loaded from here blanks out the lanes past the end of a window.
+# A vector loaded from these blanks out the lanes past the end of a window.
+_ENDS = np.concatenate([np.zeros(WIDTH), np.full(WIDTH, np.nan)])
 _BLANK = np.concatenate([np.zeros(WIDTH), np.full(WIDTH, -1e300)])
 
 
@@ -23,12 +35,16 @@ def _peak_and_refinement(
     values: np.ndarray, offset: int, cells: int, nodes_per_sd: float
 ) -> tuple[float, int]:
     """Return a curve's top, and the points a cell needs at its sharpest bend: a power of two."""
-    peak, bend = -np.inf, 0.0
-    for q in range(np.uint64(offset + HALO - 1), np.uint64(offset + HALO + cells)):
-        here, after = values[q + np.uint64(1)], values[q + np.uint64(2)]
-        peak = here if here > peak else peak
-        drop = 2.0 * here - values[q] - after
-        bend = drop if drop > bend else bend
+    top = sharpest = splat(-np.inf)
+    for q in range(0, cells + 1, WIDTH):
+        at, blank = offset + HALO + q, load(_ENDS, max(WIDTH + q - cells - 1, 0))
+        here = load(values, at)
+        # Lanes past the window become NaN, which `larger` passes over.
+        top = larger(here + blank, top)
+        sharpest = larger(
+            here + here - load(values, at - 1) - load(values, at + 1) + blank, sharpest
+        )
+    peak, bend = largest(top), largest(sharpest)
     points = 1
     while (
         points * points < bend * nodes_per_sd**2

@@ -8,7 +8,17 @@ import numpy as np
 
 from pmcore._kernels.grid import CHUNK, HALO
 from pmcore._kernels.rows import decode
-from pmcore._kernels.simd import WIDTH, helper, kernel, load, splat, store
+from pmcore._kernels.simd import (
+    WIDTH,
+    helper,
+    kernel,
+    larger,
+    largest,
+    load,
+    reaching,
+    splat,
+    store,
+)
 
 # A second mode is looked for wherever the coarse search comes this close to its best value.
 _SEARCH_DEPTH = 18.0
@@ -96,6 +106,21 @@ def _add_up(
         store(out, at, load(out, at) + line)
 
 
+@helper
+def _extent(
+    curve: np.ndarray, inside: np.ndarray, begin: int, end: int, depth: float
+) -> tuple[int, int]:
+    """Return the first and last node within ``depth`` of a curve's top, among those ``inside``."""
+    top = splat(-np.inf)
+    for q in range(begin, end, WIDTH):
+        top = larger(load(curve, q) + load(inside, q), top)
+    floor, low, high = splat(largest(top) - depth), end, begin
+    for q in range(begin, end, WIDTH):
+        first, final = reaching(load(curve, q) + load(inside, q), floor)
+        low, high = min(low, q + first if final >= 0 else end), q + final if final >= 0 else high
+    return low, high
+
+
 @kernel
 def general_curves(
     dense: np.ndarray,
@@ -104,6 +129,7 @@ def general_curves(
     answers: np.ndarray,
     first_code: np.ndarray,
     chosen: np.ndarray,
+    sums: np.ndarray,
     table: np.ndarray,
     extra: np.ndarray,
     coarse_table: np.ndarray,
@@ -117,44 +143,39 @@ def general_curves(
     values: np.ndarray,
     used: int,
 ) -> None:
-    """Fill the windows of any rows: search the ``coarse`` nodes, then grow until both ends fall."""
+    """Fill the windows of any rows: search the ``coarse`` nodes, then grow until both ends fall.
+
+    ``sums`` adds a straight line to each row, as in `linear_curves`.
+    """
     codes = np.empty(first_code.size + 1, np.uint32)
     rough, curve, coarse_nodes = np.empty(CHUNK), np.empty(nodes.size + WIDTH), np.empty(CHUNK)
     coarse_extra = np.empty(CHUNK)
     for k in range(CHUNK):
         coarse_nodes[k], coarse_extra[k] = nodes[coarse[k]], extra[coarse[k]]
+    everywhere, inside = np.zeros(CHUNK), np.full(nodes.size, -np.inf)
+    inside[HALO : last + 1] = 0.0
     for j in range(chosen.size):
         if not chosen[j]:
             continue
         count = decode(dense, indptr, indices, answers, first_code, j, codes)
-        prior = _prior_terms(mu[j], precision[j])
+        own = _prior_terms(mu[j], precision[j])
+        prior = (own[0] - sums[1, j], own[1] + sums[0, j], own[2])
         _add_up(coarse_table, coarse_extra, coarse_nodes, 0, codes, count, prior, rough)
-        floor = -np.inf
-        for k in range(CHUNK):
-            floor = max(floor, rough[k] - _SEARCH_DEPTH)
-        first, final = 0, CHUNK - 1
-        while first < final and rough[first] < floor:
-            first += 1
-        while final > first and rough[final] < floor:
-            final -= 1
+        first, final = _extent(rough, everywhere, 0, CHUNK, _SEARCH_DEPTH)
         begin = end = coarse[first] // CHUNK * CHUNK
-        peak, low, high = -np.inf, 0, 0
+        while end <= coarse[final]:
+            _add_up(table, extra, nodes, end, codes, count, prior, curve)
+            end += CHUNK
         while True:
-            if end <= coarse[final] or high + HALO >= end:
+            low, high = _extent(curve, inside, begin, end, depth)
+            low, high = max(min(low, last) - 1, HALO), min(max(high, HALO) + 1, last)
+            if high + HALO >= end:
                 start, end = end, end + CHUNK
             elif low - HALO < begin:
                 start = begin = begin - CHUNK
             else:
                 break
             _add_up(table, extra, nodes, start, codes, count, prior, curve)
-            for q in range(max(start, HALO), min(start + CHUNK, last + 1)):
-                peak = max(peak, curve[q])
-            low, high = max(begin, HALO), min(end - 1, last)
-            while low < high and curve[low] < peak - depth:
-                low += 1
-            while high > low and curve[high] < peak - depth:
-                high -= 1
-            low, high = max(low - 1, HALO), min(high + 1, last)
         start, size = low - HALO, high - low + 2 * HALO + 1
         spans[j, 0], spans[j, 1], spans[j, 2] = start, size, used
         for k in range(0, size, WIDTH):

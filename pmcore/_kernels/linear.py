@@ -5,6 +5,7 @@
 
 import numpy as np
 
+from pmcore._data.stores import MISSING
 from pmcore._kernels.grid import HALO, POWERS_FIRST
 from pmcore._kernels.simd import WIDTH, helper, kernel, load, splat, store, total, widen
 
@@ -75,13 +76,13 @@ def code_sums(
 
 @kernel
 def read_between(
-    places: np.ndarray, table: np.ndarray, weights: np.ndarray
+    points: np.ndarray, lower: float, spacing: float, table: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Interpolate a table's rows at fractional column numbers, and spread weights the same way."""
-    found, spread = np.empty((table.shape[0], places.size)), np.zeros(table.shape[1])
-    width = table.shape[1]
-    for j in range(places.size):
-        place = min(max(places[j], HALO - 1.0), width - HALO - 1.0)
+    """Interpolate a table's rows between its columns, and spread weights the same way."""
+    found, spread = np.empty((table.shape[0], points.size)), np.zeros(table.shape[1])
+    width, inverse = table.shape[1], 1.0 / spacing
+    for j in range(points.size):
+        place = min(max((points[j] - lower) * inverse, HALO - 1.0), width - HALO - 1.0)
         start = np.int64(place)
         u, shares = splat(place - start - 0.5), splat(0.0)
         for t in range(WIDTH - 1, -1, -1):
@@ -91,3 +92,22 @@ def read_between(
             found[k, j] = total(shares * load(table, k * width + start))
         store(spread, start, load(spread, start) + shares * splat(weights[j]))
     return found, spread
+
+
+@kernel
+def gaps_of(dense: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a block with first answers for missing ones, and those cells as CSR rows."""
+    n, m = dense.shape
+    flat, filled = dense.reshape(-1), np.empty((n, m), np.uint8)
+    out, total_gaps = filled.reshape(-1), 0
+    for q in range(flat.size):
+        out[q] = flat[q] if flat[q] != MISSING else np.uint8(0)
+        total_gaps += flat[q] == MISSING
+    indptr, indices = np.zeros(n + 1, np.int64), np.empty(total_gaps + 1, np.int32)
+    count = np.uint64(0)
+    for j in range(n):
+        for i in range(m):
+            indices[count] = i
+            count += np.uint64(dense[j, i] == MISSING)
+        indptr[j + 1] = count
+    return filled, indptr, indices[:total_gaps]

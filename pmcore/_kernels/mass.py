@@ -47,15 +47,21 @@ def general_counts(
     weights: np.ndarray,
     counts: np.ndarray,
 ) -> None:
-    """Add each row's weighted mass to the rows of ``counts`` for its codes."""
+    """Add each row's weighted mass to the rows of ``counts`` for its codes: whole vectors long."""
     codes = np.empty(first.size + 1, np.uint32)
-    stride = counts.shape[1]
+    stride, parts = counts.shape[1], np.empty(counts.shape[1] + 3 * WIDTH)
     for j in range(chosen.size):
         if not chosen[j]:
             continue
         count = decode(dense, indptr, indices, answers, first, j, codes)
-        for q in range(0, spans[j, 1], WIDTH):
-            part, start = splat(weights[j]) * load(mass, spans[j, 2] + q), spans[j, 0] + q
+        # The window is widened to whole cache lines, since a store across two is slow.
+        size, shift = spans[j, 1], spans[j, 0] % WIDTH
+        store(parts, 0, splat(0.0))
+        for q in range(0, size, WIDTH):
+            store(parts, shift + q, splat(weights[j]) * load(mass, spans[j, 2] + q))
+            store(parts, shift + q + WIDTH, splat(0.0))
+        for q in range(0, shift + size, WIDTH):
+            part, start = load(parts, q), spans[j, 0] - shift + q
             for k in range(count):
                 at = np.int64(codes[k]) * stride + start
                 store(counts, at, load(counts, at) + part)

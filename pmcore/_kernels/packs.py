@@ -35,10 +35,15 @@ def packed_rows(dense: np.ndarray, n_packs: int, radix: int) -> np.ndarray:
 
 @kernel
 def packed_table(
-    table: np.ndarray, first: np.ndarray, n_categories: np.ndarray, starts: np.ndarray, radix: int
-) -> np.ndarray:
+    table: np.ndarray,
+    first: np.ndarray,
+    n_categories: np.ndarray,
+    starts: np.ndarray,
+    radix: int,
+    found: np.ndarray,
+) -> None:
     """Add up the rows of each pack's codes, for each of its numbers. Packs begin at ``starts``."""
-    n_packs, found = starts.size - 1, np.empty((starts[-1], table.shape[1]))
+    n_packs = starts.size - 1
     for p in range(n_packs):
         own, size = found[starts[p] : starts[p + 1]], 1
         own[0] = 0.0
@@ -51,7 +56,6 @@ def packed_table(
                     for q in range(row.size):
                         target[q] = source[q] + present * row[q]
             size *= radix
-    return found
 
 
 @kernel

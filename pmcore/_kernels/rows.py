@@ -1,6 +1,7 @@
 """Reading a block's rows inside a kernel, whether it is dense or sparse."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,14 @@ def frozen(values: np.ndarray, dtype: type = np.float64) -> np.ndarray:
     return view
 
 
+def aligned(shape: tuple[int, ...], make: Any = np.empty) -> np.ndarray:
+    """Return doubles that begin a cache line, so that no vector of a table straddles two."""
+    size = math.prod(shape)
+    spare = make(size + 7)
+    first = -spare.ctypes.data % 64 // 8
+    return spare[first : first + size].reshape(shape)
+
+
 _NO_ENTRIES = (
     frozen(np.empty(0), np.int64),
     frozen(np.empty(0), np.int32),
@@ -38,11 +47,16 @@ def unpack(block: Block) -> Rows:
     """Return a block in the form that kernels take."""
     if isinstance(block, np.ndarray):
         return Rows(frozen(block, np.uint8), *_NO_ENTRIES)
+    return entries(block.indptr, block.indices, block.data)
+
+
+def entries(indptr: np.ndarray, indices: np.ndarray, answers: np.ndarray) -> Rows:
+    """Return CSR rows in that form."""
     return Rows(
-        frozen(np.empty((block.shape[0], 0)), np.uint8),
-        frozen(block.indptr, np.int64),
-        frozen(block.indices, np.int32),
-        frozen(block.data, np.uint8),
+        frozen(np.empty((indptr.size - 1, 0)), np.uint8),
+        frozen(indptr, np.int64),
+        frozen(indices, np.int32),
+        frozen(answers, np.uint8),
     )
 
 

@@ -117,6 +117,47 @@ def total(_: Any, lanes: Any) -> Any:
     return types.float64(_LANES), emit
 
 
+@intrinsic
+def larger(_: Any, left: Any, right: Any) -> Any:
+    """Take the larger of two in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *args), *args)
+
+    return _LANES(_LANES, _LANES), emit
+
+
+@intrinsic
+def largest(_: Any, lanes: Any) -> Any:
+    """Return the largest lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, half = args[0], WIDTH // 2
+        while half:
+            pair = [_shuffle(builder, vector, range(k, k + half)) for k in (0, half)]
+            vector, half = builder.select(builder.fcmp_ordered(">", *pair), *pair), half // 2
+        return builder.extract_element(vector, _INT(0))
+
+    return types.float64(_LANES), emit
+
+
+@intrinsic
+def reaching(_: Any, lanes: Any, floor: Any) -> Any:
+    """Return the first and the last lane that are not below a floor, or 8 and -1 if none is."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        byte, defined = ir.IntType(WIDTH), ir.IntType(1)(0)
+        bits = builder.bitcast(builder.fcmp_unordered(">=", *args), byte)
+        first, after = (
+            builder.zext(count(bits, defined), _INT) for count in (builder.cttz, builder.ctlz)
+        )
+        return context.make_tuple(
+            builder, signature.return_type, [first, builder.sub(_INT(WIDTH - 1), after)]
+        )
+
+    return types.UniTuple(types.int64, 2)(_LANES, _LANES), emit
+
+
 def _define_operator(function: Callable, instruction: str) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:

@@ -19,7 +19,7 @@ from pmcore._models.ordered import OrderedRuns
 from pmcore._models.priors import Priors
 from pmcore._passes.summary import summarise
 
-_FEWEST_PRIORS, _FEWEST_ANSWERS = 50, 8
+_FEWEST_PRIORS, _FEWEST_ANSWERS = 50, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,25 +34,36 @@ class ItemVariables:
     n_persons: float
 
     @cached_property
-    def _prior_scale(self) -> Scale:
-        """Where default priors are centred: at the scale, or wherever the items turn out to be."""
+    def _crowded(self) -> tuple[bool, bool]:
+        """Whether default priors are so many as to set the origin of ability, and its unit.
+
+        Each pulls at the scale, so together they move it by about priors / persons, against
+        standard errors of about 1 / sqrt(persons).
+        """
         itemset, priors = self.fixed.set, self.priors
         default = itemset.of_values(lambda p, _: not (p.shared or p.name in priors.given))
         default &= np.isnan(self.fixed.values) & (not (self.joint or priors.paper))
-        n_slopes, n_others = (
-            int((default & np.isin(itemset.kinds, kinds)).sum())
-            for kinds in (["slope"], ["intercept", "location"])
-        )
-        # Each prior pulls at the scale, so together they move it by about priors / persons,
-        # against standard errors of about 1 / sqrt(persons). Priors that follow the items do not.
         many = max(_FEWEST_PRIORS, float(self.n_persons) ** 0.5)
-        if max(n_slopes, n_others) < many:
+        origin, unit = (
+            bool((default & np.isin(itemset.kinds, kinds)).sum() >= many)
+            for kinds in (["intercept", "location"], ["slope"])
+        )
+        return origin, unit
+
+    @cached_property
+    def _can_run_away(self) -> bool:
+        """Whether slopes need firm priors: in a joint fit, or if many have few answers each."""
+        if self.joint or not self._crowded[1]:
+            return self.joint
+        answers = summarise(self.responses._store, self.fixed.set).item_given
+        return bool(np.quantile(answers, 0.25) < _FEWEST_ANSWERS)
+
+    @cached_property
+    def _prior_scale(self) -> Scale:
+        """Where default priors are centred: at the scale, or wherever the items turn out to be."""
+        if self._can_run_away:
             return self.scale
-        # Items with a handful of answers would follow their priors instead, without end.
-        answers = summarise(self.responses._store, itemset).item_given
-        if np.quantile(answers, 0.25) < _FEWEST_ANSWERS:
-            return self.scale
-        return self.scale.learned(centre=n_others >= many, sharpness=n_slopes >= many)
+        return self.scale.learned(centre=self._crowded[0], sharpness=self._crowded[1])
 
     def create(self) -> dict[str, TensorVariable]:
         """Return every parameter by item, and perhaps by threshold."""
@@ -133,9 +144,11 @@ class ItemVariables:
     ) -> TensorVariable:
         transform = OrderedRuns(ranks) if ranks is not None and ranks.any() else None
         parameter = replace(parameter, ordered=transform is not None)
-        bounds = self.priors.limits(parameter, self.scale, joint=self.joint)
+        bounds = self.priors.limits(parameter, self.scale, firm=self._can_run_away)
         shape = shape_of(parameter, self._prior_scale, slopes)
         if parameter.kind == "intercept":
             shape = shape._replace(spread=shape.spread * width)
         default = shape, bounds
-        return self.priors.create(parameter.name, name, dims, default, transform, normal=self.joint)
+        return self.priors.create(
+            parameter.name, name, dims, default, transform, normal=self._can_run_away
+        )

@@ -72,7 +72,7 @@ class Population:
                 "anchors, covariates, 'mu' or 'sigma' describe a normal population. Leave it out "
                 "of priors."
             )
-        bounds = priors.limits(parameter, self.scale, joint=True)
+        bounds = priors.limits(parameter, self.scale, firm=True)
         if standard:
             return priors.create(
                 "theta", "theta", ("person",), (Shape(*parameter.prior), bounds), normal=True

@@ -78,10 +78,10 @@ class Priors:
         except (TypeError, ValueError):
             raise _unusable(name, prior) from None
 
-    def limits(self, parameter: Parameter, scale: Scale, *, joint: bool) -> Bounds:
+    def limits(self, parameter: Parameter, scale: Scale, *, firm: bool) -> Bounds:
         """Return the bounds of a default or flat prior.
 
-        A ``joint`` fit keeps the paper's for all but intercepts, since its slopes can run away.
+        ``firm`` ones, for slopes that can run away, are the paper's for all but intercepts.
         """
         name, bounds = parameter.name, parameter.bounds or parameter.support
         if parameter.ordered and name in self.bounds:
@@ -93,7 +93,7 @@ class Priors:
             return bounds
         if name in self.bounds:
             return self.bounds[name]
-        if name in PAPER_BOUNDS and (self.paper or (joint and parameter.kind != "intercept")):
+        if name in PAPER_BOUNDS and (self.paper or (firm and parameter.kind != "intercept")):
             lower, upper = PAPER_BOUNDS[name]
             if parameter.kind != "slope" or self.paper:
                 return lower, upper

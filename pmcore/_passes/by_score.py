@@ -68,12 +68,13 @@ class ScoreTable:
         """Return complete rows' abilities and, with weights, their totals; other rows weigh 0."""
         itemset, n, precision = self.tables.items.set, len(dense), self.sigma**-2
         scores, intercepts = linear.row_sums(dense, itemset.first_code, self.tables.lines)
-        places = (scores + (mu * precision - self.lower)) / self.spacing
+        if moved := np.any(mu):
+            scores += mu * precision
         own = per_row(0.0, n) if weights is None else weights
-        values, spread = linear.read_between(places, self._values, own)
+        values, spread = linear.read_between(scores, self.lower, self.spacing, self._values, own)
         rows = dict(zip(self._posteriors.rows, values, strict=True))
         if self.marginal:
-            rows["loglik"] -= intercepts + mu**2 * precision / 2
+            rows["loglik"] -= intercepts + mu**2 * precision / 2 if moved else intercepts
         if weights is None:
             return Sums({}, rows)
         sums = linear.code_sums(dense, itemset.first_code, itemset.n_codes, weights, rows["theta"])

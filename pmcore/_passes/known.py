@@ -39,6 +39,8 @@ class Stencils(NamedTuple):
         position = np.clip(np.nan_to_num(theta), -_FARTHEST, _FARTHEST) / spacing
         cells = np.floor(position)
         numbers = np.unique(np.unique(cells)[:, None] + np.arange(1 - HALO, HALO + 1))
+        # Kernels write whole vectors.
+        numbers = np.r_[numbers, numbers[-1] + np.arange(1, _WIDTH - (numbers.size - 1) % _WIDTH)]
         starts = np.searchsorted(numbers, cells + 1 - HALO)
         return cls(numbers * spacing, starts, position - cells - 0.5, spacing)
 
@@ -91,7 +93,7 @@ def _linear(tables: Tables, base: np.ndarray, block: Block, theta: Any, weights:
         return Sums({"incomplete": 1}, {})
     weights, theta = per_row(weights, len(dense)), per_row(theta, len(dense))
     slopes, intercepts = linear.row_sums(dense, itemset.first_code, tables.lines)
-    values, spread = linear.read_between((theta - grid.nodes[0]) / grid.spacing, base, weights)
+    values, spread = linear.read_between(theta, grid.nodes[0], grid.spacing, base, weights)
     sums = linear.code_sums(dense, itemset.first_code, itemset.n_codes, weights, theta)
     rows = {
         "loglik": values[0] + slopes * theta - intercepts,

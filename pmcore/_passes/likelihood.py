@@ -8,12 +8,12 @@ import numpy as np
 from pmcore._data.stores import Block, Store
 from pmcore._families.items import Items
 from pmcore._kernels import linear, mass
-from pmcore._kernels.rows import complete_rows, unpack
+from pmcore._kernels.rows import aligned, complete_rows, unpack
 from pmcore._passes.abilities import estimate
 from pmcore._passes.by_score import ScoreTable
 from pmcore._passes.packing import Packing
 from pmcore._passes.run import Sums, Work, cut, run_pass
-from pmcore._passes.tables import Tables, per_row
+from pmcore._passes.tables import FEW, Tables, per_row
 from pmcore._passes.threads import ordered_map
 
 
@@ -39,19 +39,27 @@ class Counts(NamedTuple):
 def _one_by_one(
     tables: Tables, marginal: bool, by_code: bool, block: Block, mu: Any, sigma: Any, weights: Any
 ) -> Sums:
-    """Give each row its own curve. With ``by_code``, linear rows are counted like any others."""
+    """Give each row its own curve. See `count_pass` for ``by_code``."""
     if weights is None:
         return Sums({}, estimate(tables, marginal, block, mu, sigma).rows)
-    coded, itemset, n_nodes = tables.coded(block), tables.items.set, tables.grid.nodes.size
+    coded, itemset, n_nodes = (
+        tables.coded(block, by_code=by_code),
+        tables.items.set,
+        tables.grid.nodes.size,
+    )
     found = estimate(tables, marginal, coded if tables.subset is None else block, mu, sigma)
-    short, totals = coded.linear & (not by_code), {}
+    short, totals = coded.linear, {}
     if short.any():
         own = per_row(weights * short, 0)
         totals["persons"] = mass.at_nodes(found.spans, found.mass, own, n_nodes)
         codes = itemset.first_code, itemset.n_codes
         totals["sums"] = linear.code_sums(coded.dense, *codes, own, found.rows["theta"])
+        if coded.gaps is not None:
+            totals["gaps"] = gaps = aligned((itemset.size, n_nodes), np.zeros)
+            rows = (*coded.gaps, np.arange(itemset.size), short)
+            mass.general_counts(*rows, found.spans, found.mass, own, gaps)
     if not short.all():
-        packing, counts = coded.packing, np.zeros((coded.packing.n_codes, n_nodes))
+        packing, counts = coded.packing, aligned((coded.packing.n_codes, n_nodes), np.zeros)
         rows = (*coded.packed, packing.first, ~short)
         mass.general_counts(*rows, found.spans, found.mass, per_row(weights, short.size), counts)
         totals[f"counts {packing.radix} {packing.size}"] = counts
@@ -60,7 +68,7 @@ def _one_by_one(
 
 def _block(one_by_one: Work, table: ScoreTable | None, block: Block, *people: Any) -> Sums:
     """Read the complete rows from the table, if there is one, and the others one by one."""
-    if table is None or not (complete := complete_rows(dense := unpack(block).dense)).any():
+    if table is None or (complete := complete_rows(dense := unpack(block).dense)).mean() <= FEW:
         return one_by_one(block, *people)
     mu, _, weights = people
     if complete.all():
@@ -70,6 +78,8 @@ def _block(one_by_one: Work, table: ScoreTable | None, block: Block, *people: An
     totals, rows = one_by_one(block[others], *(cut(values, others) for values in people))
     for name, values in rows.items():
         found.rows[name][others] = values
+    for name in totals.keys() & found.totals.keys():
+        totals[name] += found.totals[name]
     return Sums(found.totals | totals, found.rows)
 
 
@@ -94,6 +104,9 @@ def count_pass(
     persons = [totals.pop("persons")] if "persons" in totals else []
     if table is not None and "scores" in totals:
         persons.append(table.at_nodes(totals.pop("scores")))
+    if (gaps := totals.pop("gaps", None)) is not None:
+        persons.append(-gaps)
+        totals.setdefault("counts 0 1", np.zeros((itemset.n_codes, gaps.shape[1])))
     if not totals:
         return Counts(np.sum(persons, axis=0), sums), rows
     counts, *more = (

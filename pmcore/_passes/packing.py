@@ -8,7 +8,7 @@ import numpy as np
 from pmcore._data.stores import MISSING, Block
 from pmcore._families.itemset import ItemSet
 from pmcore._kernels import packs
-from pmcore._kernels.rows import Rows, frozen, unpack
+from pmcore._kernels.rows import Rows, aligned, frozen, unpack
 
 # A pack's table must repay its making, and stay near the processor.
 _ROWS_A_NUMBER, _MOST_NUMBERS, _MOST_CELLS = 40, 128, 1 << 20
@@ -60,7 +60,11 @@ class Packing(NamedTuple):
 
     def table(self, by_code: np.ndarray) -> np.ndarray:
         """Turn a table of the items' codes into one for `rows`."""
-        return by_code if self.size == 1 else packs.packed_table(by_code, *self._layout())
+        if self.size == 1:
+            return by_code
+        found = aligned((self.n_codes, by_code.shape[1]))
+        packs.packed_table(by_code, *self._layout(), found)
+        return found
 
     def by_code(self, counts: np.ndarray) -> np.ndarray:
         """Turn counts of `rows` into counts of the items' codes, using them up."""

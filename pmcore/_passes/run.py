@@ -12,7 +12,7 @@ from pmcore._data.storage.dask_store import DaskStore
 from pmcore._data.stores import MemoryStore, Store
 from pmcore._passes.threads import ordered_map
 
-_MIN_ROWS, _MAX_ROWS, _CELLS = 1024, 16384, 1 << 20
+_MIN_ROWS, _MAX_ROWS, _CELLS = 1024, 24576, 1 << 21
 _DASK_FAN_IN = 8
 
 
@@ -53,12 +53,19 @@ def _block_rows(store: Store) -> int:
 
 def _run_here(store: Store, work: Work, per_person: tuple, mapper: Callable) -> Sums:
     n, step = store.shape[0], _block_rows(store)
+    joined: dict[str, np.ndarray] = {}
 
     def one_block(start: int) -> Sums:
         rows = slice(start, min(start + step, n))
-        return work(store.read(rows.start, rows.stop), *(cut(v, rows) for v in per_person))
+        found = work(store.read(rows.start, rows.stop), *(cut(v, rows) for v in per_person))
+        # Each thread places its own rows, since filling fresh memory is a good part of a pass.
+        for name, values in found.rows.items():
+            if name not in joined:
+                joined.setdefault(name, np.empty((n, *values.shape[1:]), values.dtype))
+            joined[name][rows] = values
+        return Sums(found.totals, {})
 
-    return _join(mapper(one_block, range(0, n, step)), n)
+    return Sums(_join(mapper(one_block, range(0, n, step)), n).totals, joined)
 
 
 def _join(parts: Iterable[Sums], n: int) -> Sums:

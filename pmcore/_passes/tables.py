@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmcore._data.stores import Block
+from pmcore._data.stores import MISSING, Block
 from pmcore._families.items import Items
 from pmcore._kernels import curves, linear
 from pmcore._kernels.grid import CHUNK, HALO, Grid
-from pmcore._kernels.rows import Rows, complete_rows, frozen, unpack
+from pmcore._kernels.rows import Rows, aligned, complete_rows, entries, frozen, unpack
 from pmcore._kernels.simd import WIDTH
 from pmcore._passes.packing import Packing
 
@@ -20,6 +20,10 @@ REACH, _TAIL_SDS = 8.0, 6.0
 INTEGRAL_DEPTH = 18.0
 # A flat prior still has to say where a person with no answers is.
 _LEAST_PRECISION = 1e-12
+# Shortcuts for complete rows are not worth their set-up for a smaller share of a block.
+FEW = 0.1
+# Up to this share of missing answers, taking them off is quicker than adding up the others.
+_MOST_GAPS = 0.2
 _SIDES = np.array([-1.0, 1.0])
 
 
@@ -31,10 +35,16 @@ class ItemCoreset(NamedTuple):
 
 
 class Coded(NamedTuple):
-    """A block's ``dense`` answers, flags of its ``linear`` rows, and all rows as ``packed``."""
+    """A block in the form that is quickest to read.
+
+    ``linear`` flags the rows that are read through their two sums, from ``dense``. If their
+    ``gaps`` are listed, those cells hold first answers, which are then taken off again. The other
+    rows are read from ``packed``.
+    """
 
     dense: np.ndarray
     linear: np.ndarray
+    gaps: Rows | None
     packing: Packing
     packed: Rows
 
@@ -98,31 +108,42 @@ class Tables:
     def _packed(self) -> dict[Packing, tuple[np.ndarray, ...]]:
         return {}
 
+    def _with_coarse(self, table: np.ndarray, extra: Any) -> tuple[np.ndarray, ...]:
+        coarse = np.linspace(HALO, self.grid.last, CHUNK).round().astype(np.int64)
+        rough = table.take(coarse, 1, aligned((len(table), CHUNK)), "clip")
+        return table, np.zeros(table.shape[1]) + extra, rough, coarse
+
     def _general(self, packing: Packing) -> tuple[np.ndarray, ...]:
         if packing not in self._packed:
-            nodes = self.grid.nodes
-            table = packing.table(self._weighted(nodes))
-            coarse = np.linspace(HALO, self.grid.last, CHUNK).round().astype(np.int64)
-            extra = np.zeros(nodes.size) + self.log_prior
-            self._packed[packing] = table, extra, np.ascontiguousarray(table[:, coarse]), coarse
+            table = packing.table(self._weighted(self.grid.nodes))
+            self._packed[packing] = self._with_coarse(table, self.log_prior)
         return self._packed[packing]
 
-    def coded(self, block: Block) -> Coded:
-        """Prepare a block of these items for the kernels."""
+    @cached_property
+    def _for_gaps(self) -> tuple[np.ndarray, ...]:
+        firsts = self._weighted(self.grid.nodes)[self._used[0].set.first_code]
+        table = np.negative(firsts, out=aligned(firsts.shape))
+        return self._with_coarse(table, firsts.sum(axis=0) + self.log_prior)
+
+    def coded(self, block: Block, *, by_code: bool = False) -> Coded:
+        """Prepare a block of these items for the kernels. ``by_code`` forgoes the two sums."""
         rows, itemset = unpack(block), self.items.set
-        flags = np.zeros(block.shape[0], bool)
-        flags = complete_rows(rows.dense) if itemset.all_are("linear") else flags
-        packing = (
-            Packing(itemset, 0, 1)
-            if flags.all()
-            else Packing.of(itemset, block, self.grid.nodes.size)
-        )
-        return Coded(rows.dense, flags, packing, packing.rows(block))
+        flags, plain = np.zeros(block.shape[0], bool), Packing(itemset, 0, 1)
+        if itemset.all_are("linear") and rows.dense.size and not by_code:
+            if (complete := complete_rows(rows.dense)).all():
+                return Coded(rows.dense, complete, None, plain, rows)
+            if np.count_nonzero(rows.dense == MISSING) < _MOST_GAPS * rows.dense.size:
+                filled, indptr, indices = linear.gaps_of(rows.dense)
+                gaps = entries(indptr, indices, np.zeros(indices.size, np.uint8))
+                return Coded(frozen(filled, np.uint8), ~flags, gaps, plain, rows)
+            flags = complete & (complete.mean() > FEW)
+        packing = Packing.of(itemset, block, self.grid.nodes.size)
+        return Coded(rows.dense, flags, None, packing, packing.rows(block))
 
     def _windows(self, n: int, mu: Any, sigma: Any, depth: float) -> tuple[Any, ...]:
         prior, grid = np.empty((2, n)), self.grid
         prior[0], prior[1] = mu, np.maximum(1.0 / np.square(sigma), _LEAST_PRECISION)
-        spans, values = np.empty((n, 3), np.int64), np.empty(n * grid.nodes.size + WIDTH)
+        spans, values = np.empty((n, 3), np.int64), np.empty(n * grid.nodes.size + 2 * WIDTH)
         return grid.nodes, grid.last, prior[0], prior[1], depth, spans, values
 
     def of_sums(
@@ -147,10 +168,19 @@ class Tables:
         shared, filled = self._windows(block.linear.size, mu, sigma, depth), 0
         if block.linear.any():
             sums = linear.row_sums(block.dense, used.set.first_code, self.lines)
-            filled = curves.linear_curves(block.linear, sums, self._base, *shared)
+            if block.gaps is None:
+                filled = curves.linear_curves(block.linear, sums, self._base, *shared)
+            else:
+                rows = (*block.gaps, np.arange(used.set.size), block.linear, sums)
+                curves.general_curves(*rows, *self._for_gaps, *shared, 0)
         if not block.linear.all():
-            tables, first = self._general(block.packing), block.packing.first
-            curves.general_curves(*block.packed, first, ~block.linear, *tables, *shared, filled)
+            rows = (
+                *block.packed,
+                block.packing.first,
+                ~block.linear,
+                np.zeros((2, len(shared[2]))),
+            )
+            curves.general_curves(*rows, *self._general(block.packing), *shared, filled)
         return shared[-2], shared[-1]
 
 

@@ -3,7 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from pmcore._coresets.raking import rake
+from pmcore._coresets.raking import Raker
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
@@ -16,7 +16,7 @@ def test_raking_meets_the_sums_without_a_copy_of_the_features(order):
     tilted = weights * np.exp(features @ rng.normal(size=200) * 2e-5)
     tracemalloc.start()
     try:
-        found = rake(features, weights, (tilted - weights) @ features)
+        found = Raker(features, weights).rake(weights, (tilted - weights) @ features)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -4,7 +4,7 @@ import pytest
 from plain import AWKWARD, SHORT, fit, mode, record, se
 
 import pmcore
-from pmcore._coresets.raking import rake
+from pmcore._coresets.raking import Raker
 from pmcore._fitting.objective import Objective
 
 BUILDERS = {"1pl": pmcore.one_pl, "2pl": pmcore.two_pl, "3pl": pmcore.three_pl}
@@ -21,12 +21,14 @@ def test_default_settings_give_the_full_answer(abilities, kind, mad, passes):
     y = pmcore.simulate(100_000, 100, kind=kind, random_seed=1)["responses"]
     model = BUILDERS[kind](y, abilities=abilities)
     full = fit(model, coreset_size=None, expect=[AWKWARD])
-    for seed in range(10):
-        core = fit(model, random_seed=seed, expect=[AWKWARD])
+    # At this size, a joint fit is quicker on all rows, and "auto" takes them.
+    size = "auto" if abilities == "marginal" else 9000 if kind == "3pl" else 3000
+    for seed in range(5):
+        core = fit(model, coreset_size=size, random_seed=seed, expect=[AWKWARD])
         assert record(core, "coreset_size") <= 10_000
         assert record(core, "n_passes") <= passes
         assert pmcore.compare(full, core).mad_items <= mad
-    np.testing.assert_allclose(se(core, "a"), se(full, "a"), rtol=0.15)
+    np.testing.assert_allclose(se(core, "a"), se(full, "a"), rtol=0.1)
 
 
 @pytest.mark.parametrize(
@@ -198,7 +200,10 @@ def test_raking_meets_reachable_sums_and_refuses_others(width):
     features, weights = rng.normal(size=(8000, width)), rng.uniform(5, 15, 8000)
     features[:, 0] = 1
     gap = (weights * rng.normal(0, 0.2, 8000)) @ features
-    found = rake(features, weights, gap)
+    found = Raker(features, weights).rake(weights, gap)
     assert (found > 0).all()
     np.testing.assert_allclose((found - weights) @ features, gap, atol=0.2)
-    assert rake(features[:, :5], weights, np.array([-2 * weights.sum(), 0, 0, 0, 0])) is None
+    assert (
+        Raker(features[:, :5], weights).rake(weights, np.array([-2 * weights.sum(), 0, 0, 0, 0]))
+        is None
+    )

@@ -35,7 +35,7 @@ def setting(kind, m, missing):
 
 
 @pytest.mark.parametrize("marginal", [True, False])
-@pytest.mark.parametrize("missing", [0.0, 0.02, 0.6])
+@pytest.mark.parametrize("missing", [0.0, 0.02, 0.15, 0.6])
 @pytest.mark.parametrize(
     ("kind", "m"),
     [("2pl", 1), ("2pl", 7), ("2pl", 33), ("3pl", 23), ("partial_credit", 9), ("mixed", 11)],

@@ -79,7 +79,9 @@ def test_version_1_files_meet_todays_models(tmp_path):
     counts += [10, 29, 14, 81, 3, 28, 15, 80, 16, 56, 21, 173, 11, 61, 28, 298]
     y = pd.DataFrame(product([0, 1], repeat=5), columns=[f"item{i}" for i in range(1, 6)])
     model = pmcore.two_pl(y, abilities="marginal", weights=counts)
-    mode, posterior = (pmcore.load(STORED / f"v1_{k}.nc") for k in ("mode_pymc5", "posterior_pymc6"))
+    mode, posterior = (
+        pmcore.load(STORED / f"v1_{k}.nc") for k in ("mode_pymc5", "posterior_pymc6")
+    )
     assert pmcore.compare(mode, plain.fit(model, start=mode)).rms_shift < 0.2
     added = pmcore.compute_log_likelihood(posterior, model, draws=5)
     assert (added["log_likelihood"]["y"].values @ counts).max() == pytest.approx(-2470, abs=4)

@@ -147,6 +147,6 @@ def of_scale(fit: Fit) -> Iterator[str]:
         yield (
             f"the items' priors or bounds outweigh the {n:,.0f} persons in setting the scale: "
             f"abilities have mean {mean:.2f} and SD {np.sqrt(square - mean**2):.2f} in units of "
-            "their population. Weaken them, or use a marginal model's defaults, which follow items "
-            "that have enough answers"
+            "their population. Use a marginal model's defaults if items have over 20 answers each, "
+            'and otherwise abilities="joint", which standardises'
         )
