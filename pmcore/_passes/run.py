@@ -13,6 +13,8 @@ from pmcore._data.stores import MemoryStore, Store
 from pmcore._passes.threads import ordered_map
 
 _MIN_ROWS, _MAX_ROWS, _CELLS = 1024, 24576, 1 << 21
+# Waking a second thread costs more than it saves on so little.
+_FEW_ROWS, _FEW_CELLS = 4096, 1 << 19
 _DASK_FAN_IN = 8
 
 
@@ -46,6 +48,8 @@ def _block_rows(store: Store) -> int:
     n, width = store.shape
     if isinstance(store, MemoryStore) and not isinstance(store.block, np.ndarray):
         width = max(store.block.nnz // n, 1)
+    if n <= _FEW_ROWS and n * width <= _FEW_CELLS:
+        return n
     rows = min(max(min(_CELLS // width, n // 2), _MIN_ROWS), _MAX_ROWS)
     n_blocks = -(-n // rows)
     return -(-n // (n_blocks + n_blocks % 2 if n_blocks > 1 else 1))

@@ -6,6 +6,7 @@ sizes and R-hat see them.
 """
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -32,6 +33,8 @@ FEWEST_TUNING_PROPOSALS, _ROUNDS, _GOOD_ENOUGH = 50, 4, 0.85
 _BURN_IN, _MOST_THINNED = 10, 6
 # Proposals for one thread's task, and between looks at the weights.
 _BATCH, _BLOCK = 25, 500
+# Under these seconds an evaluation, threads lose more in handing over the GIL than they gain.
+_TIMED, _WORTH_A_THREAD = 3, 0.0015
 
 
 class PoorProposal(Exception):
@@ -96,8 +99,15 @@ class Target:
         return np.where(possible, found, -np.inf), gradients
 
     def _each(self, function: Callable, u: np.ndarray) -> list:
-        batches, found = [u[k : k + _BATCH] for k in range(0, len(u), _BATCH)], []
-        for part in ordered_map(lambda rows: [*map(function, rows)], batches):
+        found, quickest = [], math.inf
+        for row in u[:_TIMED]:
+            start = time.perf_counter()
+            found.append(function(row))
+            quickest = min(quickest, time.perf_counter() - start)
+        self.advance(len(found))
+        batches = [u[k : k + _BATCH] for k in range(_TIMED, len(u), _BATCH)]
+        mapped = ordered_map if quickest > _WORTH_A_THREAD else map
+        for part in mapped(lambda rows: [*map(function, rows)], batches):
             found += part
             self.advance(len(part))
         return found
