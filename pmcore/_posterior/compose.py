@@ -8,10 +8,7 @@ from pmcore._models.defaults import LEARNED
 from pmcore._models.structure import Structure, read_model
 from pmcore._models.subset import subset_model
 from pmcore._passes.summary import fingerprints
-from pmcore._posterior.pointwise import require_log_likelihood_memory, with_log_likelihood
 from pmcore._results.format import Stored
-
-__all__ = ["coreset_model", "require_log_likelihood_memory", "with_log_likelihood"]
 
 
 def coreset_model(model: pm.Model, fit: Result) -> pm.Model:

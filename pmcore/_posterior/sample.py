@@ -22,12 +22,12 @@ from pmcore._models.structure import Structure, read_model
 from pmcore._passes.threads import serial_blas
 from pmcore._posterior.alarms import SD_RATIOS, sampler_health
 from pmcore._posterior.check import check_group, visit
-from pmcore._posterior.compose import require_log_likelihood_memory, with_log_likelihood
 from pmcore._posterior.conditional import Conditional
 from pmcore._posterior.coordinates import AtMode, Coordinates
 from pmcore._posterior.draws import draw_groups
 from pmcore._posterior.importance import FEWEST_TUNING_PROPOSALS, PoorProposal, run_importance
 from pmcore._posterior.nuts import run_nuts
+from pmcore._posterior.pointwise import require_log_likelihood_memory, with_log_likelihood
 from pmcore._results.format import pack
 from pmcore._results.labels import SAMPLE_DIMS
 
@@ -95,7 +95,7 @@ def sample(
     -------
     InferenceData or DataTree
         With ``posterior``, ``sample_stats`` and ``coreset``. ``abilities`` has each person's
-        posterior mean and SD; variables with a value a person are not drawn.
+        posterior mean and SD; variables with a value a person are drawn by `sample_abilities`.
     """
     began, rng = time.perf_counter(), np.random.default_rng(random_seed)
     structure = read_model(model, integrate=True)
