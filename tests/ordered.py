@@ -48,6 +48,7 @@ class Case:
         padding = np.where(np.arange(width) < self.counts[:, None] - 1, 0, np.nan)
         b = rng.uniform(0.6, 1.2, (m, width)).cumsum(axis=1) + padding
         b += (rng.normal(0, 0.7, m) - np.nanmean(b, axis=1))[:, None]
+        b *= steep
         self.items = {"a": steep * rng.uniform(0.9, 1.9, m), "b": b if width > 1 else b[:, 0]}
         if kind == "nominal":
             self.items["a"] = rng.normal(1, 0.6, b.shape) + padding
