@@ -117,6 +117,13 @@ class Information:
         matrix = cut_off(self.matrix, cut)
         return Information(matrix, self.columns * ~cut[:, None], self.core, self.blocks, self)
 
+    def stiffened(self, extra: np.ndarray) -> "Information":
+        """Return the information with more on its diagonal."""
+        if not extra.any():
+            return self
+        matrix = self.matrix + sparse.diags_array(extra, format="csr")
+        return Information(matrix, self.columns, self.core, self.blocks)
+
     def log_determinant(self) -> float:
         """Return the logarithm of the determinant's size."""
         if self._is_dense:

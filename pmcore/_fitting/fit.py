@@ -110,9 +110,14 @@ class Fit:
 
     def invert(self, curvature: Information, x: np.ndarray) -> Covariance:
         """Take the standard errors from an exact curvature at ``x``."""
+        below, above = (np.abs(room) < 1e-3 for room in reachable(x, self.problem.box))
+        # A slope g against a bound confines a parameter to about 1 / g, whatever the curvature,
+        # which can be next to nothing there. A sampler's coordinates allow for that themselves.
+        if not self.plan.sampling and (latest := self.full or self.state) is not None:
+            pressed = np.where(latest.gradient < 0, below, above) & ~self.problem.held.flags
+            curvature = curvature.stiffened(np.where(pressed, latest.gradient, 0.0) ** 2)
         self.covariance = curvature.inverse()
         if not self.covariance.definite:
             # A mode on a bound need not curve downwards across it.
-            limits = reachable(x, self.problem.box)
-            self.covariance = curvature.inverse(np.minimum(-limits[0], limits[1]) < 1e-3)
+            self.covariance = curvature.inverse(below | above)
         return self.covariance

@@ -46,7 +46,10 @@ def test_real_exams(real_data, name, kind, size):
     )
     core = fit(model, coreset_size=size, expect=[AWKWARD])
     assert core["optimizer_result"].attrs["calibration"] == "weights"
-    assert plain.rms_shift(fit(model, coreset_size=None, expect=[AWKWARD]), core) < 0.1
+    full = fit(model, coreset_size=None, expect=[AWKWARD])
+    assert plain.rms_shift(full, core) < 0.1
+    # Many guessing values are on their bound, where the curvature alone gives wild errors.
+    assert pmcore.compare(full, core).agrees
 
 
 @pytest.mark.parametrize(("abilities", "size"), [("joint", 2), ("marginal", 2), ("marginal", 100)])

@@ -39,9 +39,11 @@ def test_steep_items_are_near_maximum_likelihood(m):
     with pytest.warns(UserWarning, match="on a bound: widen it"):
         paper = fit(marginal(y, bounds="paper"))
     table = pmcore.item_table(paper)
-    on_bound = (table["a"] > 5 - 1e-3) | (table["b"].abs() > 6 - 1e-3)
-    assert table["flags"].str.contains("at_bound").equals(on_bound)
-    assert (table["a"].max(), on_bound.any()) == (pytest.approx(5, abs=1e-3), True)
+    room = np.minimum((5 - table["a"]) / table["a_se"], (6 - table["b"].abs()) / table["b_se"])
+    flagged = table["flags"].str.contains("at_bound")
+    assert flagged[room < 1e-3].all()
+    assert (room[flagged] < 0.1).all()
+    assert (table["a"].max(), flagged.any()) == (pytest.approx(5, abs=1e-3), True)
 
 
 @pytest.mark.parametrize("name", ["lsat6", "lsat7", "sat12", "czmatura2019_math"])

@@ -98,11 +98,17 @@ def of_shared(fit: Fit, found: Decided) -> Iterator[str]:
     bounded = found.at_lower | found.at_upper
     yield from of_components(fit)
     if (chosen := shared & bounded).any():
+        names = problem.names(chosen)
+        remedy = (
+            "Widen it with bounds= if that is not meant"
+            if set(names) <= set(problem.structure.itemset.parameters)
+            else "If that is the SD of other parameters, pmcore has not integrated them out, and a "
+            "joint mode often collapses where the posterior would not: see the posterior from "
+            "pm.sample"
+        )
         yield (
-            f"{show_some(problem.names(chosen))} ended on a bound, so the estimate and its "
-            "standard error are the bound's. If that is the SD of other parameters, pmcore has not "
-            "integrated them out, and a joint mode often collapses where the posterior would not: "
-            "see the posterior from pm.sample"
+            f"{show_some(names)} ended on a bound, so the estimate and its standard error are the "
+            f"bound's. {remedy}"
         )
     if (chosen := shared & found.by_prior & ~bounded).any():
         yield (

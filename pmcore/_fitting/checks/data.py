@@ -49,7 +49,9 @@ def of_design(problem: Problem, sample: Objective) -> Iterator[str]:
     """Yield a line for each way in which the items fail to make one scale."""
     summary, itemset = problem.summary, problem.structure.itemset
     answered = summary.item_given > 0
-    if 0 < answered.sum() <= min(problem.n_free_slopes, 2):
+    # Two items' correlation gives one common slope, but only with the abilities integrated out.
+    unknown = problem.n_free_slopes * (1 if problem.structure.marginal else 2)
+    if 0 < answered.sum() <= min(unknown, 2):
         yield (
             f"the {items(problem, answered)} are too few to identify slopes, so the priors set them"
         )
