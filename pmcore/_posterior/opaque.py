@@ -51,7 +51,9 @@ class Opaque(Op):
 
     def value(self, point: TensorVariable) -> TensorVariable:
         """Return the function's value, which can be differentiated once."""
-        return self(point, pytensor.shared(np.array([self.number], np.int64)))[0].sum()
+        # Older nutpie needs every shared variable to have a name.
+        number = pytensor.shared(np.array([self.number], np.int64), name="function_number")
+        return self(point, number)[0].sum()
 
     def make_node(self, point: TensorVariable, number: TensorVariable) -> Apply:
         """Apply the Op."""

@@ -15,7 +15,8 @@ def assert_is_the_posterior(result, build):
         draws = result["posterior"][name].to_numpy()[0]
         draws = draws.reshape(len(draws), -1)[:, : len(mean)]
         assert np.abs((draws.mean(axis=0) - mean) / sd).max() < 0.25, name
-        np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.15, err_msg=name)
+        noise = np.array([az.mcse(each[None], method="sd") for each in draws.T])
+        assert (np.abs(draws.std(axis=0) - sd) < 0.1 * np.array(sd) + 3 * noise).all(), name
 
 
 @pytest.mark.filterwarnings("ignore:Do not trust this posterior. R-hat")

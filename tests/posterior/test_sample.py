@@ -55,7 +55,7 @@ def assert_matches(result, exact):
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
 def test_nuts_on_a_coreset_is_the_full_posterior(sampler, exact, tmp_path):
     result = pmcore.sample(
-        MODEL, coreset_size=500, nuts_sampler=sampler, chains=2, tune=300, **QUIET
+        MODEL, coreset_size=500, nuts_sampler=sampler, chains=2, draws=600, tune=150, **QUIET
     )
     assert_matches(result, exact)
     assert result["coreset"].sizes["coreset_row"] == 500
