@@ -60,9 +60,11 @@ def marginal_rows(
 
     def between(places: TensorVariable) -> TensorVariable:
         cells = pt.clip(pt.floor(places), 0, _CELLS - 1)
-        powers = (places - cells - 0.5)[..., None] ** np.arange(2 * HALO)
+        offset, weights = (places - cells - 0.5)[..., None], POWER_SERIES[:, -1]
+        for coefficients in POWER_SERIES.T[-2::-1]:
+            weights = weights * offset + coefficients
         near = cells.astype("int64")[..., None] + np.arange(1, 2 * HALO + 1)
-        return (curves[rows[..., None], near] * (powers @ POWER_SERIES.T)).sum(axis=2)
+        return (curves[rows[..., None], near] * weights).sum(axis=2)
 
     places, step = pt.constant(np.arange(_CELLS + 1.0)[None]), pt.ones((1, 1))
     heights = density(places, curves[:, HALO:-HALO])
