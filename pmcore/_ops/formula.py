@@ -17,6 +17,8 @@ from pmcore._passes.tables import REACH
 _CELLS, _POINTS, _DEPTH, _NUDGE = 384, 64, 25.0, math.pi * 1e-7
 # Interpolation is off by this share of the eighth difference. Past the limit, the logp is NaN.
 _ERROR_SHARE, _MOST_ERROR = 1.1e-3, 0.1
+# So it is if a posterior's area is under so many times its highest point's.
+_FEWEST_POINTS, _SHORT = 1.5, 40
 
 
 def _answered(y: TensorVariable, n_categories: int) -> TensorVariable:
@@ -68,9 +70,11 @@ def marginal_rows(
 
     places, step = pt.constant(np.arange(_CELLS + 1.0)[None]), pt.ones((1, 1))
     heights = density(places, curves[:, HALO:-HALO])
-    # The second round serves posteriors that are far narrower than a cell.
+    # One population's posteriors on a short test are wider than a cell, and need no points of their
+    # own, which cost most of the time. The second round serves those far narrower than a cell.
+    wide = pattern.n_categories.size <= _SHORT and mu.type.shape == sigma.type.shape == (1,)
     # No point may land on a node, where JAX can round one value both ways.
-    for _ in range(2):
+    for _ in range(0 if wide else 2):
         kept = heights >= heights.max(axis=1, keepdims=True) - _DEPTH
         low = (
             pt.maximum(pt.switch(kept, places, _CELLS).min(axis=1, keepdims=True) - step, 0)
@@ -84,6 +88,7 @@ def marginal_rows(
         places = disconnected_grad(low) + step * np.arange(_POINTS)
         heights = density(places, between(places))
     peak = disconnected_grad(heights.max(axis=1))
-    area = pt.exp(heights - peak[:, None]).sum(axis=1) * step[:, 0] * spacing
-    loglik = peak + pt.log(area / (math.sqrt(2 * math.pi) * sigma))
-    return loglik + pt.switch(_ERROR_SHARE * pt.max(error) > _MOST_ERROR, np.nan, 0.0)
+    masses = pt.exp(heights - peak[:, None]).sum(axis=1)
+    loglik = peak + pt.log(masses * step[:, 0] * spacing / (math.sqrt(2 * math.pi) * sigma))
+    coarse = (_ERROR_SHARE * pt.max(error) > _MOST_ERROR) | (masses < _FEWEST_POINTS)
+    return loglik + pt.switch(coarse, np.nan, 0.0)
