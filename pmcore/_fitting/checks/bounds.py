@@ -91,6 +91,17 @@ def has_default_prior(fit: Fit) -> np.ndarray:
     return flags
 
 
+def slopes_are_pinned(fit: Fit) -> bool:
+    """Tell whether the user's priors know the typical slope far better than the answers can."""
+    if fit.covariance is None or fit.state is None or has_default_prior(fit).any():
+        return False
+    itemset = fit.problem.structure.itemset
+    variance = fit.covariance.standard_errors(fit.problem.item_jacobian(fit.state.x)) ** 2
+    shares = variance * itemset.block_diagonal(fit.state.items.information).diagonal()
+    shares = shares[(itemset.kinds == "slope") & fit.problem.is_free]
+    return bool(shares.size and np.median(shares) < 1 - _MOST_SHARE)
+
+
 def of_shared(fit: Fit, found: Decided) -> Iterator[str]:
     """Name the parameters that belong to no one item."""
     problem = fit.problem

@@ -73,7 +73,8 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
     signal = (
         chance.signal_share(sample, counts, loglik) if settled and all(problem.follows) else 1.0
     )
-    signal = signal if signal < _LEAST_SIGNAL else 1.0
+    # Slopes that the user's priors pin cannot chase noise, however badly they fit.
+    signal = signal if signal < _LEAST_SIGNAL and not bounds.slopes_are_pinned(fit) else 1.0
     decided = bounds.decided(fit, x, draws)
     weighed = np.ndim(weights) and sample.index is None
     flags = _flags(fit, measures, counts if weighed else problem.summary.code_counts, sample)
