@@ -1,6 +1,7 @@
 """Marginal fits by pmcore and by its peers, from an array in memory. Needs the ``bench`` extra."""
 
 import importlib.util
+import inspect
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -52,7 +53,7 @@ def by_pymc(y, kind):
         logit = a[:, None] * nodes - b[:, None]
         curves = pm.Data("y", y.astype(float)) @ logit - pt.softplus(logit).sum(axis=0)
         pm.Potential("likelihood", pt.logsumexp(curves - nodes**2 / 2, axis=1))
-        newer = not pm.__version__.startswith("5")
+        newer = "return_inferencedata" in inspect.signature(pm.find_MAP).parameters
         options = {"return_inferencedata": False, "jitter": False} if newer else {}
         mode = pm.find_MAP(progressbar=False, **options)
     return mode["a"], mode["b"]
