@@ -15,7 +15,9 @@ def assert_is_the_posterior(result, build):
         draws = result["posterior"][name].to_numpy()[0]
         draws = draws.reshape(len(draws), -1)[:, : len(mean)]
         assert np.abs((draws.mean(axis=0) - mean) / sd).max() < 0.25, name
-        noise = np.array([az.mcse(each[None], method="sd") for each in draws.T])
+        squares = (draws - draws.mean(axis=0)) ** 2
+        sizes = np.array([az.ess(each[None], method="mean") for each in squares.T])
+        noise = squares.std(axis=0) / np.sqrt(sizes) / (2 * draws.std(axis=0))
         assert (np.abs(draws.std(axis=0) - sd) < 0.1 * np.array(sd) + 3 * noise).all(), name
 
 
