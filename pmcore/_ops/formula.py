@@ -72,7 +72,7 @@ def marginal_rows(
     heights = density(places, curves[:, HALO:-HALO])
     # One population's posteriors on a short test are wider than a cell, and need no points of their
     # own, which cost most of the time. The second round serves those far narrower than a cell.
-    wide = pattern.n_categories.size <= _SHORT and mu.type.shape == sigma.type.shape == (1,)
+    wide = (y.type.shape[1] or math.inf) <= _SHORT and mu.type.shape == sigma.type.shape == (1,)
     # No point may land on a node, where JAX can round one value both ways.
     for _ in range(0 if wide else 2):
         kept = heights >= heights.max(axis=1, keepdims=True) - _DEPTH
