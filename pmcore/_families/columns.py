@@ -146,8 +146,8 @@ def _by_name(table: pd.DataFrame, itemset: ItemSet, what: str) -> dict[str, np.n
 
 def _check_possible(items: Items, refuse: Any) -> None:
     itemset, values = items.set, items.values
-    lower, upper = itemset.of_values(lambda parameter, _: parameter.support).T
-    follows = itemset.of_values(lambda parameter, k: parameter.ordered and k > 0)
+    lower, upper = itemset.supports
+    follows = itemset.rises
     before = np.roll(values, 1)
 
     refuse(

@@ -158,7 +158,7 @@ class Items:
         """Return the derivatives of `reported`, flattened and joined, by the values."""
         itemset, reported, entries = self.set, self.reported().values(), []
         owner = np.concatenate([np.indices(value.shape)[0].ravel() for value in reported])
-        within = np.arange(itemset.n_values) - itemset.first_value[itemset.item_of_value]
+        within = itemset.column_of_value
         steps = 1e-5 * np.maximum(np.abs(self.values), 1e-30 + 1e-3 * (itemset.kinds != "slope"))
         # No value depends on another item's, so all items move at once.
         for k in range(within.max() + 1):

@@ -108,9 +108,7 @@ class ItemSet:
         families = self.families if len(self.groups) > 1 else None
         chosen = [families[i] for i in index] if families else [self.groups[0].family]
         part = ItemSet(chosen, self.n_categories[index])
-        owner = part.item_of_value
-        within = np.arange(part.n_values) - part.first_value[owner]
-        return part, self.first_value[index[owner]] + within
+        return part, self.first_value[index[part.item_of_value]] + part.column_of_value
 
     def _by_item(self, parts: Any) -> np.ndarray:
         found = np.empty(self.size, np.int64)
@@ -144,6 +142,11 @@ class ItemSet:
         return np.concatenate([g.items.repeat(len(g.columns)) for g in self.groups])
 
     @cached_property
+    def column_of_value(self) -> np.ndarray:
+        """The place of each value among its item's."""
+        return np.arange(self.n_values) - self.first_value[self.item_of_value]
+
+    @cached_property
     def slots(self) -> np.ndarray:
         """For each code: its first row of derivatives, and its item's first value and width."""
         widths = np.bincount(self.item_of_value)[self.item_of_code]
@@ -160,6 +163,16 @@ class ItemSet:
     def kinds(self) -> np.ndarray:
         """The kind of each value."""
         return self.of_values(lambda parameter, _: parameter.kind)
+
+    @cached_property
+    def supports(self) -> np.ndarray:
+        """The lower and the upper end of each value's support, as two rows."""
+        return self.of_values(lambda parameter, _: parameter.support).T
+
+    @cached_property
+    def rises(self) -> np.ndarray:
+        """Flags of the values that must be at least the one before them."""
+        return self.of_values(lambda parameter, k: parameter.ordered and k > 0)
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:

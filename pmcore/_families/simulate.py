@@ -198,7 +198,7 @@ def _parameter(itemset: ItemSet, name: str, source: Any, rng: np.random.Generato
             "Pass one number, or use kind='2pl'."
         )
     values = common
-    ordered = itemset.of_values(lambda p, k: p.ordered and k > 0)[places] & present
+    ordered = itemset.rises[places] & present
     lower, upper = np.round(parameter.support, 9)
     for wrong, rule in (
         (

@@ -221,6 +221,6 @@ def check_item_parameter(
     rule = np.isfinite(parameter.support).any() and _interval(lower, upper)
     _refuse(name, values, ((values >= lower) & (values <= upper)) | ~present, rule or False)
     if values.ndim == 2 and len(values) == itemset.size:
-        ordered = itemset.of_values(lambda p, k: p.ordered and k > 0)[places] & present
+        ordered = itemset.rises[places] & present
         falls = ordered & (values < np.roll(values, 1, axis=1))
         _refuse(name, values, ~falls, "at least the threshold before it")

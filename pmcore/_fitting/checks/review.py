@@ -152,7 +152,7 @@ def _of_decided(
     flags["at_bound"] = itemset.any_by_item(lower | upper | shared) & ~(known | flags["reversed"])
     flags["prior"] = itemset.any_by_item(by_prior & ~(lower | upper)) & ~known
     # Beyond the edge of the support, such as no guessing, there is nothing to allow.
-    low, high = itemset.of_values(lambda parameter, _: parameter.support).T
+    low, high = itemset.supports
     ends = [
         moves @ np.where(own & at, end, 0.0) for at, end in zip(decided, problem.box, strict=False)
     ]
