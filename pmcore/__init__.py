@@ -11,11 +11,13 @@ from pmcore._diagnostics.theory import coreset_epsilon, mu_complexity
 from pmcore._families.base import Family
 from pmcore._families.simulate import simulate
 from pmcore._fitting.find_map import find_map
+from pmcore._fitting.robust import robust_errors
 from pmcore._models.builders import irt_model, one_pl, three_pl, two_pl
 from pmcore._models.distributions import IRT, MarginalIRT
 from pmcore._ops.loglik import weighted_loglik
 from pmcore._passes.threads import set_threads
 from pmcore._plots.agreement import plot_ability_agreement, plot_error_by_size, plot_item_bias
+from pmcore._plots.dif import plot_dif
 from pmcore._plots.fitting import plot_convergence, plot_weights
 from pmcore._plots.items import plot_information, plot_item_curves
 from pmcore._plots.parameters import plot_density, plot_forest
@@ -27,8 +29,11 @@ from pmcore._posterior.predictive import sample_predictive
 from pmcore._posterior.predictive_check import predictive_check
 from pmcore._posterior.sample import sample
 from pmcore._results.format import load
-from pmcore._results.score import score
-from pmcore._results.tables import fit_summary, item_table
+from pmcore._scoring.dif import dif_table
+from pmcore._scoring.goodness import item_fit, local_dependence
+from pmcore._scoring.predict import predict
+from pmcore._scoring.score import score
+from pmcore._scoring.tables import fit_summary, item_table
 
 __version__ = _version("pmcore")
 
@@ -44,24 +49,30 @@ __all__ = [
     "compute_log_likelihood",
     "coreset_epsilon",
     "coreset_model",
+    "dif_table",
     "find_map",
     "fit_summary",
     "irt_model",
+    "item_fit",
     "item_table",
     "load",
+    "local_dependence",
     "mu_complexity",
     "one_pl",
     "plot_ability_agreement",
     "plot_convergence",
     "plot_density",
+    "plot_dif",
     "plot_error_by_size",
     "plot_forest",
     "plot_information",
     "plot_item_bias",
     "plot_item_curves",
     "plot_weights",
+    "predict",
     "predictive_check",
     "read_responses",
+    "robust_errors",
     "sample",
     "sample_abilities",
     "sample_predictive",

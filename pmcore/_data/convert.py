@@ -22,6 +22,7 @@ def as_responses(
     duplicates: Duplicates = "error",
     absent: Absent | None = None,
     categories: Any = None,
+    person_data: Sequence[Hashable] | None = None,
 ) -> Responses:
     """Validate and label answers, right/wrong or ordered.
 
@@ -63,6 +64,9 @@ def as_responses(
         1, and ordered categoricals in their own order. A number is how many categories there are,
         coded from 0 or from 1. A sequence lists the codes or labels, lowest first. A mapping gives
         any of these by item label; its other items are right/wrong, or follow the entry ``...``.
+    person_data : sequence, optional
+        Columns of a table that describe the persons, such as their country, school and weight.
+        They are kept in `Responses.person_data`, and `irt_model` takes them by name.
 
     Returns
     -------
@@ -95,6 +99,7 @@ def as_responses(
         duplicates=duplicates,
         absent=absent,
         categories=categories,
+        person_data=person_data,
     )
     if not isinstance(data, Responses):
         return assemble(lay_out(data, options), options)

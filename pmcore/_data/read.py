@@ -61,6 +61,7 @@ def read_responses(
     sheet: str | int | None = None,
     on_disk: bool = False,
     categories: Any = None,
+    person_data: Sequence[Hashable] | None = None,
 ) -> Responses:
     """Read answers from a file.
 
@@ -73,7 +74,7 @@ def read_responses(
         A local file of delimited text (also compressed), JSON in py-irt's layout, ``.npy`` or
         Stata. With the ``formats`` extra, also Parquet (a file or folder), Zarr, ``.xlsx``
         or SPSS.
-    person, item, response, columns, missing, key, duplicates, absent
+    person, item, response, columns, missing, key, duplicates, absent, person_data
         As in `as_responses`.
     sep : str, optional
         The character between cells. A space stands for any run of spaces.
@@ -116,6 +117,7 @@ def read_responses(
         duplicates=duplicates,
         absent=absent,
         categories=categories,
+        person_data=person_data,
     )
     if not isinstance(path, str | os.PathLike):
         raise TypeError(

@@ -30,6 +30,8 @@ class Responses:
         For each item, its codes or labels, lowest first. A right/wrong item has ``(0, 1)``.
     n_categories : numpy.ndarray
         The number of each item's categories.
+    person_data : pandas.DataFrame
+        The columns that were read with ``person_data=``, in a row for each person.
     shape : tuple of int
         The numbers of persons and items.
     """
@@ -39,6 +41,7 @@ class Responses:
     items: pd.Index
     categories: tuple[tuple[Any, ...], ...] = ()
     _unlabelled: bool = field(default=False, kw_only=True)  # The source could not label items.
+    _person_data: pd.DataFrame | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         categories = tuple(self.categories or (RIGHT_WRONG,) * len(self.items))
@@ -48,6 +51,13 @@ class Responses:
     def n_categories(self) -> np.ndarray:
         """The number of each item's categories."""
         return np.fromiter(map(len, self.categories), np.int64, len(self.categories))
+
+    @cached_property
+    def person_data(self) -> pd.DataFrame:
+        """What else is known of the persons."""
+        if self._person_data is None:
+            return pd.DataFrame(index=self.persons)
+        return self._person_data.set_axis(self.persons)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -172,6 +172,11 @@ def _fitted(fit: Result, responses: Any, weights: Any) -> tuple[Stored, Store, n
             f"The paper's theory covers the logistic 1PL, 2PL and 3PL, and this fit has "
             f"{', '.join(sorted(families))} items. Use pmcore.compare to judge its coreset."
         )
+    if stored.items.scales or stored.items.versions:
+        raise ValueError(
+            "The paper's theory covers one scale with the same items for everybody, and this fit "
+            "has scales or DIF. Use pmcore.compare to judge its coreset."
+        )
     store = as_responses(responses)._store
     stored.require_same_data(fingerprints(store), "fit and responses")
     weights = 1.0 if weights is None else check_weights(weights, store.shape[0])

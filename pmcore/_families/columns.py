@@ -32,6 +32,11 @@ def columns_of(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
     return {f"{name}_{k}": column for k, column in enumerate(values.T, 1)}
 
 
+def our_name(column: Any) -> str:
+    """Return our name for another package's column."""
+    return _SYNONYMS.get(str(column).lower(), str(column))
+
+
 def read_columns(table: pd.DataFrame, itemset: ItemSet, known: np.ndarray, what: str) -> np.ndarray:
     """Return the flat values of a table with a row for each item, or else those ``known``.
 
@@ -42,7 +47,9 @@ def read_columns(table: pd.DataFrame, itemset: ItemSet, known: np.ndarray, what:
     def refuse(wrong: np.ndarray, problem: str) -> None:
         if wrong.any():
             item = table.index[np.nonzero(wrong)[0][0]]
-            raise ValueError(f"The {what.removesuffix('s')} {show(item)} {problem}")
+            raise ValueError(
+                f"The {'anchor' if what == 'anchors' else 'item'} {show(item)} {problem}"
+            )
 
     def take(name: str, values: np.ndarray, column: str, slack: Any = 0.05) -> None:
         places = np.full(values.shape, -1)
@@ -109,14 +116,16 @@ def _by_name(table: pd.DataFrame, itemset: ItemSet, what: str) -> dict[str, np.n
     sources: dict[tuple[str, int], Any] = {}
     for column in table:
         text = str(column).removesuffix("_se")
-        name, k = text if text in ours else _SYNONYMS.get(text.lower(), text), 1
+        name, k = text if text in ours else our_name(text), 1
         if numbered := name not in ours and _PLACE.fullmatch(text):
             name, k = numbered[1] or numbered[3], int(numbered[2] or numbered[4])
         # mirt lists the scores of partial credit, and an intercept of 0 for the first category.
         implied = re.fullmatch(r"ak(\d+)|d(0)", text)
         if implied and (table[column].dropna() == int(implied[1] or 0)).all():
             continue
-        if column in {*_REPORTED, "family"} or (text != str(column) and name != "difficulty"):
+        if column in {*_REPORTED, "family", "categories", "scale", "group"} or (
+            text != str(column) and name != "difficulty"
+        ):
             continue
         if name not in ours or k < 1 or (k > width and table[column].notna().any()):
             raise ValueError(

@@ -32,6 +32,27 @@ class Items:
         return Items(part, self.values[places])
 
     @cached_property
+    def by_scale(self) -> dict[int, "Items"]:
+        """The items of each scale that has any."""
+        return {k: Items(own.set, self.values[own.values]) for k, own in self.set.by_scale.items()}
+
+    def at_abilities(self, theta: np.ndarray) -> np.ndarray:
+        """Return codes x persons of log-probabilities. With scales, ``theta`` has a column each."""
+        if theta.ndim == 1:
+            return self.log_probabilities(theta)
+        found = np.empty((self.set.n_codes, len(theta)))
+        for k, own in self.by_scale.items():
+            found[self.set.by_scale[k].codes] = own.log_probabilities(theta[:, k].copy())
+        return found
+
+    def expected_scores(self, chances: np.ndarray) -> np.ndarray:
+        """Return items x abilities, from the probabilities of the codes."""
+        found = np.empty((self.set.size, chances.shape[1]))
+        for group in self.set.groups:
+            found[group.items] = np.arange(group.n_categories) @ group.by_code(chances)
+        return found
+
+    @cached_property
     def is_possible(self) -> bool:
         """Whether every value is a number within its support, and in order where it must be."""
         for group, named in self._each():

@@ -7,7 +7,7 @@ and then item by item, so a group's part of either reshapes to a plain array.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -57,10 +57,28 @@ class Group:
         return table[self.codes].reshape(-1, self.n_categories, *table.shape[1:])
 
 
+class Scales(NamedTuple):
+    """The labels of several abilities, and the number of each item's."""
+
+    names: tuple[Any, ...]
+    of_item: tuple[int, ...]
+
+
+class OnScale(NamedTuple):
+    """One scale's ``items`` as a test of their own, and their places among all values and codes."""
+
+    items: np.ndarray
+    set: "ItemSet"
+    values: np.ndarray
+    codes: np.ndarray
+
+
 class ItemSet:
     """Which items there are, without their parameters' values."""
 
-    def __init__(self, families: Sequence[Family], n_categories: Any) -> None:
+    def __init__(
+        self, families: Sequence[Family], n_categories: Any, scales: Scales | None = None
+    ) -> None:
         """Take one family for all items or one for each, and each item's number of categories."""
         self.n_categories = np.array(n_categories, np.int64, ndmin=1)
         self.size, distinct = self.n_categories.size, list(dict.fromkeys(families))
@@ -73,7 +91,9 @@ class ItemSet:
             group = Group(distinct[key // 256], key % 256, items, self.n_codes, self.n_values)
             self.groups.append(group)
             self.n_codes, self.n_values = group.codes.stop, group.values.stop
-        self.key = tuple((g.family, g.n_categories, g.items.tobytes()) for g in self.groups)
+        self.key: tuple = tuple((g.family, g.n_categories, g.items.tobytes()) for g in self.groups)
+        self.scales, self.n_scales = scales, len(scales.names) if scales else 1
+        self.key += (scales,) if scales else ()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ItemSet) and self.key == other.key
@@ -85,7 +105,7 @@ class ItemSet:
         return ", ".join(f"{g.items.size} x {g.family!r}/{g.n_categories}" for g in self.groups)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ItemSet, (self.families, self.n_categories)
+        return ItemSet, (self.families, self.n_categories, self.scales)
 
     @property
     def families(self) -> list[Family]:
@@ -97,18 +117,40 @@ class ItemSet:
     def pattern(self) -> "ItemSet":
         """One item if all are alike, which stands for any number of them; otherwise all."""
         first = self.groups[0]
-        return self if len(self.groups) > 1 else ItemSet([first.family], first.n_categories)
+        alike = len(self.groups) == self.n_scales == 1
+        return ItemSet([first.family], first.n_categories) if alike else self
 
     def repeated(self, size: int) -> "ItemSet":
         """Undo `pattern`."""
-        return self if self.size > 1 else _repeated(self, size)
+        return self if self.size > 1 or self.scales else _repeated(self, size)
 
-    def subset(self, index: np.ndarray) -> tuple["ItemSet", np.ndarray]:
-        """Return some of the items, in any order, and where their values are among ours."""
+    def subset(self, index: np.ndarray, *, merged: bool = False) -> tuple["ItemSet", np.ndarray]:
+        """Return some of the items, in any order, and where their values are among ours.
+
+        If ``merged``, they are all on one scale.
+        """
+        scales = None if merged else self.scales
+        scales = scales and Scales(scales.names, tuple(self.scale_of_item[index].tolist()))
         families = self.families if len(self.groups) > 1 else None
         chosen = [families[i] for i in index] if families else [self.groups[0].family]
-        part = ItemSet(chosen, self.n_categories[index])
+        part = ItemSet(chosen, self.n_categories[index], scales)
         return part, self.first_value[index[part.item_of_value]] + part.column_of_value
+
+    @cached_property
+    def scale_of_item(self) -> np.ndarray:
+        """The number of each item's scale."""
+        return np.array(self.scales.of_item) if self.scales else np.zeros(self.size, np.int64)
+
+    @cached_property
+    def by_scale(self) -> dict[int, OnScale]:
+        """The scales that have items, by their numbers."""
+        found = {}
+        for scale in np.unique(self.scale_of_item).tolist():
+            index = np.flatnonzero(self.scale_of_item == scale)
+            part, values = self.subset(index, merged=True)
+            codes = self.first_code[index[part.item_of_code]] + part.category_of_code
+            found[scale] = OnScale(index, part, values, codes)
+        return found
 
     def _by_item(self, parts: Any) -> np.ndarray:
         found = np.empty(self.size, np.int64)

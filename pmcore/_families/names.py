@@ -20,6 +20,7 @@ from pmcore._families.partial_credit import PartialCredit
 NAMES = (*binary.NAMES, Graded.name, PartialCredit.name)
 # Models and results use these names for something else.
 _RESERVED = {"theta", "mu", "sigma", "beta", "weights", "y", "family", "link", "categories"}
+_RESERVED |= {"correlation", "scale", "scales", "group", "groups"}
 BUILT_IN_PARAMETERS = ("a", "b", "c", "u")
 _users: dict[str, Family] = {}
 

@@ -13,6 +13,7 @@ from scipy import special
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._families.names import families_of
+from pmcore._families.scales import on_scales
 from pmcore._guards import require_memory
 
 # Small enough that a block's float32 temporaries stay in the processor's cache.
@@ -43,6 +44,7 @@ def simulate(
     family: Any = None,
     link: Any = "logit",
     n_categories: Any = None,
+    scales: Any = None,
     **parameters: Source,
 ) -> xr.Dataset:
     """Draw answers from any of `irt_model`'s models.
@@ -75,6 +77,8 @@ def simulate(
         As for `irt_model`.
     n_categories : int or array of int, optional
         For the items whose family takes any number. By default as many as `b` implies, or else 4.
+    scales : list, optional
+        The scale of each item, as for `irt_model`. `theta` is then persons x scales.
     **parameters
         Those of other families. By default ``u`` is uniform from 0.9 to 1, and a `Family`'s own
         are normal, with the centre of their prior and a third of its spread.
@@ -101,7 +105,7 @@ def simulate(
         raise ValueError("kind and family mean the same. Give one of them.")
     kind = kind if family is None else family
     given = {k: v for k, v in {"a": a, "b": b, "c": c, **parameters}.items() if v is not None}
-    itemset = _itemset(m, (kind, link, n_categories), given)
+    itemset = on_scales(_itemset(m, (kind, link, n_categories), given), scales, pd.RangeIndex(m))
     if not isinstance(missing, Real) or not 0 <= missing < 1:
         raise ValueError(f"missing must be a probability in [0, 1), not {missing!r}.")
     require_memory(
@@ -123,7 +127,11 @@ def simulate(
             )
     named = {k: _parameter(itemset, k, given.get(k), rngs[k]) for k in itemset.parameters}
     items = Items(itemset, itemset.gathered(named))
-    abilities = _realise(_normal if theta is None else theta, "theta", n, rngs["theta"])
+    shape = (n, itemset.n_scales) if itemset.scales else (n,)
+    if itemset.scales and np.ndim(theta) and np.shape(theta) != shape:
+        raise ValueError(f"theta has shape {np.shape(theta)}. Give persons x scales, {shape}.")
+    theta = np.ravel(theta) if np.shape(theta) == shape else _normal if theta is None else theta
+    abilities = _realise(theta, "theta", int(np.prod(shape)), rngs["theta"]).reshape(shape)
 
     responses = np.empty((n, m), np.float32 if missing else np.uint8)
     rows, answer = max(1, _BLOCK_CELLS // m), _answerer(items)
@@ -142,8 +150,11 @@ def simulate(
     coords = {"item": np.arange(m)}
     if any(value.ndim == 2 for value in reported.values()):
         coords["threshold"] = np.arange(1, itemset.n_categories.max())
+    if itemset.scales:
+        coords["scale"] = np.array(itemset.scales.names)
+    variables["theta"] = ("person", "scale")[: abilities.ndim], abilities
     return xr.Dataset(
-        {"responses": (("person", "item"), responses), **variables, "theta": ("person", abilities)},
+        {"responses": (("person", "item"), responses), **variables},
         coords,
         {"kind": ", ".join(dict.fromkeys(repr(group.family) for group in itemset.groups))},
     )
@@ -220,13 +231,13 @@ def _answerer(items: Items) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """Return a function from abilities and persons x items of uniform numbers to answers."""
 
     def by_tables(theta: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-        chances, answers = np.exp(items.log_probabilities(theta)), np.empty(uniform.shape, np.uint8)
+        chances, answers = np.exp(items.at_abilities(theta)), np.empty(uniform.shape, np.uint8)
         for group in items.set.groups:
             above = group.by_code(chances)[:, :0:-1].cumsum(axis=1)
             answers[:, group.items] = (uniform.T[group.items, None] < above).sum(axis=1).T
         return answers
 
-    if (fused := items.for_fused_kernel()) is None:
+    if items.set.scales or (fused := items.for_fused_kernel()) is None:
         return by_tables
     # sigmoid(z) = (1 + tanh(z / 2)) / 2, and NumPy's tanh is vectorised and cannot overflow.
     halves = np.array([*fused[:2], 1 - fused[2], 1 + fused[2]]) / 2

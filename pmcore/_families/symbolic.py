@@ -64,6 +64,13 @@ def draws(
     pattern: ItemSet, values: TensorVariable, theta: TensorVariable, uniform: TensorVariable
 ) -> TensorVariable:
     """Turn persons x items of uniform numbers into answers at the persons' abilities."""
+    if pattern.scales:
+        own = pattern.by_scale
+        parts = [
+            draws(v.set, values[v.values], theta[:, k], uniform[:, v.items]) for k, v in own.items()
+        ]
+        order = np.argsort(np.concatenate([v.items for v in own.values()]))
+        return pt.concatenate(parts, axis=1)[:, order]
     parts = [
         group.family._draw(theta, uniform[:, items].T, **named).astype("uint8")
         for group, items, named in each_group(pattern, values)

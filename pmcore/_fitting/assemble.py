@@ -13,7 +13,9 @@ from pmcore._fitting.start import layout
 from pmcore._models.defaults import LEARNED
 from pmcore._models.labels import labels_of
 from pmcore._models.structure import Structure
+from pmcore._passes.population import deviations
 from pmcore._passes.run import cut
+from pmcore._results.ability_group import ability_group
 from pmcore._results.format import weights_fingerprint
 from pmcore._results.item_group import item_group
 from pmcore._results.labels import SAMPLE_DIMS, storable
@@ -25,12 +27,16 @@ def labelled(
     """Label the model's variables, whose first axes are ``lead``, with the model's dimensions."""
     model, variables = structure.model, {}
     coords: dict[str, Any] = {}
-    known = dict(zip(structure.dims, structure.labels.values(), strict=True))
+    known = dict(
+        zip(structure.dims, (structure.responses.persons, structure.responses.items), strict=True)
+    )
     width, threshold = structure.itemset.n_categories.max() - 1, "threshold"
     if threshold in model.coords and len(labels_of(model, threshold)) != width:
         threshold = "item_threshold"
     for name, value in values.items():
-        unnamed = structure.dims[:1] if name == "theta" else (structure.dims[1], threshold)
+        unnamed = (
+            (structure.dims[0], "scale") if name == "theta" else (structure.dims[1], threshold)
+        )
         given = model.named_vars_to_dims.get(name) if name in model.named_vars else unnamed
         dims = [
             given[axis] if given and given[axis] else f"{name}_dim_{axis}"
@@ -38,15 +44,23 @@ def labelled(
         ]
         variables[name] = ((*lead, *dims), value)
         coords.update(zip(lead, map(np.arange, value.shape), strict=False))
-        for dim in set(dims) & set(model.coords) - set(coords):
+        for dim in set(dims) & {*model.coords, *known} - set(coords):
             coords[dim] = storable(known[dim] if dim in known else labels_of(model, dim))
         if threshold in dims:
             coords.setdefault(threshold, np.arange(1, width + 1))
     return xr.Dataset(variables, coords)
 
 
-def completed(structure: Structure, own: dict[str, Any], extra: dict[str, Any]) -> dict[str, Any]:
-    """Add pmcore's usual variables to the model's, under the names that the model leaves free."""
+def completed(
+    structure: Structure, own: dict[str, Any], items: dict[str, Any], axis: int, **extra: Any
+) -> dict[str, Any]:
+    """Add pmcore's usual variables to the model's, under the names that the model leaves free.
+
+    The ``items`` run along an ``axis``. Of those that differ by group, the first group's are kept.
+    """
+    if structure.versions:
+        items = {k: v.take(structure.versions.columns[0], axis) for k, v in items.items()}
+    extra = items | extra
     taken = {*structure.model.named_vars, *structure.model.coords}
     return own | {name: value for name, value in extra.items() if name not in taken}
 
@@ -63,29 +77,27 @@ def item_statistics(
         structure.categories,
         (draws, errors),
         measures | (review.items if review else {}),
+        structure.versions,
     )
     return group.assign(n_persons_checked=review.n_persons) if review else group
 
 
 def abilities(
-    fit: Fit, theta: np.ndarray, se: np.ndarray, population: np.ndarray, review: Review | None
+    fit: Fit,
+    estimates: tuple[np.ndarray, np.ndarray],
+    populations: list[tuple[Any, Any]],
+    shape: tuple[int, ...],
+    review: Review | None,
 ) -> xr.Dataset:
-    """Return the persons' group; ``population`` is chains x draws x (mean, SD)."""
-    everybody, structure = fit.everybody, fit.problem.structure
+    """Return the persons' group, with the pooled population of each of chains x draws."""
+    everybody, structure, (theta, se) = fit.everybody, fit.problem.structure, estimates
     mean, square, error = (
         everybody.total(v) / everybody.total_weight for v in (theta, theta**2, se**2)
     )
     # Posterior means vary less than abilities do; standardised joint estimates include their error.
     spread = square - mean**2 + (error if structure.marginal else 0.0)
-    variables = {
-        "theta": ("person", theta),
-        "se": ("person", se),
-        "reliability": (1 - error / max(spread, error)) * (review.signal if review else 1.0),
-        "population_mean": (SAMPLE_DIMS, population[..., 0]),
-        "population_sd": (SAMPLE_DIMS, population[..., 1]),
-    }
-    coords = dict(zip(SAMPLE_DIMS, map(np.arange, population.shape), strict=False))
-    return xr.Dataset(variables, {**coords, "person": storable(structure.labels["person"])})
+    reliability = (1 - error / np.maximum(spread, error)) * (review.signal if review else 1.0)
+    return ability_group(structure, estimates, reliability, populations, shape)
 
 
 def coreset(fit: Fit) -> xr.Dataset:
@@ -135,6 +147,11 @@ def record(fit: Fit, estimator: str, seconds: float) -> xr.Dataset:
         "exact_fingerprint": problem.summary.fingerprints.exact,
         "weights_fingerprint": weights_fingerprint(structure.weights),
     }
+    if fit.integration:
+        variables |= dict(
+            zip(("integration_error", "log_likelihood_error"), fit.integration, strict=True)
+        )
+    attrs["populations"] = "several" if structure.populations_differ else "one"
     if problem.components.names:
         attrs["variance_components"] = ", ".join(problem.components.names)
         attrs["integrated_out"] = ", ".join(problem.components.effects)
@@ -150,35 +167,47 @@ def map_groups(fit: Fit, review: Review | None) -> dict[str, xr.Dataset]:
         (fit.integrated.reported, fit.integrated.errors_at) if fit.integrated else (x, x)
     )
     values, reported = problem.compiled.values(shown, theta=theta), items.reported()
-    own, errors = _standard_errors(fit, errors_at, items)
+    own, errors = error_groups(fit, errors_at, se, items)
     if structure.theta is not None:
-        values[structure.theta.name], own[structure.theta.name] = theta, se
-    values = completed(structure, values, reported | {"theta": theta})
-    note = "conditional on the abilities" if not structure.marginal else "abilities integrated out"
+        values[structure.theta.name] = theta
+    values = completed(structure, values, reported, 0, theta=theta)
     return {
         "posterior": labelled(structure, _as_draw(values), SAMPLE_DIMS),
-        "standard_errors": labelled(
-            structure, completed(structure, own, errors | {"theta": se}), ()
-        ).assign_attrs(item_errors=note),
+        "standard_errors": own,
         "item_statistics": item_statistics(fit, _as_draw(reported), errors, review),
-        "abilities": abilities(fit, theta, se, np.reshape(population, (1, 1, 2)), review),
+        "abilities": abilities(fit, (theta, se), [population], (1, 1), review),
         "coreset": coreset(fit),
     }
+
+
+def error_groups(
+    fit: Fit, x: np.ndarray, se: np.ndarray, items: Items | None = None
+) -> tuple[xr.Dataset, dict[str, np.ndarray]]:
+    """Return ``standard_errors`` with the abilities' ``se``, and those of what the items report."""
+    structure = fit.problem.structure
+    items = items or Items(structure.itemset, fit.problem.item_values(x))
+    own, errors = _standard_errors(fit, x, items)
+    if structure.theta is not None:
+        own[structure.theta.name] = se
+    note = "conditional on the abilities" if not structure.marginal else "abilities integrated out"
+    group = labelled(structure, completed(structure, own, errors, 0, theta=se), ())
+    return group.assign_attrs(item_errors=note), errors
 
 
 def _as_draw(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: value[None, None] for name, value in values.items()}
 
 
-def _persons(fit: Fit) -> tuple[np.ndarray, np.ndarray, tuple[float, float]]:
+def _persons(fit: Fit) -> tuple[np.ndarray, np.ndarray, tuple[Any, Any]]:
     full, problem = fit.full, fit.problem
     if full is None:
-        unknown = np.full(problem.structure.store.shape[0], np.nan)
-        return unknown, unknown, (np.nan, np.nan)
+        mu, sigma = fit.everybody.population(*fit.everybody.parameters(fit.x)[1:])
+        unknown = np.full((problem.structure.store.shape[0], *np.shape(mu)[1:]), np.nan)
+        return unknown, unknown, (mu * np.nan, sigma * np.nan)
     theta, se = full.shift + full.scale * full.theta, full.scale * np.sqrt(full.variance)
     np.clip(theta, problem.structure.prior.lower, problem.structure.prior.upper, out=theta)
     empty = np.flatnonzero(problem.summary.person_given == 0)
-    theta[empty], se[empty] = cut(full.mu, empty), cut(full.sigma, empty)
+    theta[empty], se[empty] = cut(full.mu, empty), deviations(cut(full.sigma, empty))
     return theta, se, fit.everybody.population(full.mu, full.sigma)
 
 

@@ -22,7 +22,9 @@ from pmcore._fitting.optimise import run
 from pmcore._fitting.problem import Passes, Problem
 from pmcore._fitting.start import first_point
 from pmcore._models.cache import compile_model
-from pmcore._models.structure import Structure, can_integrate, integrated, read_model
+from pmcore._models.joint import can_integrate, integrated
+from pmcore._models.reading import read_model
+from pmcore._models.structure import Structure
 from pmcore._passes.summary import summarise
 from pmcore._passes.threads import serial_blas
 from pmcore._results.format import pack
@@ -54,8 +56,8 @@ def find_map(
     Parameters
     ----------
     model : pymc.Model, optional
-        A model with one observed `IRT` or `MarginalIRT`; by default the one in context. It is
-        left unchanged.
+        A model with an observed `IRT` or `MarginalIRT`, or several; by default the one in context.
+        It is left unchanged.
     coreset_size : int, "auto" or None, default "auto"
         The persons to start with. None, or at least as many as there are, is the full data.
         "auto" uses a coreset only where it saves time.
@@ -85,7 +87,8 @@ def find_map(
         ``theta``; ``standard_errors`` holds theirs, which in a joint fit are conditional on the
         abilities. ``coreset`` has ``index`` and ``weight``. ``optimizer_result`` has
         ``converged``, ``n_passes``, ``coreset_size``, the full-data ``log_likelihood``, the trace,
-        and ``distance``: how many standard errors the answer is from the full-data optimum.
+        and ``distance``: how many standard errors the answer is from the full-data optimum. With
+        several scales, ``integration_error`` is how many the integral may add to that.
 
     Notes
     -----

@@ -56,7 +56,8 @@ class Fit:
     """Whenever a fit stops, these attributes describe the best answer so far.
 
     ``x`` and ``state`` are where the solver last stood, on ``objective``'s rows. ``full`` is the
-    latest good state on all rows, and ``distance`` is in standard errors from their optimum.
+    latest good state on all rows, and ``distance`` is in standard errors from their optimum. With
+    several scales, ``integration`` is the integral's error in those, and in the log-likelihood.
     """
 
     problem: Problem
@@ -68,6 +69,7 @@ class Fit:
     state: State | None = None
     covariance: Covariance | None = None
     integrated: Integrated | None = None
+    integration: tuple[float, float] | None = None
     distance: float = np.nan
     calibration: Calibration = "none"
     stop: Stop = "stalled"

@@ -7,11 +7,13 @@ from scipy import sparse
 
 from pmcore._fitting.curvature import Information, cut_off
 from pmcore._fitting.elimination import MOST_DENSE, MOST_ENTRIES
+from pmcore._fitting.frames import frame_term
+from pmcore._fitting.kinds import scaled_rows
 from pmcore._fitting.objective import Objective, State
 from pmcore._models import differences
-from pmcore._passes.crossed import sparse_missing_information
-from pmcore._passes.likelihood import item_terms, population_scores
-from pmcore._passes.scores import missing_information, person_scores
+from pmcore._passes.likelihood import item_terms
+from pmcore._passes.missing import lost_by_item, lost_information
+from pmcore._passes.scores import person_scores
 
 # The whole matrix costs rows x parameters**2; this is some ten seconds.
 _MOST_WORK = 1e11
@@ -61,9 +63,8 @@ def whole_information(
     shared = (objective.store, state.tables, state.mu, state.sigma, objective.weights)
     columns, core = np.zeros((state.x.size, 0)), np.zeros((0, 0))
     if marginal and exact and is_dense(objective):
-        whole = _louis(
-            objective, state, by_items, itemset.block_diagonal(blocks), population, shared
-        )
+        known = by_items.T @ itemset.block_diagonal(blocks) @ by_items
+        whole = known - _lost(objective, by_items, population, shared)
         return Information(whole + matrix, columns, core, problem.blocks)
     summary = problem.summary
     if (
@@ -72,15 +73,12 @@ def whole_information(
         and summary.n_answers < _LONG_TEST * np.count_nonzero(summary.person_given)
     ):
         objective.spend_pass()
-        missing = missing_information(*shared, whole=False)
-        blocks = [known - lost for known, lost in zip(blocks, missing, strict=True)]
+        blocks = [known - lost for known, lost in zip(blocks, lost_by_item(*shared), strict=True)]
     own = itemset.block_diagonal(blocks)
     matrix = matrix + by_items.T @ own @ by_items
-    if not marginal:
-        return Information(sparse.csr_array(matrix), columns, core, problem.blocks)
-    per_person = _per_person(state)
-    matrix = matrix + _population_information(objective, population, per_person)
-    columns, core = _location_and_scale(objective, state, by_items, own, population, per_person)
+    if marginal:
+        of_population, columns, core = frame_term(objective, state, by_items, own, population)
+        matrix = matrix + of_population
     return Information(sparse.csr_array(matrix), columns, core, problem.blocks)
 
 
@@ -92,7 +90,7 @@ def known_information(objective: Objective, state: State) -> sparse.csr_array:
         by_items.T @ problem.structure.itemset.block_diagonal(_observed_blocks(state)) @ by_items
     )
     if population:
-        matrix = matrix + _population_information(objective, population, _per_person(state))
+        matrix += objective.sample.kinds.information(state.persons, objective.weights, population)
     return cut_off(sparse.csr_array(matrix), problem.held.flags)
 
 
@@ -100,24 +98,6 @@ def _observed_blocks(state: State) -> list[np.ndarray]:
     if state.tables.items.set.all_are("linear"):
         return state.items.information
     return item_terms(state.tables, state.counts, state.shift, state.scale, True).information
-
-
-def _per_person(state: State) -> tuple[Any, Any]:
-    """Return what a person tells of the population's mean and SD: less, the less reliable."""
-    known = np.clip(1 - state.variance / state.sigma**2, 0.01, 1.0)
-    return known / state.sigma**2, 2 * known**2 / state.sigma**2
-
-
-def _population_information(
-    objective: Objective, population: list[sparse.csr_array], per_person: tuple[Any, Any]
-) -> sparse.csr_array:
-    size, pairs = objective.problem.compiled.size, zip(population, per_person, strict=False)
-    parts = (each.T @ _scale_rows(each, objective.weights * amount) for each, amount in pairs)
-    return sum(parts, sparse.csr_array((size, size)))
-
-
-def _scale_rows(matrix: sparse.csr_array, factors: Any) -> sparse.csr_array:
-    return sparse.csr_array(matrix * (factors[:, None] if np.ndim(factors) else factors))
 
 
 def prior_information(objective: Objective, state: State, *, exact: bool) -> sparse.csr_array:
@@ -129,73 +109,40 @@ def _prior_information(objective: Objective, state: State, exact: bool) -> spars
     compiled, sample = objective.problem.compiled, objective.sample
     pulls = state.pulls if exact else [np.zeros(np.shape(pull)) for pull in state.pulls]
     half = differences.jacobian(
-        lambda x: compiled.backward(x, sample.rows, *pulls)[1],
+        lambda x: compiled.backward(x, sample.kinds.rows, *pulls)[1],
         *(state.x, compiled.box, sample.hessian_plan),
     )
     matrix, held = -differences.symmetrised(half), objective.problem.held
     return matrix + sparse.diags_array(held.information(state.x)) if held.index.size else matrix
 
 
-def _louis(
+def _lost(
     objective: Objective,
-    state: State,
     by_items: sparse.csr_array,
-    own: sparse.csr_array,
     population: list[sparse.csr_array],
     shared: tuple[Any, ...],
 ) -> Any:
-    """Return the information with known abilities, less what not knowing them loses."""
-    known = by_items.T @ own @ by_items
-    chain, derivatives = by_items, {}
-    if population:
-        by_mu, by_sigma = population
-        offset, weight = state.theta - state.mu, objective.weights / state.sigma**2
-        spread = 3 * (offset**2 + state.variance) / state.sigma**2 - 1
-        cross = by_mu.T @ _scale_rows(by_sigma, 2 * weight * offset / state.sigma)
-        known = known + cross + cross.T + by_mu.T @ _scale_rows(by_mu, weight)
-        known = known + by_sigma.T @ _scale_rows(by_sigma, weight * spread)
-        used = np.r_[tuple(objective.problem.compiled.population)]
-        chain = sparse.vstack([by_items, sparse.eye_array(state.x.size, format="csr")[used]])
-        derivatives = {"by_mu": by_mu[:, used], "by_sigma": by_sigma[:, used]}
+    """Return what not knowing the abilities takes from the information, in terms of ``x``."""
+    compiled, kinds = objective.problem.compiled, objective.sample.kinds
+    used = np.concatenate([np.zeros(0, int), *(np.r_[where] for where in compiled.population)])
     objective.spend_pass()
+    lost = lost_information(*shared, [kinds.by_row(each[:, used]) for each in population])
+    chain = sparse.vstack([by_items, sparse.eye_array(compiled.size, format="csr")[used]])
     if _is_wide(objective):
-        lost = sparse_missing_information(*shared, **derivatives)
-        return sparse.csr_array(known - chain.T @ lost @ chain)
-    (missing,) = missing_information(*shared, whole=True, **derivatives)
-    return known.toarray() - chain.T @ (chain.T @ missing).T
+        items, crossed = map(sparse.csr_array, lost[:2])
+        whole = sparse.block_array([[items, crossed.T], [crossed, lost.population]], format="csr")
+        return sparse.csr_array(chain.T @ whole @ chain)
+    whole = np.block([[lost.items, lost.crossed.T], [lost.crossed, lost.population.toarray()]])
+    return chain.T @ (chain.T @ whole).T
 
 
-def _location_and_scale(
-    objective: Objective,
-    state: State,
-    by_items: sparse.csr_array,
-    own: sparse.csr_array,
-    population: list[sparse.csr_array],
-    per_person: tuple[Any, Any],
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the low-rank term that corrects item-by-item information where it is most wrong.
-
-    If all items shift or stretch together, abilities follow them and only the population objects.
-    Those two directions hold a tiny fraction of the information that the items' blocks claim.
-    """
-    centre = objective.total(state.mu) / objective.total_weight
-    moves = state.tables.items.moves(centre)
-    pushes = own @ moves
-    claimed = moves.T @ pushes
-    # A stretch moves a person's mean by mu - centre and their SD by sigma.
-    away = state.mu - centre
-    stretch = per_person[0] * away**2 + per_person[1] * state.sigma**2
-    actual = np.diag([objective.total(per_person[0]), objective.total(stretch)])
-    # Each column measures how far a step in x goes along one of the two moves.
-    along = by_items.T @ pushes @ np.linalg.pinv(claimed)
-    if not population:
-        return along, actual - claimed
-    by_mu, by_sigma = population
-    weight = objective.weights * per_person[0]
-    spread = objective.weights * per_person[1] * state.sigma
-    follows = np.column_stack([by_mu.T @ weight, by_mu.T @ (weight * away) + by_sigma.T @ spread])
-    core = np.block([[actual - claimed, -actual], [-actual, np.zeros((2, 2))]])
-    return np.hstack([along, follows / actual.diagonal()]), core
+def population_scores(objective: Objective, state: State) -> sparse.csr_array:
+    """Return each row's unweighted gradient by ``x``, through its population alone."""
+    sample, found = objective.sample, sparse.csr_array((objective.store.shape[0], state.x.size))
+    if jacobians := sample.population_jacobians(state.x):
+        for jacobian, score in zip(jacobians, state.persons.scores(), strict=True):
+            found += scaled_rows(sample.kinds.by_row(jacobian), score)
+    return found
 
 
 def scores(objective: Objective, state: State, spare: int) -> np.ndarray:
@@ -205,11 +152,8 @@ def scores(objective: Objective, state: State, spare: int) -> np.ndarray:
     chain.resize((chain.shape[0], chain.shape[1] + spare))
     marginal = problem.structure.marginal
     found = person_scores(block, state.tables, marginal, state.mu, sigma, state.nodes, chain)
-    offset = state.theta - state.mu
-    own = population_scores(offset, offset**2 + state.variance, state.sigma)
-    for jacobian, score in zip(objective.sample.population_jacobians(state.x), own, strict=False):
-        part = _scale_rows(jacobian, score).tocoo()
-        found[part.row, part.col] += part.data
+    part = population_scores(objective, state).tocoo()
+    found[part.row, part.col] += part.data
     if problem.held.active:
         found[:, problem.held.index] = 0.0
     return found

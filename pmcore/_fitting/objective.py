@@ -1,5 +1,6 @@
 """The log-posterior of a model on some weighted rows, and its gradient."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,13 +10,15 @@ from scipy import sparse
 
 from pmcore._data.stores import Store
 from pmcore._families.items import Items
+from pmcore._fitting.kinds import Kinds
 from pmcore._fitting.problem import Problem
 from pmcore._kernels.grid import HALO, Grid
 from pmcore._models import differences
 from pmcore._models.compiled import NO_ROWS
-from pmcore._passes.likelihood import Counts, ItemTerms, count_pass, item_terms, population_scores
+from pmcore._passes.likelihood import Counts, ItemTerms, count_pass, item_terms
 from pmcore._passes.narrowing import holds, narrowed
-from pmcore._passes.tables import REACH, ItemCoreset, Tables
+from pmcore._passes.population import Persons, coordinates, from_coordinates, is_proper, pooled
+from pmcore._passes.tables import REACH, Accuracy, ItemCoreset, Tables
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,7 @@ class State:
 
     ``value`` is NaN for a joint fit, which seeks a fixed point and maximises nothing. The
     gradient by variance components is in ``pressure``, and zero in ``gradient`` if they are held.
+    ``by_kind`` is mu and sigma for each kind of row, by which ``pulls`` also goes.
     """
 
     x: np.ndarray
@@ -34,14 +38,32 @@ class State:
     counts: Counts
     items: ItemTerms
     pulls: tuple[np.ndarray, ...]
-    mu: Any
-    sigma: Any
-    theta: np.ndarray
-    variance: np.ndarray
+    persons: Persons
+    by_kind: tuple[Any, Any]
     moments: np.ndarray
     shift: float
     scale: float
     pressure: np.ndarray
+
+    @property
+    def mu(self) -> Any:
+        """The rows' prior means."""
+        return self.persons.mu
+
+    @property
+    def sigma(self) -> Any:
+        """The rows' prior spreads."""
+        return self.persons.sigma
+
+    @property
+    def theta(self) -> np.ndarray:
+        """The rows' abilities."""
+        return self.persons.rows["theta"]
+
+    @property
+    def variance(self) -> np.ndarray:
+        """The variances of those."""
+        return self.persons.rows["variance"]
 
     @property
     def nodes(self) -> np.ndarray:
@@ -70,17 +92,25 @@ class Sample:
         return np.arange(self.store.shape[0]) if self.index is None else self.index
 
     @cached_property
+    def kinds(self) -> Kinds:
+        """The rows by their population, and by the items that they may answer."""
+        problem, data = self.problem, self.problem.compiled.person_data
+        if data is not None and len(problem.frames[1]) > 1:
+            data = [*data, problem.forms(np.arange(problem.structure.store.shape[0]))]
+        return Kinds.of(self.index, self.store.shape[0], data)
+
+    @cached_property
     def hessian_plan(self) -> differences.Plan:
         """How to measure the curvature of the priors, and of the map to items and population."""
         compiled = self.problem.compiled
         return (
-            compiled.hessian_plan(self.rows)
+            compiled.hessian_plan(self.kinds.rows)
             if compiled.population
             else compiled.rowless_hessian_plan
         )
 
     def _population(self, x: np.ndarray) -> np.ndarray:
-        return np.concatenate(self.problem.compiled.forward(x, self.rows)[1:])
+        return np.concatenate(coordinates(*self.problem.compiled.forward(x, self.kinds.rows)[1:]))
 
     @cached_property
     def _population_plan(self) -> differences.Plan:
@@ -90,18 +120,32 @@ class Sample:
         )
 
     def population_jacobians(self, x: np.ndarray) -> list[sparse.csr_array]:
-        """Return the derivatives of the rows' mu and sigma, or nothing if both are fixed."""
+        """Return each coordinate's derivatives by kind of row, or nothing if all are fixed."""
         if not self.problem.compiled.population:
             return []
         both = differences.jacobian(self._population, x, self.problem.box, self._population_plan)
-        return [both[: len(self.rows)], both[len(self.rows) :]]
+        size = self.kinds.rows.size
+        return [both[start : start + size] for start in range(0, both.shape[0], size)]
+
+    @cached_property
+    def reach(self) -> sparse.csr_array:
+        """Kinds x parameters: whose population each moves.
+
+        A further column for each variable has the kinds that it does not move, as a first group's.
+        """
+        compiled, size = self.problem.compiled, self.kinds.rows.size
+        parts = map(abs, self.population_jacobians(compiled.probe))
+        moved = sum(parts, sparse.csr_array((size, compiled.size))) > 0
+        rest = [moved[:, where].sum(axis=1)[:, None] == 0 for where in compiled.population]
+        return sparse.hstack([moved, *map(sparse.csr_array, rest)], "csr", float)
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
     """A model on weighted rows.
 
-    The offsets are what the rows' gradient and abilities' moments lack of the full data's.
+    The offsets are what the rows' gradient and abilities' moments lack of the full data's. A
+    ``correction`` gives what the ``accuracy`` lacks in the log-likelihood, and in its gradient.
     """
 
     sample: Sample
@@ -109,6 +153,8 @@ class Objective:
     item_coreset: ItemCoreset | None = None
     gradient_offset: Any = 0.0
     moment_offset: Any = 0.0
+    accuracy: Accuracy = "exact"
+    correction: Callable[[np.ndarray], np.ndarray] | None = None
 
     @property
     def problem(self) -> Problem:
@@ -127,21 +173,23 @@ class Objective:
 
     def parameters(self, x: np.ndarray) -> tuple[Items, Any, Any]:
         """Return the items, and the rows' mu and sigma."""
-        values, mu, sigma = self.problem.compiled.forward(x, self.sample.rows)
-        return Items(self.problem.structure.itemset, values), mu, sigma
+        kinds = self.sample.kinds
+        values, mu, sigma = self.problem.compiled.forward(x, kinds.rows)
+        return Items(self.problem.structure.itemset, values), kinds.spread(mu), kinds.spread(sigma)
 
-    def population(self, mu: Any, sigma: Any) -> tuple[float, float]:
-        """Return the mean and SD of ability over all the persons."""
-        mean = self.total(mu) / self.total_weight
-        return mean, np.sqrt(self.total((mu - mean) ** 2 + sigma**2) / self.total_weight)
+    def population(self, mu: Any, sigma: Any) -> tuple[Any, Any]:
+        """Return the mu and sigma of all the persons together."""
+        return pooled(mu, sigma, self.weights)
 
     @cached_property
     def total_weight(self) -> float:
         """How many persons the rows stand for."""
         return self.total(1.0)
 
-    def total(self, values: Any) -> float:
-        """Return the weighted sum of a value that each row has."""
+    def total(self, values: Any) -> Any:
+        """Return the weighted sum of a value that each row has, or has on each scale."""
+        if np.ndim(values) == 2:
+            return np.broadcast_to(self.weights, len(values)) @ values
         if np.ndim(values) and np.ndim(self.weights):
             return float(self.weights @ values)
         product = np.sum(self.weights) * np.sum(values)
@@ -162,7 +210,7 @@ class Objective:
         """Return the tables on a grid that covers the abilities."""
         structure = self.problem.structure
         if structure.marginal:
-            return Tables.for_population(items, mu, sigma)
+            return Tables.for_population(items, mu, sigma, self.accuracy)
         prior, reach = structure.prior, REACH * sigma
         # Flat priors reach their bounds, and any ability may on a long test.
         lower = prior.lower if np.isfinite(prior.lower) else np.min(mu - reach)
@@ -196,15 +244,17 @@ class Objective:
         With ``like``, a joint fit's abilities are standardised as they are in that state.
         """
         compiled, marginal = self.problem.compiled, self.problem.structure.marginal
-        items, mu, sigma = self.parameters(x)
-        possible = np.isfinite(items.values).all() and items.is_possible
-        if not (possible and np.isfinite(mu + sigma).all() and np.min(sigma) > 0):
+        kinds, itemset = self.sample.kinds, self.problem.structure.itemset
+        values, *by_kind = compiled.forward(x, kinds.rows)
+        items = Items(itemset, values)
+        if not (np.isfinite(values).all() and items.is_possible and is_proper(*by_kind)):
             return None
+        mu, sigma = map(kinds.spread, by_kind)
         self.spend_pass()
         tables, counts, rows = self._count(items, mu, sigma)
         # Several states live at once, so each drops its items x nodes tables.
         tables = replace(tables)
-        theta, variance = rows["theta"], rows["variance"]
+        theta, persons = rows["theta"], Persons.of(mu, sigma, rows)
         moments, shift, scale = np.zeros(0), 0.0, 1.0
         if not marginal:
             moments = np.array([self.total(v) for v in moment_terms(theta, mu, sigma)])
@@ -213,13 +263,14 @@ class Objective:
         terms = item_terms(tables, counts, shift, scale)
         pulls = [terms.gradient]
         if compiled.population:
-            offset = theta - mu
-            scores = population_scores(offset, offset**2 + variance, sigma)
-            pulls += [self.weights * score for score in scores]
-        log_prior, gradient = compiled.backward(x, self.sample.rows, *pulls)
+            pulls += from_coordinates([kinds.total(self.weights * v) for v in persons.scores()])
+        log_prior, gradient = compiled.backward(x, kinds.rows, *pulls)
         if not (np.isfinite(log_prior) and np.isfinite(gradient).all()):
             return None
-        loglik = self.total(rows["loglik"]) if marginal else terms.loglik
+        loglik = self.total(rows.pop("loglik")) if marginal else terms.loglik
+        if self.correction is not None:
+            added = self.correction(x)
+            loglik, gradient = loglik + added[0], gradient + added[1:]
         held = self.problem.held
         pressure = gradient[held.index]
         if held.active:
@@ -237,10 +288,8 @@ class Objective:
             counts=counts,
             items=terms,
             pulls=tuple(pulls),
-            mu=mu,
-            sigma=sigma,
-            theta=theta,
-            variance=variance,
+            persons=persons,
+            by_kind=(by_kind[0], by_kind[1]),
             moments=moments,
             shift=shift,
             scale=scale,

@@ -1,8 +1,11 @@
 """The course of a fit: choose the algorithm, run it, and look for a better optimum."""
 
+from dataclasses import replace
+
 from pmcore._fitting.calibrated import calibrated
 from pmcore._fitting.fit import Fit
 from pmcore._fitting.hierarchy.estimate import Search
+from pmcore._fitting.integration import MOST_ERROR, corrected_objectives, measure_integration
 from pmcore._fitting.problem import OutOfPasses
 from pmcore._fitting.published import published
 from pmcore._fitting.search import better_point
@@ -66,8 +69,26 @@ def _with_components(fit: Fit) -> None:
 def _converge(fit: Fit) -> None:
     plan = fit.plan
     on_coreset = (plan.size or plan.item_size) and fit.calibration != "full"
-    if not (on_coreset and (calibrated if plan.calibrate else published)(fit)):
+    several = fit.problem.structure.itemset.scales is not None
+    algorithm = published if not plan.calibrate else _on_scales if several else calibrated
+    if not (on_coreset and algorithm(fit)):
         _on_full_data(fit)
+        if several:
+            measure_integration(fit)
+
+
+def _on_scales(fit: Fit) -> bool:
+    """Calibrate to the rough integral, with ever better corrections until one is good enough."""
+    for everybody in corrected_objectives(fit):
+        fit.everybody, fit.stop = everybody, "stalled"
+        if not calibrated(fit):
+            break
+        measure_integration(fit)
+        if fit.integration and fit.integration[0] <= MOST_ERROR:
+            return True
+    fit.everybody = replace(fit.everybody, accuracy="exact", correction=None)
+    fit.full, fit.stop = None, "stalled"
+    return False
 
 
 def _on_full_data(fit: Fit) -> None:

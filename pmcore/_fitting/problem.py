@@ -116,6 +116,31 @@ class Problem:
         shift, stretch = items.moves(0.0)[answered].T
         return can_make(shift), can_make(stretch)
 
+    def forms(self, rows: np.ndarray) -> np.ndarray:
+        """Return which of the sets of columns each row may answer: its group's, or its part's."""
+        if self.structure.parts:
+            sizes = [part.store.shape[0] for part in self.structure.parts]
+            return np.searchsorted(np.cumsum(sizes), rows, "right")
+        return self.structure.group[rows] if self.structure.versions else 0 * rows
+
+    @cached_property
+    def frames(self) -> tuple[np.ndarray, np.ndarray]:
+        """The frame of each item, and forms x scales of frames (see ``frames.py``)."""
+        structure, itemset = self.structure, self.structure.itemset
+        if structure.versions:
+            forms = list(structure.versions.columns)
+        else:
+            sizes = [part.itemset.size for part in structure.parts]
+            forms = np.split(np.arange(itemset.size), np.cumsum(sizes)[:-1].astype(int))
+        if len(forms) == 1:
+            return itemset.scale_of_item, np.arange(itemset.n_scales)[None]
+        items, size = np.concatenate(forms), itemset.size + len(forms) * itemset.n_scales
+        owners = np.repeat(np.arange(len(forms)), [len(own) for own in forms])
+        places = items, itemset.size + owners * itemset.n_scales + itemset.scale_of_item[items]
+        links = sparse.csr_array((np.ones(items.size), places), (size, size))
+        labels = sparse.csgraph.connected_components(links, directed=False)[1]
+        return labels[: itemset.size], labels[itemset.size :].reshape(len(forms), -1)
+
     def names(self, chosen: np.ndarray) -> list[str]:
         """Return the names of the flagged entries of ``x``, with the model's labels."""
         model, names = self.structure.model, []
@@ -144,6 +169,11 @@ class Problem:
         blocks = np.full((m, place.max(initial=0) + 1), -1)
         blocks[first[own], place] = own
         return blocks
+
+    @cached_property
+    def is_own(self) -> np.ndarray:
+        """Flags of the entries of ``x`` that are in `blocks`."""
+        return np.isin(np.arange(self.compiled.size), self.blocks)
 
     def classical_items(self) -> Items:
         """Guess the items from the counts of their answers and the spread of scores."""

@@ -12,6 +12,7 @@ from pmcore._families.itemset import Group
 from pmcore._fitting.objective import Objective, State
 from pmcore._fitting.problem import Problem
 from pmcore._fitting.start import nearest_point
+from pmcore._passes.population import overall
 
 _FEWEST_ANSWERS, _POLISH_STEPS, _LEAST_GAIN = 50, 12, 0.25
 # The grid of counts resolves curves this much steeper than the steepest that was fitted.
@@ -65,7 +66,7 @@ def _best_values(
     for trials in group.family._trials():
         size = len(trials)
         moved = Items(items.set.subset(np.full(size, group.items[0]))[0], trials.ravel())
-        moved = moved.rescaled(*everybody.population(full.mu, full.sigma))
+        moved = moved.rescaled(*overall(*everybody.population(full.mu, full.sigma)))
         scores = counts.reshape(len(rows), -1) @ moved.log_probabilities(nodes).reshape(size, -1).T
         start = moved.values.reshape(size, -1)[scores.argmax(axis=1)]
         values, loglik = _polished(group, nodes, counts, np.clip(start, *limits), limits)

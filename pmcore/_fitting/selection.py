@@ -17,21 +17,29 @@ from pmcore._fitting.problem import Problem
 from pmcore._fitting.solver import distance, is_stale, newton_step, reachable
 from pmcore._passes.run import cut
 from pmcore._passes.summary import largest_by_answer
-from pmcore._passes.tables import ItemCoreset
+from pmcore._passes.tables import Accuracy, ItemCoreset
 
 CORESET_STEPS = 200
 # Scores are kept until a parameter has moved this far.
 _FRESH = 0.05
+# A coreset should hold this many of the persons whom each of the population's parameters moves.
+_ROWS_A_GROUP = 60
 
 
-def on_rows(problem: Problem, index: np.ndarray, weights: np.ndarray) -> Objective:
+def on_rows(
+    problem: Problem, index: np.ndarray, weights: np.ndarray, accuracy: Accuracy = "exact"
+) -> Objective:
     """Return the objective of some weighted rows, which it loads into memory."""
     return Objective(
-        Sample(problem, MemoryStore(problem.structure.store.take(index)), index), weights
+        Sample(problem, MemoryStore(problem.structure.store.take(index)), index),
+        weights,
+        accuracy=accuracy,
     )
 
 
-def evenly_spaced(problem: Problem, least_rows: int, least_answers: int) -> Objective:
+def evenly_spaced(
+    problem: Problem, least_rows: int, least_answers: int, seed: int = 0
+) -> Objective:
     """Return evenly spaced persons who stand for all, or all if they are not many more."""
     n = problem.structure.store.shape[0]
     size = max(least_rows, least_answers * n // problem.summary.n_answers)
@@ -39,7 +47,7 @@ def evenly_spaced(problem: Problem, least_rows: int, least_answers: int) -> Obje
         return Objective(Sample.whole(problem), problem.weights)
     # Jitter within each stretch keeps a rotation of booklets from lining up with the spacing.
     edges = np.arange(size + 1) * n // size
-    index = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+    index = np.random.default_rng(seed).integers(edges[:-1], edges[1:])
     return on_rows(problem, index, cut(problem.weights, index) * np.full(size, n / size))
 
 
@@ -48,9 +56,7 @@ def draw(fit: Fit, size: int | None, item_size: int | None) -> Objective:
     drawn, plan = fit.everybody, fit.plan
     if size is not None:
         theta = fit.problem.summary.rough_abilities() if fit.full is None else fit.full.theta
-        drawn = _draw_persons(
-            fit.problem, theta, size, plan.method, fit.rng, cover_rare=plan.calibrate
-        )
+        drawn = _draw_persons(fit, theta.mean(axis=1) if theta.ndim == 2 else theta, size)
     if item_size is not None:
         # Items are drawn by their parameters, so those need a first estimate.
         state = fit.full or fit.solver.solve(drawn, fit.begin(drawn), 0.0, 2)[0]
@@ -58,27 +64,28 @@ def draw(fit: Fit, size: int | None, item_size: int | None) -> Objective:
     return drawn
 
 
-def _draw_persons(
-    problem: Problem,
-    theta: np.ndarray,
-    size: int,
-    method: Method,
-    rng: np.random.Generator,
-    *,
-    cover_rare: bool,
-) -> Objective:
-    """Draw persons by their abilities; with ``cover_rare``, enough who gave each rare answer."""
-    design = np.full((theta.size, 2), -1.0, order="F")
+def _draw_persons(fit: Fit, theta: np.ndarray, size: int) -> Objective:
+    """Draw persons by their abilities; for calibration, enough of each rare answer and group."""
+    problem, design = fit.problem, np.full((theta.size, 2), -1.0, order="F")
     design[:, 0] = theta
     weights = problem.weights if np.ndim(problem.weights) else None
-    chances = sampling_scores(design, method, weights=weights, rng=rng)
+    chances = sampling_scores(design, fit.plan.method, weights=weights, rng=fit.rng)
     del design
-    floor = None
-    if cover_rare and (rare := rare_answers(problem.summary, size)) is not None:
+    floor = _for_groups(fit.everybody.sample, chances > 0) if fit.plan.calibrate else None
+    if fit.plan.calibrate and (rare := rare_answers(problem.summary, size)) is not None:
         problem.passes.spend()
-        floor = largest_by_answer(problem.structure.store, problem.structure.itemset, rare)
-    index, weight = sampling.draw(chances, size, rng, floor=floor)
-    return on_rows(problem, index, weight * cut(problem.weights, index))
+        own = largest_by_answer(problem.structure.store, problem.structure.itemset, rare)
+        floor = own if floor is None else np.maximum(own, floor)
+    index, weight = sampling.draw(chances, size, fit.rng, floor=floor)
+    return on_rows(problem, index, weight * cut(problem.weights, index), fit.everybody.accuracy)
+
+
+def _for_groups(sample: Sample, usable: np.ndarray) -> np.ndarray | None:
+    """Return the chance that each person needs for the smallest group that they are in."""
+    if not sample.problem.compiled.population or sample.kinds.rows.size == 1:
+        return None
+    chances = _ROWS_A_GROUP / np.maximum(sample.kinds.total(usable) @ sample.reach, 1)
+    return sample.kinds.spread((sample.reach * chances).max(axis=1).toarray().ravel())
 
 
 def _draw_items(state: State, size: int, method: Method, rng: np.random.Generator) -> ItemCoreset:
@@ -107,8 +114,8 @@ class Raking:
         _, state = rows.matched_to(full, gradient=False)
         gap = full.gradient - state.gradient
         if rows.problem.structure.marginal:
-            everybody = np.sum(np.broadcast_to(rows.problem.weights, full.theta.shape))
-            terms, lacking = [np.ones(state.theta.size)], np.array([everybody - rows.total_weight])
+            everybody = np.sum(np.broadcast_to(rows.problem.weights, len(full.theta)))
+            terms, lacking = [np.ones(len(state.theta))], np.array([everybody - rows.total_weight])
         else:
             columns = moment_terms(state.theta, state.mu, state.sigma)
             # A moment that is the same for everybody follows from the total weight.

@@ -11,6 +11,7 @@ from pmcore._fitting.curvature import Information
 from pmcore._fitting.problem import Problem
 from pmcore._fitting.solver import newton_step
 from pmcore._models.defaults import LEARNED
+from pmcore._passes.population import deviations
 from pmcore._results.format import Stored
 
 
@@ -87,7 +88,7 @@ def _near_classical(problem: Problem) -> np.ndarray:
     """Move the model's own initial point until its items are near the classical guesses."""
     compiled, n = problem.compiled, problem.structure.store.shape[0]
     _, mu, sigma = compiled.forward(compiled.start, np.arange(0, n, max(n // 1000, 1)))
-    target = problem.classical_items().rescaled(np.mean(mu), np.mean(sigma)).values
+    target = problem.classical_items().rescaled(np.mean(mu), np.mean(deviations(sigma))).values
     return nearest_point(problem, compiled.start, target, np.arange(compiled.size), reach=0.98)
 
 

@@ -56,8 +56,20 @@ def fixed_items(anchors: Any, priors: Priors, itemset: ItemSet, items: pd.Index)
     return Items(itemset, values)
 
 
-def what_is_fixed(fixed: Items) -> tuple[bool, bool]:
-    """Tell whether the fixed values set the origin of ability, and its unit."""
+def what_is_fixed(fixed: Items) -> np.ndarray:
+    """Flag the scales whose origin the items set, and then those whose unit they set."""
+    flags = np.array([_origin_and_unit(own) for own in fixed.by_scale.values()]).T
+    shares = [
+        k
+        for k, own in fixed.set.by_scale.items()
+        if own.set.of_values(lambda p, _: p.shared and p.kind == "slope").any()
+    ]
+    # One slope for all items carries one scale's unit to the others.
+    flags[1, shares[0 if flags[1, shares].any() else 1 :]] = True
+    return flags
+
+
+def _origin_and_unit(fixed: Items) -> tuple[bool, bool]:
     kinds, known = fixed.set.kinds, ~np.isnan(fixed.values)
     # A family with nothing but intercepts and locations has a slope built in.
     built_in = any(

@@ -3,16 +3,21 @@
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 
+from pmcore._data.cells import show_some
+from pmcore._data.grouping import Grouping, person_column, read_grouping
 from pmcore._data.order import check_order
 from pmcore._data.weights import check_weights
 from pmcore._families.reading import read_test
+from pmcore._families.scales import on_scales
 from pmcore._families.symbolic import flattened
 from pmcore._models.anchors import fixed_items, what_is_fixed
 from pmcore._models.covariates import read_covariates
 from pmcore._models.defaults import POPULATION, Scale
+from pmcore._models.dif import Dif
 from pmcore._models.item_variables import ItemVariables
 from pmcore._models.labelled_model import LabelledModel
 from pmcore._models.labels import add_dim
@@ -106,6 +111,9 @@ def irt_model(
     weights: Any = None,
     anchors: Any = None,
     covariates: Any = None,
+    groups: Any = None,
+    dif: Any = None,
+    scales: Any = None,
 ) -> pm.Model:
     """Build a model of right/wrong answers, ordered answers, or a mixture.
 
@@ -131,9 +139,10 @@ def irt_model(
         anchors, covariates or fixed slopes, `find_map` integrates the abilities out either way.
     priors : "flat" or dict, optional
         "flat" gives maximum likelihood. A dict replaces single priors, by the items' parameters
-        and ``theta``, ``mu``, ``sigma`` and ``beta``. A value is a ``.dist()``, a function
-        ``(name, dims)`` that makes the variable, a pymc-extras or PreliZ prior, "flat", or a
-        number or array that fixes the parameter: ``{"a": 1}`` gives Rasch's or Masters' model.
+        and ``theta``, ``mu``, ``sigma``, ``beta``, ``correlation``, ``dif_a`` and ``dif_b``. A
+        value is a ``.dist()``, a function ``(name, dims)`` that makes the variable, a pymc-extras
+        or PreliZ prior, "flat", or a number or array that fixes the parameter: ``{"a": 1}`` gives
+        Rasch's or Masters' model.
     bounds : "paper" or dict, optional
         ``(lower, upper)`` for default or flat priors, by the items' parameters and ``theta``; None
         is unbounded. By default slopes are positive, and in a joint model at most 5. "paper" gives
@@ -149,12 +158,28 @@ def irt_model(
         A row for each person, with no constant column. Mean ability is ``covariates @ beta``, so
         centre numbers such as age. Text and categorical columns are groups, compared with their
         first level.
+    groups : array_like, optional
+        A label for each person. ``mu`` and ``sigma`` then have the dimension ``group``, in sorted
+        order or a categorical's own. The first is fixed at 0 and 1, unless items set the scale.
+    dif : list or "all", optional
+        The items whose parameters differ by group. ``dif_a`` and ``dif_b``, by ``group`` and
+        ``dif_item``, are added to ``a`` and ``b``, and are 0 for the first group. With "all",
+        normal priors with SDs of 0.2 and 0.3 shrink them, and are all that links the groups.
+    scales : list, Series or dict, optional
+        The scale of each item, for two to six correlated abilities. ``correlation`` has the
+        dimensions ``scale`` and ``scale_2``, and ``mu``, ``sigma``, ``beta`` and the abilities gain
+        ``scale``. A prior for ``correlation`` is that of the partial correlations.
 
     Returns
     -------
     pymc.Model
         A model of the full data, with the dimensions ``person`` and ``item`` and the observed
         variable ``y``. If any item has more than two categories, ``b`` also has ``threshold``.
+
+    Notes
+    -----
+    ``weights``, ``groups`` and ``covariates`` also take the names of columns that were read with
+    the responses, by ``person_data=``.
 
     Examples
     --------
@@ -165,27 +190,53 @@ def irt_model(
     if abilities not in ("joint", "marginal"):
         raise ValueError(f'abilities is {abilities!r}. Choose "joint" or "marginal".')
     marginal = abilities == "marginal"
+    if not marginal and (dif is not None or scales is not None):
+        raise ValueError(
+            'dif= and scales= need the abilities integrated out: abilities="marginal".'
+        )
     data, itemset = read_test(responses, family, link, None)
-    names = ["mu", "sigma", *["theta"] * (not marginal), *["beta"] * (covariates is not None)]
-    given = Priors.read(priors, bounds, itemset.parameters | {n: POPULATION[n] for n in names})
-    fixed = fixed_items(anchors, given, itemset, data.items)
-    design = None if covariates is None else read_covariates(covariates, data.persons)
-    check_order(weights, data.persons, "weights")
+    itemset, persons = on_scales(itemset, scales, data.items), data.persons
+    weights, covariates, groups = (
+        person_column(value, name, data.person_data)
+        for name, value in (("weights", weights), ("covariates", covariates), ("groups", groups))
+    )
+    check_order(weights, persons, "weights")
     weights = np.ones(()) if weights is None else check_weights(weights, data.shape[0])
+    groups = None if groups is None else read_grouping(groups, persons, "groups")
+    _check_groups(groups, weights)
+    differences = Dif.read(dif, groups, itemset, data.items)
+    optional = {
+        "theta": not marginal,
+        "beta": covariates is not None,
+        "correlation": itemset.scales,
+    }
+    population = {name: own for name, own in POPULATION.items() if optional.get(name, True)}
+    parameters = itemset.parameters | population | (differences.parameters if differences else {})
+    given = Priors.read(priors, bounds, parameters)
+    fixed = fixed_items(anchors, given, itemset, data.items)
+    design = None if covariates is None else read_covariates(covariates, persons, groups)
     scale = Scale.guessed(fixed, given.fixed_value("mu"), given.fixed_value("sigma"))
     # Fixed items set the scale, which frees the population's mean or spread.
     has_origin, has_unit = what_is_fixed(fixed)
-    joint = not (marginal or has_unit or has_origin or design is not None)
+    joint = not (marginal or has_unit.any() or has_origin.any() or design is not None or groups)
 
     with LabelledModel(model=None) as model:
         add_dim(model, "person", data.persons)
         add_dim(model, "item", data.items)
+        model.person_data = data.person_data
+        if groups is not None:
+            add_dim(model, "group", groups.labels)
+        if itemset.scales:
+            add_dim(model, "scale", pd.Index(itemset.scales.names))
         n_persons = weights.sum() if weights.ndim else data.shape[0]
         items = ItemVariables(fixed, data, given, scale, joint, n_persons).create()
-        population = Population(data, given, scale)
-        mu, sigma = population.mean(design, free=has_origin), population.spread(free=has_unit)
+        versions = differences.versions if differences else None
+        if differences is not None:
+            items = differences.create(items, fixed, given, scale)
+        people = Population(data, given, scale, itemset, groups)
+        mu, sigma = people.mean(design, free=has_origin), people.spread(free=has_unit)
         if not marginal:
-            mu, sigma = population.abilities(mu, sigma), np.float64(1)
+            mu, sigma = people.abilities(mu, sigma), np.float64(1)
         given.check_used()
         array, dims = dense_array(data), ("person", "item")
         if array is None:
@@ -199,8 +250,11 @@ def irt_model(
             # pm.Data would round them to floatX.
             weights = pytensor.shared(weights, name="person_weights")
             model.register_data_var(weights, dims=("person",))
+        answered = versions.itemset(itemset) if versions else itemset
         rv = (MarginalRV if marginal else JointRV).rv_op(
-            *(mu, sigma, flattened(itemset, items, itemset.size), weights),
+            *(mu, sigma, flattened(answered, items, answered.size), weights),
+            people.group if versions else 0,
+            versions=versions,
             pattern=itemset.pattern,
             categories=data.categories,
             items=data.items,
@@ -208,3 +262,15 @@ def irt_model(
         )
         model.register_rv(rv, "y", observed=y, dims=dims)
     return model
+
+
+def _check_groups(groups: Grouping | None, weights: np.ndarray) -> None:
+    if (
+        groups is not None
+        and weights.ndim
+        and not (own := np.bincount(groups.codes, weights)).all()
+    ):
+        raise ValueError(
+            f"The group(s) {show_some(groups.labels[own == 0])} have only persons of weight 0, so "
+            "they are empty. Leave those persons out, or give them another group's label."
+        )

@@ -20,7 +20,7 @@ from scipy import sparse
 from pmcore._models import differences
 from pmcore._models.differences import Box, Plan
 from pmcore._models.structure import Structure
-from pmcore._ops.graphs import depends_on, freeze, interpret, substitute, take_rows
+from pmcore._ops.graphs import depends_on, freeze, interpret, substitute, take_rows, value_of
 
 _ELEMENTWISE = (IntervalTransform, LogTransform, LogOddsTransform)
 
@@ -61,12 +61,32 @@ class CompiledModel:
         self.population = [self.slices[rv.name] for rv in in_population]
         self.per_person = bool(in_population or mu.ndim or sigma.ndim)
         self._rows = pt.lvector("rows")
+        self._by_person: list[TensorVariable] = []
+        size = structure.itemset.n_scales
+        self._widths = [(size,), (size * (size + 1) // 2,)] if size > 1 else [(), ()]
         if self.per_person:
             mu, sigma = (
-                pt.broadcast_to(take_rows(v, lambda t: t[self._rows], [self._x]), self._rows.shape)
-                for v in (mu, sigma)
+                pt.broadcast_to(
+                    take_rows(v, self._selected, [self._x]), (self._rows.shape[0], *width)
+                )
+                for v, width in zip((mu, sigma), self._widths, strict=True)
             )
         self._population = [mu.astype("float64"), sigma.astype("float64")]
+
+    def _selected(self, variable: TensorVariable) -> TensorVariable:
+        self._by_person.append(variable)
+        return variable[self._rows]
+
+    @cached_property
+    def person_data(self) -> list[np.ndarray] | None:
+        """The data that decides each person's population, or None if more than data does."""
+        if depends_on(self._by_person, [self._x]):
+            return None
+        return [value_of(variable) for variable in dict.fromkeys(self._by_person)]
+
+    def _pull_shapes(self, n_rows: int) -> list[tuple[int, ...]]:
+        people = [(n_rows, *width) for width in self._widths] if self.population else []
+        return [self.probed.shape[:1], *people]
 
     def _lay_out(self, structure: Structure) -> tuple[dict[Any, Any], list[TensorVariable]]:
         """Give each variable its slice of ``x``; return their values and log-Jacobians."""
@@ -147,8 +167,19 @@ class CompiledModel:
 
     def prior_gradient(self, x: np.ndarray) -> np.ndarray:
         """Return the gradient of everything but the IRT likelihood."""
-        nobody = [np.zeros(0)] * 2 * bool(self.population)
-        return self.backward(x, NO_ROWS, np.zeros(self.probed.shape[0]), *nobody)[1]
+        return self.backward(x, NO_ROWS, *map(np.zeros, self._pull_shapes(0)))[1]
+
+    def sampler_functions(self) -> tuple[list[str], list[Callable]]:
+        """Return the shared variables' names, and the functions that `QuickModel` describes."""
+        names = [name for name in self._named if name not in self._of_persons]
+        inputs, forward = [self._x, self._rows], [self._items, *self._population]
+        return names, [
+            self._constrain,
+            self._unconstrain,
+            interpret(inputs, [self._log_prior, *forward]),
+            self._backward,
+            interpret(inputs, [*forward, *(self._named[name] for name in names)]),
+        ]
 
     def _evaluator(self, names: list[str]) -> Callable[..., dict[str, np.ndarray]]:
         function = interpret([self._x, self._theta], [self._named[name] for name in names])
@@ -166,7 +197,11 @@ class CompiledModel:
 
     def values(self, x: np.ndarray, *, theta: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """Return free variables and deterministics by name; those of persons need ``theta``."""
-        return self._shared_values(x, np.zeros(0)) if theta is None else self._all_values(x, theta)
+        return (
+            self._shared_values(x, np.zeros(0))
+            if theta is None
+            else self._all_values(x, theta.ravel())
+        )
 
     def flags(self, names: Iterable[str]) -> np.ndarray:
         """Flag the entries of ``x`` that belong to some variables."""
@@ -219,8 +254,8 @@ class CompiledModel:
 
     def hessian_plan(self, rows: np.ndarray) -> Plan:
         """Plan the derivatives of `backward`, whose pattern can depend on the rows."""
-        rng, sizes = np.random.default_rng(0), [len(rows)] * 2 * bool(self.population)
-        pulls = [rng.uniform(1, 2, size) for size in (self.probed.shape[0], *sizes)]
+        rng = np.random.default_rng(0)
+        pulls = [rng.uniform(1, 2, shape) for shape in self._pull_shapes(len(rows))]
         return differences.hessian_plan(
             lambda x: self.backward(x, rows, *pulls)[1],
             *(self.probe, self.box, list(self.slices.values())),

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pmcore._data.cells import show, show_some
+from pmcore._data.grouping import Grouping
 from pmcore._data.order import check_order
 from pmcore._guards import warn
 
@@ -13,7 +14,7 @@ from pmcore._guards import warn
 _FAR_FROM_ZERO = 3.0
 
 
-def read_covariates(covariates: Any, persons: pd.Index) -> pd.DataFrame:
+def read_covariates(covariates: Any, persons: pd.Index, groups: Grouping | None) -> pd.DataFrame:
     """Return a numeric design. Each level that occurs, but the first, gets a column."""
     check_order(covariates, persons, "covariates")
     if hasattr(covariates, "to_pandas"):
@@ -43,6 +44,8 @@ def read_covariates(covariates: Any, persons: pd.Index) -> pd.DataFrame:
         table[name] = table[name].cat.remove_unused_categories()
     design = pd.get_dummies(table, drop_first=True).astype(float)
     _check_rank(design)
+    if groups is not None:
+        _check_within(design, groups)
     return design
 
 
@@ -54,6 +57,17 @@ def _check_rank(design: pd.DataFrame) -> None:
             f"One of the covariates {show_some(tied, 8)} follows from the others and a constant, "
             "so no data can tell their effects apart. Leave one out; for groups, give one column "
             "of labels, or drop the first dummy."
+        )
+
+
+def _check_within(design: pd.DataFrame, groups: Grouping) -> None:
+    within = (design - design.groupby(groups.codes).transform("mean")) / design.std(ddof=0)
+    values, vectors = np.linalg.eigh(within.to_numpy().T @ within.to_numpy() / len(design))
+    if values[0] < 1e-10:
+        raise ValueError(
+            f"The covariates {show_some(design.columns[np.abs(vectors[:, 0]) > 1e-4])} do not vary "
+            "within groups, whose own means already hold their effect. Leave them out; to explain "
+            "group means, write a hierarchical model with pmcore.MarginalIRT."
         )
 
 

@@ -21,6 +21,7 @@ POPULATION = {
     "mu": Parameter("mu", "location", (0.0, 2.5)),
     "sigma": Parameter("sigma", "other", (1.0, 2.5), bounds=(0.0, np.inf)),
     "beta": Parameter("beta", "other", (0.0, 2.5)),
+    "correlation": Parameter("correlation", "other"),
 }
 # With no prior, something must stop an item that separates the persons perfectly.
 _FLAT_SLOPE, _FLAT_INTERCEPT = 40.0, 150.0

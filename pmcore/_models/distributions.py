@@ -3,17 +3,21 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from pmcore._models.labels import attach_dims, check_parameter_dims, labels_of
+from pmcore._families.scales import on_scales
+from pmcore._models.correlated import for_scales
+from pmcore._models.labels import add_dim, attach_dims, check_parameter_dims, labels_of
 from pmcore._models.variables import JointRV, MarginalRV
 from pmcore._ops.arguments import Test, for_persons, known_shape, read_arguments
 from pmcore._ops.replacing import Reader, ResponsesData
 
+_NOT_BY_ITEM = ("categories", "scales", "correlation")
 _SHARED_DOC = """    a, b : tensor_like
         Slopes and intercepts: one an item, or one for all. The difficulty is ``b / a``. If any item
         has more than two categories, ``b`` is items x thresholds, and an item with fewer ignores
@@ -88,11 +92,16 @@ class _Responses(pm.Discrete):
             check_parameter_dims(model, dims, people, by_item)
             observed, kwargs = test.y, given | {"test": test, "shape": shape}
         elif dims is not None and len(dims) == 2 and all(dim in model.coords for dim in dims):
-            by_item = {k: v for k, v in kwargs.items() if k not in (*people, "categories")}
+            by_item = {k: v for k, v in kwargs.items() if k not in (*people, *_NOT_BY_ITEM)}
             check_parameter_dims(model, dims, people, by_item)
         if dims is not None and len(dims) == 2 and model.coords.get(dims[1]) is not None:
             kwargs["_items"] = labels_of(model, dims[1])
-        return super().__new__(cls, name, *args, observed=observed, dims=dims, **kwargs)
+        if kwargs.get("scales") is not None and model.coords.get("scale") is not None:
+            kwargs["_scales"] = labels_of(model, "scale")
+        rv = super().__new__(cls, name, *args, observed=observed, dims=dims, **kwargs)
+        if (scales := rv.owner.op.pattern.scales) and "scale" not in model.coords:
+            add_dim(model, "scale", pd.Index(scales.names))
+        return rv
 
     @classmethod
     def _from_arguments(
@@ -103,15 +112,25 @@ class _Responses(pm.Discrete):
         items = given.pop("_items", None)
         test = given.pop("test", None) or read_arguments(None, "", kind, given, size)
         shape = (None, None) if test.y is None else known_shape(test.y)
-        checked = for_persons(shape, test.responses, **people)
+        pattern, correlation = test.pattern, given.pop("correlation", None)
+        if "scales" in given and "mu" in people:
+            scales, order = given.pop("scales"), given.pop("_scales", None)
+            labels = pd.RangeIndex(shape[1] or np.size(scales)) if items is None else items
+            pattern = on_scales(pattern, scales, labels, order=order)
+            checked = for_persons(shape, test.responses, weights=people["weights"])
+            checked |= for_scales(pattern, shape, test.responses, people, correlation)
+        elif correlation is not None:
+            raise TypeError("correlation= is between the scales of MarginalIRT. Give scales= too.")
+        else:
+            checked = for_persons(shape, test.responses, **people)
         mu = checked["theta"] if "theta" in checked else checked["mu"]
         if unknown := sorted(set(given) - {"shape", "size", "rng", "return_next_rng"}):
             raise TypeError(
                 f"{unknown[0]}= is no option of {cls.__name__}, and these items have only the "
                 f"parameters {list(test.pattern.parameters)}."
             )
-        parameters = [mu, checked.get("sigma", 1.0), test.values, checked["weights"]]
-        described = {"pattern": test.pattern, "categories": test.categories, "items": items}
+        parameters = [mu, checked.get("sigma", 1.0), test.values, checked["weights"], 0]
+        described = {"pattern": pattern, "categories": test.categories, "items": items}
         return super().dist(parameters, **described, **given)
 
 
@@ -174,6 +193,12 @@ class MarginalIRT(_Responses):
         The variable's name in the model.
     mu, sigma : tensor_like, default 0 and 1
         Mean and SD of ability: one for all, or one a person for regressions and groups.
+        With ``scales``, their last axis has an entry for each scale.
+    scales : list, Series or dict, optional
+        The scale of each item, for two to six correlated abilities. They are in the order of the
+        model's dimension ``scale``, or if it has none, in sorted order or a categorical's own.
+    correlation : tensor_like
+        With ``scales``: their correlation matrix, its upper triangle by rows, or one number.
     ...
 
     See Also
@@ -198,9 +223,11 @@ class MarginalIRT(_Responses):
         family: Any = None,
         link: Any = "logit",
         categories: Any = None,
+        scales: Any = None,
+        correlation: Any = None,
         **kwargs: Any,
     ) -> TensorVariable:
         """Return the distribution without adding it to a model."""
         people = {"mu": mu, "sigma": sigma, "weights": weights}
-        given = {"a": a, "b": b, "c": c, **kwargs}
+        given = {"a": a, "b": b, "c": c, "scales": scales, "correlation": correlation, **kwargs}
         return cls._from_arguments(people, (family, link, categories), given)

@@ -6,16 +6,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
+from pmcore._data.order import check_order
 from pmcore._families.base import Parameter
 from pmcore._guards import warn
 from pmcore._models import defaults
 from pmcore._models.defaults import PAPER_BOUNDS, POPULATION, Bounds, Scale, Shape
+from pmcore._models.labels import add_dim, labels_of
 from pmcore._ops.graphs import value_of
 
 
@@ -143,12 +146,52 @@ class Priors:
             _keep_ordered(model, variable, key, transform)
         return variable
 
+    def partly_free(
+        self,
+        name: str,
+        dims: tuple[str, ...],
+        free: np.ndarray,
+        rest: float,
+        default: tuple[Shape, Bounds],
+        *,
+        normal: bool = False,
+    ) -> TensorVariable:
+        """Add a variable that is ``rest`` but for its ``free`` entries, unless the user set it."""
+        model, fixed = pm.modelcontext(None), self.fixed_value(name)
+        labels = [labels_of(model, dim) for dim in dims]
+        if fixed is not None:
+            given = self.given[name]
+            for axis, own, dim in zip(
+                getattr(given, "axes", [])[::-1], labels[::-1], dims[::-1], strict=False
+            ):
+                check_order(axis, own, f"priors[{name!r}]", f"{dim}s")
+            if fixed.shape != free.shape[free.ndim - fixed.ndim :] or not np.isfinite(fixed).all():
+                raise ValueError(
+                    f"priors fixes {name} with shape {fixed.shape}. Give a finite number, or shape "
+                    f"{free.shape} for {dims}."
+                )
+        elif free.all():
+            return self.create(name, name, dims, default, normal=normal)
+        whole = pt.constant(np.full(free.shape, rest if fixed is None else fixed, float))
+        if fixed is None and free.any():
+            own = zip(
+                *(axis[at] for axis, at in zip(labels, np.nonzero(free), strict=True)), strict=True
+            )
+            add_dim(
+                model, dim := f"{name}_free_entry", pd.Index([", ".join(map(str, v)) for v in own])
+            )
+            variable = self.create(name, f"{name}_free", (dim,), default, normal=normal)
+            whole = whole[np.nonzero(free)].set(variable)
+        return pm.Deterministic(name, whole, dims=dims)
+
     def check_used(self) -> None:
         """Warn of a prior or bounds for a parameter that turned out to be fixed."""
         priors = [name for name in self.given if self.named and self.fixed_value(name) is None]
         for argument, names in (("priors", priors), ("bounds", self.bounds)):
             for name in (name for name in names if name not in self.used):
                 cause = "the anchors fix all of its values"
+                if name.startswith("dif_"):
+                    cause = "a slope that is fixed or shared is the same in every group"
                 if name in POPULATION:
                     cause = "it is fixed to set the scale, unless fixed items do that"
                 warn(f"{argument} names {name!r}, which has no effect: {cause}. Leave it out.")

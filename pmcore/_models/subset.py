@@ -19,13 +19,19 @@ from pmcore._models.variables import JointRV, MarginalRV
 from pmcore._ops.arguments import is_fixed
 from pmcore._ops.graphs import depends_on, take_rows, value_of
 from pmcore._ops.observed import to_tensor
+from pmcore._passes.run import cut
+from pmcore._passes.tables import Accuracy
 
 # Sparse rows are made dense up to this many cells, so that every backend can use them.
 _MOST_DENSIFIED = 20_000_000
 
 
 def subset_model(
-    structure: Structure, index: np.ndarray | None, weights: Any, rows: Store | None = None
+    structure: Structure,
+    index: np.ndarray | None,
+    weights: Any,
+    rows: Store | None = None,
+    accuracy: Accuracy = "exact",
 ) -> pm.Model:
     """Return the model of the persons ``index``, or of all; ``rows`` may hold their responses.
 
@@ -40,6 +46,8 @@ def subset_model(
         add_dim(model, own, persons)
         for dim in (dim for dim in old.coords if dim != own):
             model.add_coord(dim, old.coords[dim], length=old.dim_lengths[dim])
+        if item not in model.coords:
+            add_dim(model, item, structure.responses.items)
         for data in shared_data(structure):
             model.register_data_var(data, dims.get(data.name))
         for rv in structure.parameters:
@@ -55,7 +63,7 @@ def subset_model(
             names = dims.get(variable.name, ())
             if not structure.is_per_person(variable):
                 pm.Deterministic(variable.name, variable, dims=names or None)
-            elif names[:1] in ((), (person,)) and variable.ndim:
+            elif names[:1] in ((), (person,)) and variable.ndim and not structure.parts:
                 lifted = on_rows(variable)
                 if structure.theta is None or not depends_on([lifted], [structure.theta]):
                     pm.Deterministic(
@@ -67,9 +75,12 @@ def subset_model(
             pm.Potential(potential.name, potential, dims=dims.get(potential.name))
         rv = (MarginalRV if structure.marginal else JointRV).rv_op(
             *(mu, sigma, structure.items, pt.constant(weights, dtype="float64")),
-            pattern=structure.itemset.pattern,
-            categories=structure.categories,
-            items=structure.labels["item"],
+            structure.group if index is None else cut(structure.group, index),
+            pattern=structure.test.pattern,
+            categories=structure.responses.categories,
+            items=structure.responses.items,
+            versions=structure.versions,
+            accuracy=accuracy,
             size=(len(persons),),
         )
         y = _observed(structure, index, rows, persons)
@@ -88,11 +99,11 @@ def row_dim(structure: Structure, index: np.ndarray | None) -> str:
 def shared_data(structure: Structure) -> list[TensorVariable]:
     """Return the model's data containers that are not by person."""
     model = structure.model
+    answers = [model.rvs_to_values[rv] for rv in structure.hidden]
     return [
         data
         for data in model.data_vars
-        if structure.dims[0] not in model.named_vars_to_dims.get(data.name, ())
-        and data is not model.rvs_to_values[structure.rv]
+        if not structure.has_person_dim(data) and all(data is not own for own in answers)
     ]
 
 
@@ -135,9 +146,10 @@ def _resized(theta: Any, on_rows: Callable, size: int) -> TensorVariable:
 def _observed(
     structure: Structure, index: np.ndarray | None, rows: Store | None, persons: pd.Index
 ) -> TensorVariable:
-    store = rows or (structure.store if index is None else MemoryStore(structure.store.take(index)))
+    own, rows = structure.responses, None if structure.versions else rows
+    store = rows or (own._store if index is None else MemoryStore(own._store.take(index)))
     n, m = store.shape
     if n * m <= _MOST_DENSIFIED:
         store = MemoryStore(densify(store.read(0, n)))
-    responses = Responses(store, persons, structure.labels["item"], tuple(structure.categories))
+    responses = Responses(store, persons, own.items, own.categories)
     return to_tensor(responses, f"{structure.rv.name}_data")

@@ -16,22 +16,28 @@ from pmcore import _compat
 from pmcore._data.convert import as_responses
 from pmcore._families import symbolic
 from pmcore._families.itemset import ItemSet
+from pmcore._families.versions import Versions
+from pmcore._kernels.scales import packed_places
 from pmcore._ops.loglik import person_loglik, weigh
 from pmcore._ops.observed import as_positions, encode, to_tensor
 from pmcore._ops.replacing import Reader, ResponsesType
+from pmcore._passes.tables import Accuracy
 
 
 class ResponsesRV(SymbolicRandomVariable):
-    """Draws of responses. Its parameters are mu, sigma, the items' flat values and the weights.
+    """Draws of responses. Its parameters are mu, sigma, the items' flat values, weights and groups.
 
     ``pattern`` says which items there are, and ``categories`` and ``items`` are labels, if known.
+    With ``versions``, the values are theirs, and a person's group is a number from 0.
     """
 
-    extended_signature = "[rng],[size],(),(),(v),()->[rng],(m)"
+    extended_signature = "[rng],[size],(),(),(v),(),()->[rng],(m)"
     marginal: bool
     pattern: ItemSet
     categories: tuple[tuple[Any, ...], ...] | None
     items: pd.Index | None
+    versions: Versions | None
+    accuracy: Accuracy
 
     @classmethod
     def rv_op(
@@ -40,37 +46,48 @@ class ResponsesRV(SymbolicRandomVariable):
         pattern: ItemSet,
         categories: Any = None,
         items: pd.Index | None = None,
+        versions: Versions | None = None,
+        accuracy: Accuracy = "exact",
         size: Any = None,
         rng: Any = None,
     ) -> TensorVariable:
         """Build the random variable."""
+        kind = ScalesRV if pattern.scales else cls
         given = [pt.as_tensor(parameter) for parameter in parameters]
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         if rv_size_is_none(size):
-            size = implicit_size_from_params(*given, ndims_params=cls.ndims_params)
+            size = implicit_size_from_params(*given, ndims_params=kind.ndims_params)
         # One variable may serve as two parameters, but an inner graph needs distinct inputs.
         inner = [variable.type() for variable in (rng, size, *given)]
-        next_rng, rows, theta, sigma, values, _ = inner
+        next_rng, rows, mu, sigma, values, _, group = inner
         rows = [rows[axis] for axis in range(pt.get_vector_length(size))]
-        if cls.marginal:
-            next_rng, theta = _compat.draw(pt.random.normal, theta, sigma, size=rows, rng=next_rng)
-        theta, m = pt.broadcast_to(theta, rows).ravel(), symbolic.n_items(pattern, values)
-        next_rng, uniform = _compat.draw(pt.random.uniform, size=(theta.size, m), rng=next_rng)
-        draws = symbolic.draws(pattern, values, theta, uniform).reshape((*rows, m))
-        op = cls(inputs=inner, outputs=[next_rng, draws])
+        next_rng, theta = kind._abilities(mu, sigma, rows, next_rng, pattern.n_scales)
+        answered = versions.itemset(pattern) if versions else pattern
+        shape = theta.shape[0], symbolic.n_items(answered, values)
+        next_rng, uniform = _compat.draw(pt.random.uniform, size=shape, rng=next_rng)
+        draws, m = symbolic.draws(answered, values, theta, uniform), shape[1]
+        if versions:
+            columns = pt.constant(versions.columns)[pt.broadcast_to(group, rows).ravel()]
+            draws, m = pt.take_along_axis(draws, columns, axis=1), len(versions.varies)
+        draws = draws.reshape((*rows, m))
+        op = kind(inputs=inner, outputs=[next_rng, draws])
         op.pattern, op.categories, op.items = pattern, categories, items
+        op.versions, op.accuracy = versions, accuracy
         if draws.ndim == 2:
             op.output_types[1] = ResponsesType(draws.type.shape, Reader(pattern, categories, items))
         return op(rng, size, *given)
 
     def rebuild_rv(self, *parameters: Any, **options: Any) -> TensorVariable:
         """Build a variable of the same items."""
-        test: dict[str, Any] = {
-            "pattern": self.pattern,
-            "categories": self.categories,
-            "items": self.items,
-        }
-        return self.rv_op(*parameters, **test | options)
+        names = ("pattern", "categories", "items", "versions", "accuracy")
+        return self.rv_op(*parameters, **{name: getattr(self, name) for name in names} | options)
+
+    @staticmethod
+    def _abilities(
+        mu: Any, sigma: Any, rows: list[Any], rng: Any, n_scales: int
+    ) -> tuple[Any, Any]:
+        """Return the next generator, and the abilities of all rows on one axis."""
+        return rng, pt.broadcast_to(mu, rows).ravel()
 
 
 class JointRV(ResponsesRV):
@@ -88,15 +105,40 @@ class MarginalRV(ResponsesRV):
     marginal = True
     _print_name = ("MarginalIRT", "\\operatorname{MarginalIRT}")
 
+    @staticmethod
+    def _abilities(
+        mu: Any, sigma: Any, rows: list[Any], rng: Any, n_scales: int
+    ) -> tuple[Any, Any]:
+        rng, theta = _compat.draw(pt.random.normal, mu, sigma, size=rows, rng=rng)
+        return rng, pt.broadcast_to(theta, rows).ravel()
+
+
+class ScalesRV(MarginalRV):
+    """The same on several scales. mu has a column for each, and sigma is the packed covariance."""
+
+    extended_signature = "[rng],[size],(k),(s),(v),(),()->[rng],(m)"
+
+    @staticmethod
+    def _abilities(
+        mu: Any, sigma: Any, rows: list[Any], rng: Any, n_scales: int
+    ) -> tuple[Any, Any]:
+        rng, normal = _compat.draw(pt.random.normal, size=[*rows, n_scales], rng=rng)
+        root = pt.linalg.cholesky(sigma[..., packed_places(n_scales)])
+        return rng, (mu + (root * normal[..., None, :]).sum(axis=-1)).reshape((-1, n_scales))
+
 
 @_logprob.register(ResponsesRV)
 def _logp(op: ResponsesRV, given: Any, *inputs: TensorVariable, **_: Any) -> TensorVariable:
-    (y,), (mu, sigma, values, weights) = given, inputs[2:]
+    (y,), (mu, sigma, values, weights, group) = given, inputs[2:]
     if isinstance(y, pt.TensorConstant) and (y.dtype != "uint8" or y.ndim != 2):
         y = to_tensor(as_responses(y.data, categories=as_positions(op.pattern)), "value")
     elif y.dtype != "uint8":
         y = encode(y, op.pattern)
-    rows = person_loglik(op.pattern, y, values, mu, sigma if op.marginal else None)
-    rules = symbolic.conditions(op.pattern, values)
+    people = mu, sigma if op.marginal else None, group
+    rows = person_loglik(op.pattern, y, values, *people, versions=op.versions, accuracy=op.accuracy)
+    rules = symbolic.conditions(
+        op.versions.itemset(op.pattern) if op.versions else op.pattern, values
+    )
+    sigma = sigma[..., : op.pattern.n_scales] if op.pattern.scales else sigma
     rules |= {"weights >= 0": weights >= 0, "sigma > 0": sigma > 0}
     return check_parameters(weigh(rows, weights), *rules.values(), msg=", ".join(rules))

@@ -57,7 +57,8 @@ def has_dims(value: Any) -> bool:
     return isinstance(value, Variable) and hasattr(value.type, "dims")
 
 
-def _tensor(value: Any) -> TensorVariable:
+def as_tensor(value: Any) -> TensorVariable:
+    """Return numbers, or a variable with or without named dimensions, as a plain tensor."""
     value = value.values if has_dims(value) else value
     return pt.as_tensor(value if isinstance(value, Variable) else np.asarray(value, float))
 
@@ -74,7 +75,7 @@ def for_persons(
     for name, value in given.items():
         if responses is not None:
             check_order(value, responses.persons, name)
-        tensor = checked[name] = _tensor(1.0 if value is None and name == "weights" else value)
+        tensor = checked[name] = as_tensor(1.0 if value is None and name == "weights" else value)
         if tensor.ndim > 1 or (tensor.ndim and not _fits(known_shape(tensor)[0], shape[0])):
             raise ValueError(
                 f"{name} has shape {known_shape(tensor)}, but the responses have shape {shape}. "
@@ -120,7 +121,7 @@ def read_arguments(
         del given[key]
     family = implied_family(given) if family is None else family
     named = {key: given.pop(key) for key in parameter_names(family, given)}
-    tensors = {key: _tensor(value) for key, value in named.items()}
+    tensors = {key: as_tensor(value) for key, value in named.items()}
     observed = observed.values if has_dims(observed) else observed
     observed = observed.data if isinstance(observed, Constant) else observed
     if observed is not None and not isinstance(observed, Variable):

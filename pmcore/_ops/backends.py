@@ -53,18 +53,18 @@ def _for_numba(op: RowLoglik, **_: Any) -> tuple[Any, str | None]:
     """
     evaluate = op.evaluate
 
-    def value(y, items, mu, sigma):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+    def value(y, items, mu, sigma, group):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         with numba.objmode(rows=_VECTOR):
-            rows = evaluate(y, items, mu, sigma)[0]
+            rows = evaluate(y, items, mu, sigma, group)[0]
         return rows
 
-    def both(y, items, mu, sigma, weights):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+    def both(y, items, mu, sigma, group, weights):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         with numba.objmode(r=_VECTOR, s=_VECTOR, t=_VECTOR, u=_VECTOR):
-            r, s, t, u = evaluate(y, items, mu, sigma, weights)
+            r, s, t, u = evaluate(y, items, mu, sigma, group, weights)
         return r, s, t, u
 
     # The cache holds a pickle of the Op, which cannot follow edits to a user's family.
     built_in = all(is_built_in(group.family) for group in op.pattern.groups)
-    items = hashlib.sha256(repr(op.pattern.key).encode()).hexdigest()
-    key = f"pmcore_2_{op.n_outputs}_{op.marginal:d}_{items}" if built_in and not op.source else None
+    items = hashlib.sha256(repr((op.pattern.key, op.versions, op.accuracy)).encode()).hexdigest()
+    key = f"pmcore_3_{op.n_outputs}_{op.marginal:d}_{items}" if built_in and not op.source else None
     return numba_njit(both if isinstance(op, RowLoglikGrad) else value), key

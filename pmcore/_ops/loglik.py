@@ -76,12 +76,17 @@ def person_loglik(
     values: TensorVariable,
     mu: TensorVariable,
     sigma: TensorVariable | None,
+    group: Any = 0,
+    **settings: Any,
 ) -> TensorVariable:
-    """Return each person's log-likelihood: at ability ``mu``, or with ``sigma`` around it."""
+    """Return each person's log-likelihood: at ability ``mu``, or with ``sigma`` around it.
+
+    ``group`` and the ``settings`` are as for `RowLoglik`.
+    """
     source = source_of(y)
     placeholder = pt.constant(np.zeros((0, 0), np.uint8))
-    people = (pt.atleast_1d(mu), pt.ones(1) if sigma is None else pt.atleast_1d(sigma))
-    op = RowLoglik(sigma is not None, pattern, source)
+    people = (pt.as_tensor(v).ravel() for v in (mu, 1.0 if sigma is None else sigma, group))
+    op = RowLoglik(sigma is not None, pattern, source, **settings)
     return op(placeholder if source else y, values, *people)
 
 

@@ -15,32 +15,43 @@ from pytensor.tensor import TensorVariable
 from pmcore._data.stores import MISSING, MemoryStore, Store
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
+from pmcore._families.versions import Versions
 from pmcore._ops import formula
 from pmcore._ops.arguments import Shape, known_shape
 from pmcore._passes.known import loglik_at
-from pmcore._passes.likelihood import ability_pass, count_pass, item_terms, population_scores
-from pmcore._passes.tables import Tables
+from pmcore._passes.likelihood import ability_pass, count_pass, item_terms
+from pmcore._passes.population import Persons, from_coordinates, is_proper
+from pmcore._passes.tables import Accuracy, Tables
 
 
 class RowLoglik(Op):
     """Each person's unweighted log-likelihood.
 
-    The inputs are the responses, the items' flat values, mu and sigma; the last two have one entry
-    or one a person. Unless ``marginal``, mu is the ability and sigma is unused. A ``source`` stands
-    in for responses that are no dense array in memory.
+    The inputs are the responses, the items' flat values, flattened mu and sigma, and the group
+    whose ``versions`` of the items a person answers; the last three are for all or for each person.
+    Unless ``marginal``, mu is the ability and sigma is unused. A ``source`` stands in for responses
+    that are no dense array in memory.
     """
 
-    __props__ = ("marginal", "pattern", "source")
+    __props__ = ("marginal", "pattern", "source", "versions", "accuracy")
     n_outputs = 1
 
-    def __init__(self, marginal: bool, pattern: ItemSet, source: Store | None) -> None:
+    def __init__(
+        self,
+        marginal: bool,
+        pattern: ItemSet,
+        source: Store | None,
+        versions: Versions | None = None,
+        accuracy: Accuracy = "exact",
+    ) -> None:
         self.marginal, self.pattern, self.source = marginal, pattern, source
+        self.versions, self.accuracy = versions, accuracy
         super().__init__()
 
     @property
     def settings(self) -> tuple[Any, ...]:
         """The arguments that this Op was made with."""
-        return self.marginal, self.pattern, self.source
+        return self.marginal, self.pattern, self.source, self.versions, self.accuracy
 
     def make_node(self, y: TensorVariable, *vectors: Any) -> Apply:
         """Apply the Op."""
@@ -70,14 +81,26 @@ class RowLoglik(Op):
         """Return the outputs as arrays."""
         store = self.source or MemoryStore(y)
         itemset = self.pattern.repeated(store.shape[1])
-        _check_lengths(store.shape, itemset, vectors)
+        if itemset.size != store.shape[1]:
+            _check_items(store.shape[1], itemset, vectors[0])
         _check_codes(y, itemset)
+        values, mu, sigma, group, *weights = vectors
+        n, size = store.shape[0], itemset.n_scales
+        if itemset.scales:
+            mu, sigma = mu.reshape(-1, size), sigma.reshape(-1, size * (size + 1) // 2)
+        _check_persons(store.shape, mu, sigma, group, *weights)
+        if self.versions:
+            if not 0 <= group.min() <= group.max() < len(self.versions.groups):
+                raise ValueError(f"groups must number the groups {self.versions.groups} from 0.")
+            store = self.versions.store(store, np.broadcast_to(group.astype(np.int64), n))
+            itemset = self.versions.itemset(itemset)
+        _check_items(store.shape[1], itemset, values)
         with np.errstate(all="ignore"):
-            outputs = self._run(store, Items(itemset, vectors[0]), *vectors[1:])
+            outputs = self._run(store, Items(itemset, values), mu, sigma, *weights)
         rows, *gradients = outputs[: self.n_outputs]
         # One mu or sigma for everybody has the sum of the persons' gradients.
         return rows, *(
-            gradient if gradient.size == vector.size else gradient.sum(keepdims=True)
+            np.ravel(gradient if gradient.size == vector.size else gradient.sum(axis=0))
             for gradient, vector in zip(gradients, vectors, strict=False)
         )
 
@@ -86,22 +109,19 @@ class RowLoglik(Op):
         valid = items.is_possible
         if self.marginal:
             # Samplers try wild values; the grid must stay finite and have a width.
-            largest = max(np.abs(items.values).max(), np.max(np.abs(mu) + sigma))
-            valid = valid and largest < 1e50 and np.min(sigma - 1e-9 * np.abs(mu)) > 1e-50
+            valid = valid and np.abs(items.values).max() < 1e50 and is_proper(mu, sigma)
         if not valid:
             nowhere = np.full(store.shape[0], -np.inf)
             return nowhere, *(np.full(v.size, np.nan) for v in (items.values, *vectors[:2]))
         if not self.marginal:
             loglik, *gradients = loglik_at(store, items, mu, weights[0] if weights else 0.0)
             return np.where(np.isnan(mu), np.nan, loglik), *gradients, np.zeros(1)
-        tables = Tables.for_population(items, mu, sigma)
+        tables = Tables.for_population(items, mu, sigma, self.accuracy)
         if not weights:
             return (ability_pass(store, tables, True, mu, sigma).rows["loglik"],)
         counts, rows = count_pass(store, tables, True, mu, sigma, weights[0])
-        offset = rows["theta"] - mu
-        by_mu, by_sigma = population_scores(offset, offset**2 + rows["variance"], sigma)
-        gradient = item_terms(tables, counts).gradient
-        return rows["loglik"], gradient, by_mu * weights[0], by_sigma * weights[0]
+        pulls = [score * weights[0] for score in Persons.of(mu, sigma, rows).scores()]
+        return rows["loglik"], item_terms(tables, counts).gradient, *from_coordinates(pulls)
 
     def expand(self, *inputs: TensorVariable) -> list[TensorVariable]:
         """Return the outputs in plain PyTensor operations."""
@@ -113,8 +133,20 @@ class RowLoglik(Op):
                 "JAX and symbolic second derivatives need dense responses in memory, and these are "
                 "sparse or on disk. Use another backend, or work on pmcore.coreset_model(...)."
             )
+        if self.pattern.scales:
+            raise NotImplementedError(
+                "JAX and symbolic second derivatives do not integrate over several scales. Use the "
+                'C or Numba backend, with nuts_sampler="nutpie" or "pymc".'
+            )
         # JAX cannot work with sizes that are computed, so those that are known go in as numbers.
         y, itemset = pt.specify_shape(inputs[0], shape), self.pattern.repeated(shape[1] or 1)
+        if versions := self.versions:
+            own = (
+                pt.eq(inputs[4][:, None], versions.group)
+                | ~np.array(versions.varies)[versions.item]
+            )
+            y, itemset = pt.where(own, y[:, versions.item], MISSING), versions.itemset(itemset)
+            y = pt.specify_shape(y, (shape[0], itemset.size))
         if self.marginal:
             return [formula.marginal_rows(itemset, y, *inputs[1:4])]
         return [formula.joint_rows(itemset, y, *inputs[1:3])]
@@ -123,9 +155,9 @@ class RowLoglik(Op):
         """Return the gradients."""
         _, *gradients = RowLoglikGrad(*self.settings)(*inputs, cotangents[0])
         shaped = (
-            pt.specify_shape(g, v.type.shape) for g, v in zip(gradients, inputs[1:], strict=True)
+            pt.specify_shape(g, v.type.shape) for g, v in zip(gradients, inputs[1:4], strict=True)
         )
-        return [DisconnectedType()(), *shaped]
+        return [DisconnectedType()(), *shaped, pt.zeros_like(inputs[4])]
 
     def L_op(self, inputs: Sequence[Any], outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
         """Return the gradients, under PyTensor 2's name for `pullback`."""
@@ -141,7 +173,7 @@ class RowLoglikGrad(RowLoglik):
         # Fresh variables keep one input's gradient from leaking through another that uses it.
         fresh = [variable.type() for variable in inputs]
         (rows,) = super()._formula(shape, *fresh)
-        gradients = _pull({rows: fresh[4]}, fresh[1:4])
+        gradients = _pull({rows: fresh[5]}, fresh[1:4])
         return graph_replace(
             [rows, *gradients], dict(zip(fresh, inputs, strict=True)), strict=False
         )
@@ -176,18 +208,21 @@ def _check_codes(y: np.ndarray, itemset: ItemSet) -> None:
         )
 
 
-def _check_lengths(shape: tuple[int, int], itemset: ItemSet, vectors: Sequence[np.ndarray]) -> None:
-    # The kernels do not check bounds.
-    n, m = shape
-    if (vectors[0].size, m) != (itemset.n_values, itemset.size):
+# The kernels do not check bounds.
+def _check_items(m: int, itemset: ItemSet, values: np.ndarray) -> None:
+    if (values.size, m) != (itemset.n_values, itemset.size):
         raise ValueError(
             f"The item parameter {next(iter(itemset.parameters))} has "
-            f"{vectors[0].size * itemset.size // itemset.n_values} entries, but the responses have "
+            f"{values.size * itemset.size // itemset.n_values} entries, but the responses have "
             f"{m} items (columns). Give every item parameter {m} entries."
         )
-    for name, vector in zip(("theta or mu", "sigma", "weights"), vectors[1:], strict=False):
-        if vector.size not in (n, 1):
+
+
+def _check_persons(shape: tuple[int, int], *given: np.ndarray) -> None:
+    n, m = shape
+    for name, values in zip(("theta or mu", "sigma", "groups", "weights"), given, strict=False):
+        if len(values) not in (n, 1):
             raise ValueError(
-                f"{name} has {vector.size} entries, but the responses have {n} persons (rows) and "
+                f"{name} has {len(values)} entries, but the responses have {n} persons (rows) and "
                 f"{m} items (columns). Give it {n} entries."
             )

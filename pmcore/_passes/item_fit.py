@@ -7,6 +7,7 @@ import numpy as np
 from pmcore._data.stores import Store
 from pmcore._kernels.residuals import fit_sums
 from pmcore._passes.likelihood import count_pass
+from pmcore._passes.population import overall
 from pmcore._passes.run import Sums
 from pmcore._passes.tables import Tables
 
@@ -21,14 +22,14 @@ def posterior_counts(store: Store, tables: Tables, mu: Any, sigma: Any, weights:
 
 
 def item_fit(
-    tables: Tables, counts: np.ndarray, population: tuple[float, float]
+    tables: Tables, counts: np.ndarray, population: tuple[Any, Any]
 ) -> dict[str, np.ndarray]:
-    """Return infit, outfit, RMSD, each item's trend with ability, and its answers in bins.
+    """Return infit, outfit, RMSD and MD, each item's trend with ability, and its answers in bins.
 
     Answers count as shares of the item's highest score.
     The bins are 0.4 of the ``population``'s SD wide, around its mean; the outer two are open.
     """
-    nodes, (centre, spread) = tables.grid.nodes, population
+    nodes, (centre, spread) = tables.grid.nodes, overall(*population)
     bins = np.floor((nodes - centre) / (spread * _BIN_WIDTH)) + N_BINS // 2
     bins = np.clip(bins, 0, N_BINS - 1).astype(np.int64)
     itemset, logp = tables.items.set, tables.items.log_probabilities(nodes)
@@ -51,6 +52,7 @@ def item_fit(
             "infit": squares / variances,
             "outfit": standardised / total,
             "rmsd": np.sqrt(np.nansum(given * (observed - expected) ** 2, axis=1) / total),
+            "md": (binned[1] - binned[2]).sum(axis=1) / total,
             "correlation": (score_theta - score * theta / total) / np.sqrt(spreads),
             "bin_weight": given.astype(np.float32),
             "bin_observed": observed.astype(np.float32),

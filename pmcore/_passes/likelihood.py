@@ -7,13 +7,15 @@ import numpy as np
 
 from pmcore._data.stores import Block, Store
 from pmcore._families.items import Items
+from pmcore._families.itemset import ItemSet
 from pmcore._kernels import linear, mass
 from pmcore._kernels.rows import aligned, complete_rows, unpack
-from pmcore._passes.abilities import estimate
+from pmcore._passes.abilities import Abilities, estimate
 from pmcore._passes.by_score import ScoreTable
 from pmcore._passes.packing import Packing
 from pmcore._passes.run import Sums, Work, cut, run_pass
-from pmcore._passes.tables import FEW, Tables, per_row
+from pmcore._passes.scales import integrate
+from pmcore._passes.tables import FEW, Coded, Tables, per_row
 from pmcore._passes.threads import ordered_map
 
 
@@ -36,18 +38,8 @@ class Counts(NamedTuple):
     sums: np.ndarray | None
 
 
-def _one_by_one(
-    tables: Tables, marginal: bool, by_code: bool, block: Block, mu: Any, sigma: Any, weights: Any
-) -> Sums:
-    """Give each row its own curve. See `count_pass` for ``by_code``."""
-    if weights is None:
-        return Sums({}, estimate(tables, marginal, block, mu, sigma).rows)
-    coded, itemset, n_nodes = (
-        tables.coded(block, by_code=by_code),
-        tables.items.set,
-        tables.grid.nodes.size,
-    )
-    found = estimate(tables, marginal, coded if tables.subset is None else block, mu, sigma)
+def _tally(tables: Tables, coded: Coded, found: Abilities, weights: Any) -> dict[str, np.ndarray]:
+    itemset, n_nodes = tables.items.set, tables.grid.nodes.size
     short, totals = coded.linear, {}
     if short.any():
         own = per_row(weights * short, 0)
@@ -63,7 +55,31 @@ def _one_by_one(
         rows = (*coded.packed, packing.first, ~short)
         mass.general_counts(*rows, found.spans, found.mass, per_row(weights, short.size), counts)
         totals[f"counts {packing.radix} {packing.size}"] = counts
-    return Sums(totals, found.rows)
+    return totals
+
+
+def _one_by_one(
+    tables: Tables, marginal: bool, by_code: bool, block: Block, mu: Any, sigma: Any, weights: Any
+) -> Sums:
+    """Give each row its own curve. See `count_pass` for ``by_code``."""
+    if weights is None:
+        return Sums({}, estimate(tables, marginal, block, mu, sigma).rows)
+    coded = tables.coded(block, by_code=by_code)
+    found = estimate(tables, marginal, coded if tables.subset is None else block, mu, sigma)
+    return Sums(_tally(tables, coded, found, weights), found.rows)
+
+
+def _on_scales(
+    tables: Tables, by_code: bool, block: Block, mu: Any, sigma: Any, weights: Any
+) -> Sums:
+    joint, totals = integrate(tables, block, mu, sigma, by_code=by_code), {}
+    if weights is None:
+        return Sums({}, {name: joint.rows[name] for name in ("theta", "variance", "loglik")})
+    for k, scale in joint.scales.items():
+        assert scale.coded is not None
+        for name, total in _tally(scale.tables, scale.coded, scale.found, weights).items():
+            totals[f"{k}{name}"] = total
+    return Sums(totals, joint.rows)
 
 
 def _block(one_by_one: Work, table: ScoreTable | None, block: Block, *people: Any) -> Sums:
@@ -97,10 +113,27 @@ def count_pass(
 
     With ``by_code``, every answer is counted at its own code.
     """
-    table = None if by_code else ScoreTable.of(tables, marginal, mu, sigma, store.shape[0])
-    work = partial(_block, partial(_one_by_one, tables, marginal, by_code), table)
-    totals, rows = run_pass(store, work, mu, sigma, weights)
-    itemset, sums = tables.items.set, totals.pop("sums", None)
+    itemset = tables.items.set
+    if not itemset.scales:
+        table = None if by_code else ScoreTable.of(tables, marginal, mu, sigma, store.shape[0])
+        work = partial(_block, partial(_one_by_one, tables, marginal, by_code), table)
+        totals, rows = run_pass(store, work, mu, sigma, weights)
+        return _counts(itemset, totals, table), rows
+    totals, rows = run_pass(store, partial(_on_scales, tables, by_code), mu, sigma, weights)
+    counts, sums = (
+        np.zeros((itemset.n_codes, tables.grid.nodes.size)),
+        np.zeros((itemset.n_codes, 2)),
+    )
+    for k, scale in itemset.by_scale.items():
+        own = _counts(scale.set, {name[1:]: v for name, v in totals.items() if name[0] == str(k)})
+        codes = scale.codes if own.at_nodes.ndim == 2 else itemset.first_code[scale.items]
+        counts[codes], sums[scale.codes] = own.at_nodes, 0.0 if own.sums is None else own.sums
+    return Counts(counts, sums if sums.any() else None), rows
+
+
+def _counts(itemset: ItemSet, totals: dict[str, Any], table: ScoreTable | None = None) -> Counts:
+    """Join what the several ways of reading a row have counted."""
+    sums = totals.pop("sums", None)
     persons = [totals.pop("persons")] if "persons" in totals else []
     if table is not None and "scores" in totals:
         persons.append(table.at_nodes(totals.pop("scores")))
@@ -108,7 +141,7 @@ def count_pass(
         persons.append(-gaps)
         totals.setdefault("counts 0 1", np.zeros((itemset.n_codes, gaps.shape[1])))
     if not totals:
-        return Counts(np.sum(persons, axis=0), sums), rows
+        return Counts(np.sum(persons, axis=0), sums)
     counts, *more = (
         Packing(itemset, *map(int, k.split()[1:])).by_code(v) for k, v in totals.items()
     )
@@ -116,11 +149,13 @@ def count_pass(
         counts += each
     for each in persons:
         counts[itemset.first_code] += each
-    return Counts(counts, sums), rows
+    return Counts(counts, sums)
 
 
 def ability_pass(store: Store, tables: Tables, marginal: bool, mu: Any, sigma: Any) -> Sums:
-    """Return each person's ability alone."""
+    """Return each person's ability alone. On several scales it must be ``marginal``."""
+    if tables.items.set.scales:
+        return run_pass(store, partial(_on_scales, tables, False), mu, sigma, None)
     table = ScoreTable.of(tables, marginal, mu, sigma, store.shape[0])
     work = partial(_block, partial(_one_by_one, tables, marginal, False), table)
     return run_pass(store, work, mu, sigma, None)
@@ -157,11 +192,3 @@ def terms_at(
     gradients = [np.concatenate([terms.gradient.ravel() for terms in part]) for part in parts]
     loglik = sum(terms.loglik.sum() for part in parts for terms in part)
     return ItemTerms(loglik, np.sum(gradients, axis=0), [terms.information for terms in parts[0]])
-
-
-def population_scores(offset: Any, square: Any, sigma: Any, total: float = 1.0) -> tuple[Any, Any]:
-    """Return the normal log-density's derivatives by mu and sigma, summed over a person's mass.
-
-    ``offset``, ``square`` and ``total`` are the mass's sums of theta - mu, its square, and 1.
-    """
-    return offset / sigma**2, square / sigma**3 - total / sigma

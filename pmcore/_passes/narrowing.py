@@ -18,7 +18,7 @@ _MARGIN = 7.0
 def narrowed(store: Store, items: Items, mu: Any, sigma: Any) -> Tables | None:
     """Place the persons by some of the items, or return None where that does not pay."""
     n, m = store.shape
-    if n > _MOST_PERSONS or m < _FEWEST_ITEMS:
+    if n > _MOST_PERSONS or m < _FEWEST_ITEMS or items.set.scales:
         return None
     index = np.sort(np.random.default_rng(0).choice(m, _SCOUTS, replace=False))
     scouts = Tables.for_population(items.subset(index), mu, sigma)

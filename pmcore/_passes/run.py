@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from pmcore._data.storage.dask_store import DaskStore
-from pmcore._data.stores import MemoryStore, Store
+from pmcore._data.storage.spread import SpreadStore
+from pmcore._data.stores import Block, MemoryStore, Store
 from pmcore._passes.threads import ordered_map
 
 _MIN_ROWS, _MAX_ROWS, _CELLS = 1024, 24576, 1 << 21
@@ -34,14 +35,29 @@ def run_pass(store: Store, work: Work, *per_person: Any) -> Sums:
     Each of ``per_person`` is cut to the block's rows, unless it is a scalar. The blocks depend on
     the data's shape alone and are added in order, so the thread count changes no digit.
     """
+    if isinstance(store, SpreadStore):
+        parts = (
+            run_pass(
+                part.store,
+                partial(_placed, part.placement, work),
+                part.form,
+                *(cut(values, slice(*ends)) for values in per_person),
+            )
+            for part, ends in zip(store.parts, pairwise(store.edges), strict=True)
+        )
+        return next(parts) if len(store.parts) == 1 else _join(parts, store.shape[0])
     if isinstance(store, DaskStore):
         return _run_on_dask(store, work, per_person)
     return _run_here(store, work, per_person, ordered_map)
 
 
 def cut(values: Any, rows: slice | np.ndarray) -> Any:
-    """Return some persons' values, where a scalar stands for everybody's."""
-    return values[rows] if np.ndim(values) else values
+    """Return some persons' values, where a scalar or a single row stands for everybody's."""
+    return values[rows] if np.ndim(values) and values.shape[0] > 1 else values
+
+
+def _placed(placement: Any, work: Work, block: Block, form: Any, *per_person: Any) -> Sums:
+    return work(placement.apply(block, form), *per_person)
 
 
 def _block_rows(store: Store) -> int:

@@ -1,4 +1,4 @@
-"""Abilities that only scoring needs: weighted likelihood estimates and plausible values."""
+"""Abilities that only scoring needs: modes, weighted likelihood estimates and plausible values."""
 
 from dataclasses import replace
 from functools import partial
@@ -8,14 +8,18 @@ import numpy as np
 import scipy
 from scipy import sparse
 
-from pmcore._data.stores import MISSING, Block, Store
-from pmcore._kernels import abilities, mass
+from pmcore._data.stores import MISSING, Block, MemoryStore, Store
+from pmcore._kernels import abilities, mass, scales
 from pmcore._kernels.grid import HALO, Grid
+from pmcore._passes.likelihood import ability_pass
+from pmcore._passes.population import deviations, unpacked
 from pmcore._passes.run import Sums, run_pass
+from pmcore._passes.scales import integrate, scale_store
 from pmcore._passes.tables import INTEGRAL_DEPTH, Tables
 
 # Counted on the steepest item, this bounds the grid when some item is nearly flat.
 _MOST_EXTRA_LOGITS = 200
+_MOST_SWEEPS = 30
 
 
 def _answered(block: Block) -> Any:
@@ -73,13 +77,50 @@ def weighted_likelihood_pass(store: Store, tables: Tables, mu: Any, sigma: Any) 
 
 
 def _quantiles(tables: Tables, block: Block, mu: Any, sigma: Any, levels: np.ndarray) -> Sums:
+    if tables.items.set.scales:
+        joint = integrate(tables, block, mu, sigma)
+        found = joint.rows["theta"], joint.covariances, np.ascontiguousarray(levels)
+        logs = np.log(np.maximum(joint.mass, 1e-300))
+        return Sums({}, {"theta": scales.draw(joint.spans, logs, tables.grid.nodes, *found)})
     spans, values = tables.curves(block, mu, sigma, INTEGRAL_DEPTH)
     places = abilities.quantiles(spans, values, np.ascontiguousarray(levels))
     return Sums({}, {"theta": tables.grid.nodes[0] + tables.grid.spacing * places})
 
 
-def quantile_pass(
-    store: Store, tables: Tables, mu: Any, sigma: Any, levels: np.ndarray
-) -> np.ndarray:
-    """Return each person's posterior quantiles at their row of ``levels``."""
-    return run_pass(store, partial(_quantiles, tables), mu, sigma, levels).rows["theta"]
+def draw_pass(store: Store, tables: Tables, mu: Any, sigma: Any, levels: np.ndarray) -> np.ndarray:
+    """Return each person's posterior draws, one for each uniform number in ``levels``."""
+    work = partial(_quantiles, replace(tables, accuracy="rough"))
+    return run_pass(store, work, mu, sigma, levels).rows["theta"]
+
+
+def mode_pass(store: Store, tables: Tables, mu: Any, sigma: Any) -> dict[str, np.ndarray]:
+    """Return each person's posterior mode, and the variance that the curvature there implies."""
+    if not tables.items.set.scales:
+        return ability_pass(store, tables, False, mu, sigma).rows
+    return run_pass(store, partial(_joint_modes, tables), mu, sigma).rows
+
+
+def _joint_modes(tables: Tables, block: Block, mu: Any, sigma: Any) -> Sums:
+    """Replace each scale's curve in turn by its parabola at the mode, until no mode moves."""
+    n, itemset = block.shape[0], tables.items.set
+    theta, covariance = (np.repeat(v, n // len(v), axis=0) for v in (mu, unpacked(sigma)))
+    pulls, precisions = np.zeros((2, *theta.shape))
+    floor = -0.9 / itemset.n_scales / deviations(sigma) ** 2
+    for _ in range(_MOST_SWEEPS):
+        before = theta.copy()
+        for k, own in tables.by_scale.items():
+            known = 1 / covariance[:, k, k]
+            precision, pull = known - precisions[:, k], theta[:, k] * known - pulls[:, k]
+            part = scale_store(MemoryStore(block), itemset, k)
+            rows = ability_pass(part, own, False, pull / precision, precision**-0.5).rows
+            precisions[:, k] = np.maximum(1 / rows["variance"] - precision, floor[:, k])
+            pulls[:, k] = rows["theta"] * (precision + precisions[:, k]) - pull
+            along, lost = (
+                covariance[:, k] * known[:, None],
+                1 / known - 1 / (precision + precisions[:, k]),
+            )
+            theta += along * (rows["theta"] - theta[:, k])[:, None]
+            covariance -= lost[:, None, None] * along[:, :, None] * along[:, None]
+        if np.abs((theta - before) / deviations(sigma)).max() < 1e-5:
+            break
+    return Sums({}, {"theta": theta, "variance": np.einsum("jkk->jk", covariance)})

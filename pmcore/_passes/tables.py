@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from pmcore._kernels.grid import CHUNK, HALO, Grid
 from pmcore._kernels.rows import Rows, aligned, complete_rows, entries, frozen, unpack
 from pmcore._kernels.simd import WIDTH
 from pmcore._passes.packing import Packing
+from pmcore._passes.population import deviations, unpacked
 
 # Ability ranges reach this many prior SDs, beyond which a normal holds 1e-15.
 REACH, _TAIL_SDS = 8.0, 6.0
@@ -25,6 +26,11 @@ FEW = 0.1
 # Up to this share of missing answers, taking them off is quicker than adding up the others.
 _MOST_GAPS = 0.2
 _SIDES = np.array([-1.0, 1.0])
+# With more scales than this, the product grid is too slow to be the default.
+_FEW_SCALES = 3
+
+# How several scales are integrated: by expectation propagation, or on one of two product grids.
+Accuracy = Literal["rough", "exact", "finer"]
 
 
 class ItemCoreset(NamedTuple):
@@ -60,10 +66,15 @@ class Tables:
     grid: Grid
     log_prior: np.ndarray | float = 0.0
     subset: ItemCoreset | None = None
+    accuracy: Accuracy = "exact"
 
     @classmethod
-    def for_population(cls, items: Items, mu: Any, sigma: Any) -> "Tables":
+    def for_population(
+        cls, items: Items, mu: Any, sigma: Any, accuracy: Accuracy | None = None
+    ) -> "Tables":
         """Tabulate wherever a person with one of these normal priors can end up."""
+        slopes = np.append(items.steepness, _joint_slope(items, sigma) if items.set.scales else 0)
+        sigma = deviations(sigma)
         ends, settled, widest = np.zeros(2), np.zeros(2, bool), np.max(sigma)
         for reach in (REACH, 1.5 * REACH, 2.25 * REACH):
             ends = np.where(settled, ends, [np.min(mu - reach * sigma), np.max(mu + reach * sigma)])
@@ -73,7 +84,17 @@ class Tables:
             settled |= 100 * rises.sum(axis=0) < reach - _TAIL_SDS
             if settled.all():
                 break
-        return cls(items, Grid.between(ends[0], ends[1], items.steepness, exact=False))
+        accuracy = accuracy or ("rough" if items.set.n_scales > _FEW_SCALES else "exact")
+        return cls(items, Grid.between(ends[0], ends[1], slopes, exact=False), accuracy=accuracy)
+
+    @cached_property
+    def _scales(self) -> dict[int, "Tables"]:
+        return {k: Tables(items, self.grid) for k, items in self.items.by_scale.items()}
+
+    @property
+    def by_scale(self) -> dict[int, "Tables"]:
+        """The tables of each scale that has items, all on this grid."""
+        return self._scales if self.items.set.scales else {0: self}
 
     def __getstate__(self) -> dict[str, Any]:
         # Rebuilding the tables on a worker is cheaper than sending them.
@@ -182,6 +203,14 @@ class Tables:
             )
             curves.general_curves(*rows, *self._general(block.packing), *shared, filled)
         return shared[-2], shared[-1]
+
+
+def _joint_slope(items: Items, sigma: np.ndarray) -> float:
+    """Return a slope whose grid resolves any ability given the others. Nothing is read between."""
+    rows = np.r_[np.arange(0, len(sigma), -(-len(sigma) // 64)), sigma.argmin(axis=0)]
+    prior = np.einsum("jkk->jk", np.linalg.inv(unpacked(sigma[rows]))).max(axis=0)
+    answers = np.bincount(items.set.scale_of_item, items.steepness**2 / 3, prior.size)
+    return float(np.sqrt(prior + answers).max() / 3)
 
 
 def per_row(values: Any, n: int) -> np.ndarray:

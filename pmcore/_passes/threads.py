@@ -139,8 +139,7 @@ if hasattr(os, "register_at_fork"):
 
 def ordered_map(function: Callable[[_Task], _Result], tasks: Sequence[_Task]) -> Iterator[_Result]:
     """Yield results in order, with few tasks in flight, so memory is flat and Ctrl-C is prompt."""
-    n_threads = thread_count()
-    if n_threads == 1 or len(tasks) == 1 or hasattr(_inside, "pool"):
+    if hasattr(_inside, "pool") or len(tasks) == 1 or (n_threads := thread_count()) == 1:
         yield from map(function, tasks)
         return
     # Chains that are threads, as under nutpie, all use this pool.

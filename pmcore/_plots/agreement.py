@@ -102,7 +102,10 @@ def plot_ability_agreement(full: Result, coreset: Result, *, axes: Any = None) -
     from matplotlib.colors import LogNorm
 
     pair = Pair.of(full, coreset)
-    theta, other = abilities_of(pair.full, "full"), abilities_of(pair.coreset, "coreset")
+    theta, other = (
+        abilities_of(pair.full, "full").ravel(),
+        abilities_of(pair.coreset, "coreset").ravel(),
+    )
     error = other - theta
     canvas = Canvas.of(axes, 2, (4.6, 3.2))
     left, right = canvas.panels
@@ -130,7 +133,8 @@ def plot_ability_agreement(full: Result, coreset: Result, *, axes: Any = None) -
     right.legend(loc="upper center")
     right.figure.colorbar(mesh, ax=right, label="Persons")
     return canvas.finish(
-        f"Abilities of {theta.size:,} persons: mean absolute difference {np.abs(error).mean():.2g}",
+        f"Abilities of {pair.full.abilities.sizes['person']:,} persons: mean absolute difference "
+        f"{np.abs(error).mean():.2g}",
         legend=False,
     )
 

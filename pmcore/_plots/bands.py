@@ -13,10 +13,8 @@ _MOST_DRAWS, _SWEEPS = 400, 200
 
 def shares(items: Items, nodes: np.ndarray) -> np.ndarray:
     """Return items x nodes of the expected share of the highest score."""
-    table, found = np.exp(items.log_probabilities(nodes)), np.empty((items.set.size, nodes.size))
-    for group in items.set.groups:
-        found[group.items] = np.linspace(0, 1, group.n_categories) @ group.by_code(table)
-    return found
+    expected = items.expected_scores(np.exp(items.log_probabilities(nodes)))
+    return expected / (items.set.n_categories[:, None] - 1)
 
 
 def bands(fit: Stored, chosen: np.ndarray, nodes: np.ndarray) -> np.ndarray:

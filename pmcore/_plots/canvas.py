@@ -60,7 +60,10 @@ class Canvas:
             if ylabel:
                 self.figure.supylabel(ylabel, fontsize="medium")
             if legend:
-                place: dict[str, Any] = {"loc": "outside lower center", "ncols": len(labels)}
+                place: dict[str, Any] = {
+                    "loc": "outside lower center",
+                    "ncols": len(labels) if len(labels) <= 4 else 3,
+                }
                 self.figure.legend(handles, labels, frameon=False, **place)
             return self.figure
         if not first.get_title():

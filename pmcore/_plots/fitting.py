@@ -91,6 +91,7 @@ def plot_weights(fit: Result, *, axes: Any = None) -> "Figure":
         )
     index, weight = (stored.groups["coreset"][name].to_numpy() for name in ("index", "weight"))
     theta, weight = abilities_of(stored)[index[weight > 0]], weight[weight > 0]
+    theta = theta.reshape(weight.size, -1).mean(axis=1)
     canvas = Canvas.of(axes, 2, (3.8, 3.2), sharey=True, width_ratios=[3, 1])
     left, right = canvas.panels
     opacity = float(np.clip(1500 / weight.size, 0.1, 0.7))

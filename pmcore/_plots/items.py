@@ -7,6 +7,8 @@ import pymc as pm
 
 from pmcore._compat import Result
 from pmcore._diagnostics.pair import INTERVAL
+from pmcore._passes.population import overall
+from pmcore._passes.totals import by_item
 from pmcore._plots.bands import bands, shares
 from pmcore._plots.canvas import GUIDE, Canvas, as_text
 from pmcore._plots.selection import abilities_of, item_positions, worst
@@ -63,10 +65,7 @@ def plot_item_curves(
     chosen = candidates[worst(rmsd[candidates], max_items, "max_items")]
     nodes = _nodes(stored)
     shown = stored.items.mean().subset(chosen)
-    table = np.exp(shown.log_probabilities(nodes))
-    tables = [
-        table[k : k + n] for k, n in zip(shown.set.first_code, shown.set.n_categories, strict=True)
-    ]
+    tables = by_item(shown, nodes)
     answers, theta, observed = (
         statistics[f"bin_{name}"].to_numpy() for name in ("weight", "theta", "observed")
     )
@@ -104,7 +103,7 @@ def plot_information(
     """Draw the test's information and the standard error of ability, over the persons' abilities.
 
     Where answers are missing, a second line counts each item by the share of persons who answered
-    it, since nobody may have taken the whole test.
+    it, since nobody may have taken the whole test. Each scale has its own lines.
 
     Parameters
     ----------
@@ -124,17 +123,23 @@ def plot_information(
     stored = described(fit, model)
     chosen, theta, nodes = item_positions(stored, items), abilities_of(stored), _nodes(stored)
     information = stored.items.mean().subset(chosen).information(nodes)[0]
-    curves = {"all items answered": information.sum(axis=0)}
-    answered = stored.statistics["n_answers"].to_numpy()[chosen] / theta.size
-    if answered.min() < 1:
-        curves[f"as answered ({answered.sum():.1f} items a person)"] = answered @ information
+    answered = stored.statistics["n_answers"].to_numpy()[chosen] / len(theta)
+    curves, scales, versions = {}, stored.items.scales, stored.items.versions
+    # Nobody answers two versions of an item, so the whole test is the first group's.
+    whole = versions.group[chosen] == 0 if versions and items is None else np.ones(chosen.size)
+    for k in np.unique(numbers := stored.items.set.scale_of_item[chosen]):
+        own, name = numbers == k, f"{as_text(scales.names[k])}, " if scales else ""
+        curves[f"{name}all items answered"] = (whole * own) @ information
+        if answered[own].min() < 1:
+            count = f"{answered[own].sum():.1f} items a person"
+            curves[f"{name}as answered ({count})"] = (answered * own) @ information
     canvas = Canvas.of(axes, 2, (4.2, 3.0), sharex=True)
     left, right = canvas.panels
     for k, (name, curve) in enumerate(curves.items()):
         left.plot(nodes, curve, color=f"C{k}", label=name)
         right.plot(nodes, 1 / np.sqrt(np.where(curve > 0, curve, np.nan)), color=f"C{k}")
     counts, edges = np.histogram(theta, 40, (nodes[0], nodes[-1]))
-    top = curves["all items answered"].max()
+    top = max(curve.max() for curve in curves.values())
     shade: dict[str, Any] = {"fill": True, "color": GUIDE, "alpha": 0.25, "linewidth": 0}
     left.stairs(0.4 * top * counts / max(counts.max(), 1), edges, label="persons", **shade)
     left.set(xlabel="Ability θ", ylabel="Test information", ylim=(0, None))
@@ -146,5 +151,5 @@ def plot_information(
 
 
 def _nodes(fit: Stored) -> np.ndarray:
-    mean, sd = fit.population_draws().mean(axis=0)
+    mean, sd = overall(*(each.mean(axis=0) for each in fit.populations))
     return mean + sd * np.linspace(-4, 4, 321)

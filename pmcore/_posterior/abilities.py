@@ -15,9 +15,11 @@ from pmcore._families.items import Items
 from pmcore._guards import require_memory, warn
 from pmcore._models.structure import Structure
 from pmcore._ops.graphs import depends_on, substitute, take_rows
-from pmcore._passes.scoring import quantile_pass
+from pmcore._passes.population import unpacked
+from pmcore._passes.scoring import draw_pass
 from pmcore._passes.tables import Tables
 from pmcore._posterior.persons import chosen_rows, labels_at
+from pmcore._results.ability_group import scale_coords
 from pmcore._results.fitted import Fitted, by_model_dims
 from pmcore._results.labels import SAMPLE_DIMS, storable
 
@@ -71,7 +73,7 @@ def sample_abilities(
     arrays: list[np.ndarray] = []
     for k in range(fitted.size):
         theta = draw(k)[1]
-        values = [theta, *(function(k, theta) if graphs else ())]
+        values = [theta, *(function(k, theta.ravel()) if graphs else ())]
         if not arrays:
             require_memory(
                 fitted.size * sum(value.nbytes for value in values),
@@ -83,7 +85,9 @@ def sample_abilities(
         for array, value in zip(arrays, values, strict=True):
             array[divmod(k, fitted.shape[1])] = value
     added = by_model_dims(structure.model, zip(graphs, arrays[1:], strict=True), SAMPLE_DIMS)
-    added = added.assign(dict.fromkeys(_names(structure), ((*SAMPLE_DIMS, person), arrays[0])))
+    coords = scale_coords(structure.itemset)
+    own = (*SAMPLE_DIMS, person, *coords), arrays[0]
+    added = added.assign(dict.fromkeys(_names(structure), own)).assign_coords(coords)
     kept = _without_persons(fitted, list(added))
     return fitted.result(
         {"posterior": kept.assign(added.assign_coords({person: storable(labels)}))}
@@ -103,10 +107,13 @@ def ability_draws(
 
     def draw(k: int) -> tuple[Items, np.ndarray]:
         items, mu, sigma = parameters(k)
+        if store is None and items.set.scales:
+            normal = rng.standard_normal((n, items.set.n_scales, 1))
+            return items, mu + (np.linalg.cholesky(unpacked(sigma)) @ normal)[..., 0]
         if store is None:
             return items, rng.normal(mu, sigma * structure.marginal, n)
         tables = Tables.for_population(items, mu, sigma)
-        return items, quantile_pass(store, tables, mu, sigma, rng.random((n, 1)))[:, 0]
+        return items, draw_pass(store, tables, mu, sigma, rng.random((n, 1)))[:, 0]
 
     return draw
 
@@ -126,11 +133,13 @@ def _dependents(
     model, person, graphs, left_out = structure.model, structure.dims[0], {}, []
     theta = [structure.theta] if structure.marginal and structure.theta is not None else []
 
+    unknown = [variable for variable in structure.hidden if variable is not structure.theta]
+
     def select(variable: TensorVariable) -> TensorVariable:
         return stand_in if variable in theta else variable[index]
 
     for variable in (*structure.parameters, *model.deterministics):
-        if not structure.is_per_person(variable) or depends_on([variable], [structure.rv]):
+        if not structure.is_per_person(variable) or depends_on([variable], unknown):
             continue
         graph, dims = variable, model.named_vars_to_dims.get(variable.name, ())
         if index is None:

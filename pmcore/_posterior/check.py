@@ -49,7 +49,8 @@ def visit(
     """Make one pass at each of ``n_draws`` of the rows ``standard``, normal unless ``sampled``."""
     u, at = coordinates.place(standard)[0], np.arange(n_draws) * len(standard) // n_draws
     chosen, pull = u[at], pullback(coordinates, u.shape[1])
-    gaps, (theta, square) = np.empty(chosen.shape), np.zeros((2, fit.everybody.store.shape[0]))
+    assert fit.full is not None
+    gaps, (theta, square) = np.empty(chosen.shape), np.zeros((2, *fit.full.theta.shape))
     for k, (point, normal) in enumerate(zip(chosen, standard[at], strict=True)):
         x = fit.problem.compiled.constrain(point)
         full = fit.everybody.evaluate(x)

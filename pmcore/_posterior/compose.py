@@ -4,11 +4,9 @@ import pymc as pm
 
 from pmcore._compat import Result
 from pmcore._guards import warn
-from pmcore._models.defaults import LEARNED
-from pmcore._models.structure import Structure, read_model
 from pmcore._models.subset import subset_model
-from pmcore._passes.summary import fingerprints
-from pmcore._results.format import Stored
+from pmcore._passes.tables import Accuracy
+from pmcore._results.fitted import matched
 
 
 def coreset_model(model: pm.Model, fit: Result) -> pm.Model:
@@ -33,7 +31,7 @@ def coreset_model(model: pm.Model, fit: Result) -> pm.Model:
     Sample only marginal coreset models. In a joint one, a heavy weight makes its person's ability
     look far better known than it is, so it serves point estimates alone.
     """
-    stored, structure = _matched(fit, model)
+    stored, structure = matched(fit, model)
     calibration, coreset = stored.record.attrs["calibration"], stored.groups["coreset"]
     if calibration == "offset" or (calibration == "none" and structure.marginal):
         warn(
@@ -41,22 +39,6 @@ def coreset_model(model: pm.Model, fit: Result) -> pm.Model:
             "errors from the full data's. Fit a marginal model with calibrate=True."
         )
     index = None if calibration == "full" else coreset["index"].to_numpy()
-    return subset_model(structure, index, coreset["weight"].to_numpy())
-
-
-def _matched(fit: Result, model: pm.Model | None) -> tuple[Stored, Structure]:
-    stored = Stored.of(fit)
-    structure = read_model(model, integrate=stored.marginal)
-    stored.require_same_data(fingerprints(structure.store), "fit and model")
-    names = (rv.name for rv in structure.parameters if rv.name not in LEARNED)
-    absent = [name for name in names if name not in stored.groups["posterior"]]
-    if (
-        absent
-        or structure.marginal != stored.marginal
-        or not stored.items.has_shape_of(structure.itemset)
-    ):
-        raise ValueError(
-            f"fit is of another model: it lacks {absent}, or differs in its items' families or in "
-            "how abilities are treated. Give the model that was fitted."
-        )
-    return stored, structure
+    # With several scales, calibrated weights make up for the rough integral's bias.
+    accuracy: Accuracy = "rough" if calibration == "weights" else "exact"
+    return subset_model(structure, index, coreset["weight"].to_numpy(), accuracy=accuracy)

@@ -9,11 +9,10 @@ import numpy as np
 
 from pmcore._fitting.objective import Objective
 from pmcore._models.compiled import CompiledModel
-from pmcore._ops.graphs import interpret
 from pmcore._ops.rows import RowLoglik, RowLoglikGrad
 from pmcore._posterior.program import quickened
 
-_NO_RESPONSES = np.zeros((0, 0), np.uint8)
+_NO_RESPONSES, _NO_GROUP = np.zeros((0, 0), np.uint8), np.zeros(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,15 +37,7 @@ _quick: WeakKeyDictionary[CompiledModel, QuickModel] = WeakKeyDictionary()
 def quick_model(compiled: CompiledModel) -> QuickModel:
     """Return those functions, which are kept as long as the compiled model is."""
     if compiled not in _quick:
-        names = [name for name in compiled._named if name not in compiled._of_persons]
-        inputs, forward = [compiled._x, compiled._rows], [compiled._items, *compiled._population]
-        functions = (
-            compiled._constrain,
-            compiled._unconstrain,
-            interpret(inputs, [compiled._log_prior, *forward]),
-            compiled._backward,
-            interpret(inputs, [*forward, *(compiled._named[name] for name in names)]),
-        )
+        names, functions = compiled.sampler_functions()
         _quick[compiled] = QuickModel(names, *map(quickened, functions))
     return _quick[compiled]
 
@@ -60,13 +51,14 @@ class Density:
         self._weights = np.atleast_1d(np.asarray(objective.weights, float))
         self._n_pulls = 3 if compiled.population else 1
         self._value, self._both = (
-            op(True, pattern, objective.store) for op in (RowLoglik, RowLoglikGrad)
+            op(True, pattern, objective.store, accuracy=objective.accuracy)
+            for op in (RowLoglik, RowLoglikGrad)
         )
 
     def _forward(self, u: np.ndarray) -> tuple[np.ndarray, float, list[np.ndarray]]:
         (x,) = self._model.constrain(u)
         log_prior, *vectors = self._model.forward(x, self._rows)
-        return x, float(log_prior), [np.array(vector, ndmin=1) for vector in vectors]
+        return x, float(log_prior), [*(np.array(vector, ndmin=1) for vector in vectors), _NO_GROUP]
 
     def value(self, u: np.ndarray) -> float:
         """Return the log-density, or -inf where the model is impossible."""
@@ -80,6 +72,7 @@ class Density:
         x, log_prior, vectors = self._forward(u)
         if np.isfinite(log_prior):
             rows, *pulls = self._both.evaluate(_NO_RESPONSES, *vectors, self._weights)
+            pulls = [pull.reshape(v.shape) for pull, v in zip(pulls, vectors, strict=False)]
             gradient = self._model.backward(x, self._rows, *pulls[: self._n_pulls])[1]
             with np.errstate(all="ignore"):
                 gradient = gradient / self._model.unconstrain(x)[1]

@@ -1,5 +1,7 @@
 """Turning draws of the unconstrained values into the groups of a result."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -16,14 +18,15 @@ def draw_groups(fit: Fit, u: np.ndarray, seen: Visit | None) -> dict[str, xr.Dat
     """Return the posterior, and the items', persons' and coreset's groups, for chains x draws."""
     structure, compiled, shape = fit.problem.structure, fit.problem.compiled, u.shape[:2]
     model, objective = quick_model(compiled), fit.objective
-    x, population = np.empty(u.shape), np.empty((*shape, 2))
+    x = np.empty(u.shape)
+    populations: list[tuple[Any, Any]] = []
     items = np.empty((*shape, structure.itemset.n_values))
     values: dict[str, np.ndarray] = {}
     for at in np.ndindex(shape):
         (x[at],) = model.constrain(u[at])
         items[at], mu, sigma, *named = model.named(x[at], objective.sample.rows)
         same = any(at) and not compiled.population
-        population[at] = population[0, 0] if same else objective.population(mu, sigma)
+        populations.append(populations[0] if same else objective.population(mu, sigma))
         for name, value in zip(model.names, named, strict=True):
             if name not in values:
                 values[name] = np.empty((*shape, *value.shape), value.dtype)
@@ -32,11 +35,11 @@ def draw_groups(fit: Fit, u: np.ndarray, seen: Visit | None) -> dict[str, xr.Dat
     errors = {name: value.std(axis=(0, 1)) for name, value in reported.items()}
     assert fit.full is not None
     theta, se = (seen.theta, seen.se) if seen else (fit.full.theta, np.sqrt(fit.full.variance))
-    values = assemble.completed(structure, values, reported)
+    values = assemble.completed(structure, values, reported, 2)
     found = review(fit, x.reshape(-1, x.shape[2]))
     return {
         "posterior": assemble.labelled(structure, values, SAMPLE_DIMS),
         "item_statistics": assemble.item_statistics(fit, reported, errors, found),
-        "abilities": assemble.abilities(fit, theta, se, population, found),
+        "abilities": assemble.abilities(fit, (theta, se), populations, shape, found),
         "coreset": assemble.coreset(fit),
     }

@@ -107,7 +107,13 @@ def standard_density(density: Density, coordinates: Coordinates, size: int) -> F
 def _formula(fit: Fit, coordinates: Coordinates, normal: TensorVariable) -> TensorVariable:
     """Return the same log-density in PyTensor."""
     objective, compiled = fit.objective, fit.problem.compiled
-    small = subset_model(fit.problem.structure, objective.index, objective.weights, objective.store)
+    small = subset_model(
+        fit.problem.structure,
+        objective.index,
+        objective.weights,
+        objective.store,
+        objective.accuracy,
+    )
     u, log_jacobian = coordinates.graph(point := normal.type())
     values = {
         small.rvs_to_values[rv]: u[compiled.slices[rv.name]].reshape(compiled.shapes[rv.name])

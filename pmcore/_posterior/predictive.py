@@ -11,9 +11,11 @@ from pmcore._compat import Result, groups_of, make_result
 from pmcore._data.stores import MISSING, densify
 from pmcore._families.items import Items
 from pmcore._guards import require_memory, warn
-from pmcore._models.structure import Structure, read_model
+from pmcore._models.reading import read_model
+from pmcore._models.structure import Structure
 from pmcore._models.subset import row_dim, shared_data, subset_model
 from pmcore._ops.graphs import interpreting, value_of
+from pmcore._passes.run import cut
 from pmcore._posterior.abilities import ability_draws
 from pmcore._posterior.persons import chosen_rows, labels_at
 from pmcore._results.fitted import Fitted, by_model_dims, count
@@ -86,7 +88,7 @@ def require_draws_memory(
     structure: Structure, index: np.ndarray | None, draws: int, bytes_a_cell: int
 ) -> None:
     """Refuse response matrices that would not fit."""
-    n, m = len(labels_at(structure, index)), structure.store.shape[1]
+    n, m = len(labels_at(structure, index)), structure.test.size
     require_memory(
         (bytes_a_cell * draws + 24) * n * m,
         f"{draws:,} draws of {n:,} persons x {m:,} items",
@@ -96,7 +98,7 @@ def require_draws_memory(
 
 def observed_answers(structure: Structure, index: np.ndarray | None) -> np.ndarray:
     """Return the chosen rows, dense."""
-    store = structure.store
+    store = structure.responses._store
     return densify(store.read(0, store.shape[0]) if index is None else store.take(index))
 
 
@@ -111,20 +113,28 @@ def from_prior(
 
 
 def drawn_answers(
-    draw: Callable[[int], tuple[Items, np.ndarray]], picks: Sequence[int], rng: np.random.Generator
+    structure: Structure,
+    index: np.ndarray | None,
+    draw: Callable[[int], tuple[Items, np.ndarray]],
+    picks: Sequence[int],
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Return picks x persons x items of answers, given each pick's items and abilities."""
-    answers = np.empty(0, np.uint8)
+    n, versions = len(labels_at(structure, index)), structure.versions
+    answers = np.empty((len(picks), n, structure.test.size), np.uint8)
+    group = np.broadcast_to(structure.group if index is None else cut(structure.group, index), n)
+    step, pieces = max(_TABLE_CELLS // structure.test.n_codes, 1), []
+    for number in np.unique(group):
+        own = np.flatnonzero(group == number)
+        pieces += [(number, own[start : start + step]) for start in range(0, own.size, step)]
     for place, (items, theta) in enumerate(map(draw, picks)):
-        if not place:
-            answers = np.empty((len(picks), theta.size, items.set.size), np.uint8)
-        step = max(_TABLE_CELLS // items.set.n_codes, 1)
-        for rows in (slice(start, start + step) for start in range(0, theta.size, step)):
-            chances = np.exp(items.log_probabilities(theta[rows]))
-            for group in items.set.groups:
-                below = group.by_code(chances)[:, :-1].cumsum(axis=1)
+        for number, rows in pieces:
+            form = items.subset(versions.columns[number]) if versions else items
+            chances = np.exp(form.at_abilities(theta[rows]))
+            for alike in form.set.groups:
+                below = alike.by_code(chances)[:, :-1].cumsum(axis=1)
                 uniform = rng.random((len(below), 1, below.shape[2]))
-                answers[place][rows, group.items] = (uniform >= below).sum(axis=1).T
+                answers[place][rows[:, None], alike.items] = (uniform >= below).sum(axis=1).T
     return answers
 
 
@@ -133,9 +143,9 @@ def _from_fit(
 ) -> dict[str, xr.Dataset]:
     structure, model = fitted.structure, fitted.structure.model
     picks = (np.arange(draws) * fitted.size // draws).tolist()
-    answers = drawn_answers(_abilities(fitted, index, rng), picks, rng)
+    answers = drawn_answers(structure, index, _abilities(fitted, index, rng), picks, rng)
     name, dims = structure.rv.name, (row_dim(structure, index), structure.dims[1])
-    labels = map(storable, (labels_at(structure, index), structure.labels["item"]))
+    labels = map(storable, (labels_at(structure, index), structure.responses.items))
     coords = dict(zip(dims, labels, strict=True))
     others = ((rv.name, value_of(model.rvs_to_values[rv])) for rv in structure.other_observed)
     own = xr.Dataset({name: (dims, observed_answers(structure, index).copy())}, coords)

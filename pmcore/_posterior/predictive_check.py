@@ -9,7 +9,8 @@ import xarray as xr
 from pmcore._compat import Result, for_loo_pit, make_result
 from pmcore._data.stores import MISSING
 from pmcore._guards import warn
-from pmcore._models.structure import Structure, read_model
+from pmcore._models.reading import read_model
+from pmcore._models.structure import Structure
 from pmcore._passes.run import cut
 from pmcore._posterior.abilities import ability_draws
 from pmcore._posterior.persons import chosen_rows, labels_at
@@ -73,7 +74,7 @@ def predictive_check(
     index, observed = _with_answers(structure, index)
     if fitted:
         draw = ability_draws(fitted, index, rng, given=False)
-        answers = drawn_answers(draw, range(fitted.size), rng)
+        answers = drawn_answers(structure, index, draw, range(fitted.size), rng)
         # The result's own persons may be others than those checked.
         parameters = fitted.posterior.drop_dims(structure.dims[0], errors="ignore")
         kind = "posterior"
@@ -121,7 +122,7 @@ def _summarised(
     """Return replicates x persons x items and their summaries; ``lead`` splits the first axis."""
     (person, item), given = structure.dims, answers[0] != MISSING
     weights = np.broadcast_to(cut(structure.weights, index), index.size)[:, None] * given
-    highest = given * (structure.itemset.n_categories - 1)
+    highest = given * (structure.test.n_categories - 1)
     others = highest.sum(axis=1, keepdims=True) - highest
     totals, by_item = np.empty(answers.shape[:2], int), np.empty((2, len(answers), given.shape[1]))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -141,7 +142,7 @@ def _summarised(
         "item_correlation": ((item,), by_item[1]),
     }
     shape = tuple(map(len, lead.values()))
-    labels = {person: labels_at(structure, index), item: structure.labels["item"]}
+    labels = {person: labels_at(structure, index), item: structure.responses.items}
     return xr.Dataset(
         {k: ((*lead, *dims), v.reshape(shape + v.shape[1:])) for k, (dims, v) in variables.items()},
         lead | {dim: storable(values) for dim, values in labels.items()},

@@ -18,7 +18,9 @@ from pmcore._fitting.find_map import Size, optimise
 from pmcore._fitting.fit import Fit
 from pmcore._fitting.information import information
 from pmcore._guards import import_extra, require_memory, warn
-from pmcore._models.structure import Structure, read_model
+from pmcore._models.reading import read_model
+from pmcore._models.structure import Structure
+from pmcore._passes.population import overall
 from pmcore._passes.threads import serial_blas
 from pmcore._posterior.alarms import SD_RATIOS, sampler_health
 from pmcore._posterior.check import check_group, visit
@@ -63,7 +65,7 @@ def sample(
     Parameters
     ----------
     model : pymc.Model, optional
-        A model with one observed `IRT` or `MarginalIRT`; by default the one in context.
+        A model with an observed `IRT` or `MarginalIRT`, or several; by default the one in context.
     coreset_size : int, "auto" or None, default "auto"
         The persons to start with. None, or at least as many as there are, is the full data.
     method : str, array or callable, default "leverage"
@@ -270,7 +272,8 @@ def _coordinates(fit: Fit, final: bool) -> Coordinates:
         curvature = information(objective, state, exact=True)
     if final and fit.full is not None and fit.calibration in ("weights", "offset"):
         curvature = corrected(curvature, (objective, state), (fit.everybody, fit.full))
-    found = AtMode.of(fit.problem, state.x, curvature, objective.population(state.mu, state.sigma))
+    population = overall(*objective.population(state.mu, state.sigma))
+    found = AtMode.of(fit.problem, state.x, curvature, population)
     return found if fit.integrated is None else Conditional.of(found, fit.integrated.trace)
 
 

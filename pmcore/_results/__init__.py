@@ -1,1 +1,1 @@
-"""The stored format, and what users compute from a result."""
+"""The stored format, and any result read through a model."""

@@ -10,10 +10,10 @@ from pmcore._families.items import reported_rows
 from pmcore._passes.item_fit import item_fit, posterior_counts
 from pmcore._passes.summary import summarise
 from pmcore._passes.tables import Tables
+from pmcore._results.ability_group import ability_group
 from pmcore._results.fitted import Fitted
 from pmcore._results.format import Stored, is_ours
 from pmcore._results.item_group import item_group
-from pmcore._results.labels import SAMPLE_DIMS, storable
 
 
 def needs_model(fit: Any, model: pm.Model | None) -> bool:
@@ -41,27 +41,27 @@ def described(fit: Any, model: pm.Model | None) -> Stored:
         "constant": summary.categories_used == 1,
     }
     labels, weights = structure.labels, np.broadcast_to(structure.weights, store.shape[0])
-    error = np.average(rows["variance"], weights=weights)
-    abilities = {
-        "theta": ("person", rows["theta"]),
-        "se": ("person", np.sqrt(rows["variance"])),
-        "reliability": 1 - error / fitted.pool(rows["theta"], np.sqrt(rows["variance"]))[1] ** 2,
-        "population_mean": (SAMPLE_DIMS, [[population[0]]]),
-        "population_sd": (SAMPLE_DIMS, [[population[1]]]),
-    }
+    theta, se = rows["theta"], np.sqrt(rows["variance"])
+    error, mean, square = (np.average(v, 0, weights) for v in (se**2, theta, theta**2))
+    reliability = 1 - error / (square - mean**2 + error)
     record = {"log_likelihood": weights @ rows["loglik"], "total_weight": weights.sum()}
     attrs = {
         "estimator": "map" if fitted.is_mode else "other",
         "abilities": "marginal" if structure.marginal else "joint",
     }
     statistics = item_group(
-        structure.itemset, labels["item"], structure.categories, _estimates(fitted), measures
+        structure.itemset,
+        labels["item"],
+        structure.categories,
+        _estimates(fitted),
+        measures,
+        structure.versions,
     )
     return Stored(
         {
             "posterior": fitted.posterior,
             "item_statistics": statistics,
-            "abilities": xr.Dataset(abilities, {"person": storable(labels["person"])}),
+            "abilities": ability_group(structure, (theta, se), reliability, [population], (1, 1)),
             "optimizer_result": xr.Dataset(record, attrs=attrs),
         }
     )

@@ -17,10 +17,13 @@ from pmcore._data.cells import show_some
 from pmcore._data.stores import MemoryStore, Store, densify
 from pmcore._families.items import Items
 from pmcore._guards import warn
+from pmcore._models.defaults import LEARNED
 from pmcore._models.labels import labels_of
-from pmcore._models.structure import Structure, read_any
+from pmcore._models.reading import read_any, read_model
+from pmcore._models.structure import Structure
 from pmcore._ops.arguments import known_shape
 from pmcore._ops.graphs import depends_on, freeze, interpret, substitute, take_rows
+from pmcore._passes.population import pooled
 from pmcore._passes.summary import fingerprints
 from pmcore._results.format import Stored, is_ours, pack
 from pmcore._results.labels import SAMPLE_DIMS, storable
@@ -56,11 +59,14 @@ class Fitted:
         same = structure.answered and stored.has_data(fingerprints(structure.store))
         fitted = cls(structure, stored.groups, stored, same)
         fitted._check_items()
-        lacking = {"mu", "sigma", "beta"} & {*fitted.posterior} - {*structure.model.named_vars}
+        lacking = {"mu", "sigma", "beta", "dif_b"} & {*fitted.posterior} - {
+            *structure.model.named_vars
+        }
         if lacking:
             warn(
                 f"fit has {show_some(sorted(lacking))}, which the model lacks, so the model's "
-                "persons get another population. Build it with the fit's covariates and anchors."
+                "persons get another population. Build it with the fit's groups, covariates and "
+                "anchors."
             )
         return fitted
 
@@ -78,7 +84,7 @@ class Fitted:
         )
         if not items.has_shape_of(self.structure.itemset):
             raise ValueError(
-                "fit is of another model: the items differ in their families or numbers of "
+                "fit is of another model: the items differ in their families, scales or numbers of "
                 f"categories. {_REMEDY} If those use fewer categories, declare all with "
                 "pmcore.as_responses(categories=)."
             )
@@ -158,12 +164,12 @@ class Fitted:
 
         return draw
 
-    def priors(self, index: np.ndarray | None, *, pooled: bool = False) -> Callable[[int], Draw]:
+    def priors(self, index: np.ndarray | None, *, together: bool = False) -> Callable[[int], Draw]:
         """Return `parameters` with a normal population in every case.
 
-        It is that of all persons together if ``pooled``, or if the model has no normal one.
+        It is that of all persons if ``together``, or if the model has no normal one.
         """
-        if self.structure.marginal and not pooled:
+        if self.structure.marginal and not together:
             return self.parameters(index)
         draw = self.parameters(None)
 
@@ -173,12 +179,9 @@ class Fitted:
 
         return overall
 
-    def pool(self, mu: Any, sigma: Any) -> tuple[float, float]:
-        """Return the mean and SD of ability over all the model's persons."""
-        n = self.structure.store.shape[0]
-        mu, sigma, weights = (np.broadcast_to(v, n) for v in (mu, sigma, self.structure.weights))
-        mean = np.average(mu, weights=weights)
-        return mean, np.sqrt(np.average((mu - mean) ** 2 + sigma**2, weights=weights))
+    def pool(self, mu: Any, sigma: Any) -> tuple[Any, Any]:
+        """Return the mu and sigma of all the model's persons together."""
+        return pooled(mu, sigma, self.structure.weights)
 
     def average(self, draw: Callable[[int], Draw]) -> Draw:
         """Return the mean of evenly spaced draws."""
@@ -230,6 +233,25 @@ class Fitted:
                 f"{dim!r}. {_REMEDY} pm.set_data keeps a model's labels."
             )
         return found
+
+
+def matched(fit: Result, model: pm.Model | None) -> tuple[Stored, Structure]:
+    """Return our own result and the very model that was fitted, refusing any other."""
+    stored = Stored.of(fit)
+    structure = read_model(model, integrate=stored.marginal)
+    stored.require_same_data(fingerprints(structure.store), "fit and model")
+    names = (rv.name for rv in structure.parameters if rv.name not in LEARNED)
+    absent = [name for name in names if name not in stored.groups["posterior"]]
+    if (
+        absent
+        or structure.marginal != stored.marginal
+        or not stored.items.has_shape_of(structure.itemset)
+    ):
+        raise ValueError(
+            f"fit is of another model: it lacks {absent}, or differs in its items' families or in "
+            "how abilities are treated. Give the model that was fitted."
+        )
+    return stored, structure
 
 
 def _groups(fit: Any) -> dict[str, xr.Dataset]:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pmcore._compat import Result, groups_of, make_result, read_result
+from pmcore._results.ability_group import read_populations
 from pmcore._results.item_group import StoredItems, upgraded
 from pmcore._results.labels import SAMPLE_DIMS
 
@@ -129,26 +130,31 @@ class Stored:
         """The items' labels, families and values."""
         return StoredItems(self.statistics)
 
-    def population_draws(self) -> np.ndarray:
-        """Return draws x (mean, SD) of the population's ability."""
-        names = ("population_mean", "population_sd")
-        return np.column_stack([self.abilities[name].to_numpy().ravel() for name in names])
+    @cached_property
+    def populations(self) -> tuple[np.ndarray, ...]:
+        """The mu and sigma of all persons together, by draw."""
+        correlation = self.abilities.get("population_correlation")
+        own = (self.abilities[f"population_{name}"].to_numpy() for name in ("mean", "sd"))
+        mean, sd = (v if correlation is None else v[:, :, None] for v in own)
+        return read_populations(mean, sd, correlation)
 
     @property
     def has_one_population(self) -> bool:
         """Whether all persons appear to have had the same prior.
 
-        A result holds only the overall SD. Differences between persons add to it, so that it is
+        Format 1 holds only the overall SD. Differences between persons add to it, so that it is
         then neither a number that somebody typed nor the value of a variable.
         """
-        sd, posterior = self.population_draws()[0, 1], self.groups["posterior"]
+        if "populations" in self.record.attrs:
+            return self.record.attrs["populations"] == "one"
+        sd, posterior = self.populations[1][0], self.groups["posterior"]
         single = [v.values.flat[0] for v in posterior.values() if v.ndim == len(SAMPLE_DIMS)]
         plain = np.isclose(sd, [float(f"{sd:.4g}"), *single], rtol=1e-10, atol=0).any()
         return bool(plain) or not self.marginal
 
     def require_abilities(self) -> None:
         """Refuse a result that never saw all its persons."""
-        if np.isnan(self.population_draws()).any():
+        if np.isnan(self.populations[0]).any():
             raise ValueError("fit stopped before its first full pass. Resume it with start=fit.")
 
     @property

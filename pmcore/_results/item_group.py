@@ -11,8 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from pmcore._families.items import Items
-from pmcore._families.itemset import ItemSet
+from pmcore._families.itemset import ItemSet, Scales
 from pmcore._families.names import stored_family
+from pmcore._families.versions import Versions
 from pmcore._results.labels import SAMPLE_DIMS, storable
 
 _ITEM_DIMS = ("item", "threshold")
@@ -24,6 +25,7 @@ def item_group(
     categories: Sequence[tuple],
     estimates: tuple[dict[str, np.ndarray], dict[str, np.ndarray]],
     measures: dict[str, np.ndarray],
+    versions: Versions | None = None,
 ) -> xr.Dataset:
     """Return the group, from the draws and errors of what the items report, and their measures."""
     draws, errors = estimates
@@ -48,7 +50,18 @@ def item_group(
     }
     if any(value.ndim == 2 for value in errors.values()):
         coords["threshold"] = np.arange(1, itemset.n_categories.max())
-    attrs = {"kinds": described, "parameters": list(itemset.parameters), "reported": list(draws)}
+    attrs: dict[str, Any] = {
+        "kinds": described,
+        "parameters": list(itemset.parameters),
+        "reported": list(draws),
+    }
+    if itemset.scales:
+        attrs["scales"], variables["scale_number"] = (
+            itemset.scales.names,
+            ("item", itemset.scale_of_item),
+        )
+    if versions:
+        attrs["groups"], variables["group_number"] = versions.groups, ("item", versions.group)
     return xr.Dataset(
         variables, coords, {k: json.dumps(v, default=_plain) for k, v in attrs.items()}
     )
@@ -116,7 +129,25 @@ class StoredItems:
     @cached_property
     def set(self) -> ItemSet:
         """The items' families and categories. A user's own family must be defined."""
-        return ItemSet(self._by_item(lambda kind: stored_family(kind["family"])), self.n_categories)
+        families = self._by_item(lambda kind: stored_family(kind["family"]))
+        return ItemSet(families, self.n_categories, self.scales)
+
+    @cached_property
+    def scales(self) -> Scales | None:
+        """The items' scales, if there are several."""
+        if "scales" not in self.group.attrs:
+            return None
+        numbers = self.group["scale_number"].to_numpy().tolist()
+        return Scales(tuple(json.loads(self.group.attrs["scales"])), tuple(numbers))
+
+    @cached_property
+    def versions(self) -> Versions | None:
+        """How the rows are versions of fewer items, if some differ by group."""
+        if "groups" not in self.group.attrs:
+            return None
+        first = np.append(self.group["group_number"].to_numpy() == 0, True)
+        varies = ~first[1:][first[:-1]]
+        return Versions(tuple(varies.tolist()), tuple(json.loads(self.group.attrs["groups"])))
 
     def draws(self) -> np.ndarray:
         """Return draws x flat values; a mode is one draw."""
@@ -127,8 +158,9 @@ class StoredItems:
         return Items(self.set, self.draws().mean(axis=0))
 
     def has_shape_of(self, other: "StoredItems | ItemSet") -> bool:
-        """Tell whether other items have the same categories and formulas."""
+        """Tell whether other items have the same categories, formulas and scales."""
         names = other.families if isinstance(other, StoredItems) else map(repr, other.families)
         # Sharing a slope is a matter of the model, and format 1 did not record it.
         ours, theirs = ([n.replace("1pl", "2pl") for n in each] for each in (self.families, names))
-        return ours == theirs and np.array_equal(self.n_categories, other.n_categories)
+        scales = (self.scales and self.scales.of_item) == (other.scales and other.scales.of_item)
+        return scales and ours == theirs and np.array_equal(self.n_categories, other.n_categories)

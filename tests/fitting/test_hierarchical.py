@@ -15,7 +15,7 @@ from scipy import optimize, stats
 import pmcore
 from pmcore._models.cache import compile_model
 from pmcore._models.components import find_components
-from pmcore._models.structure import read_model
+from pmcore._models.reading import read_model
 
 
 @cache

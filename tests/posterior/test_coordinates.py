@@ -15,7 +15,7 @@ import pmcore
 from pmcore._families.items import Items, reported_rows
 from pmcore._fitting import information
 from pmcore._fitting.find_map import optimise
-from pmcore._models.structure import read_model
+from pmcore._models.reading import read_model
 from pmcore._posterior import guessed
 from pmcore._posterior.density import Density
 from pmcore._posterior.importance import Target, Weights

@@ -17,7 +17,7 @@ from scipy import sparse
 
 import pmcore
 from pmcore._models.cache import compile_model
-from pmcore._models.structure import read_model
+from pmcore._models.reading import read_model
 
 M, SD = 4, 0.001
 Y = plain.gentle(0, 300, M)[0]

@@ -118,6 +118,7 @@ class _Parts:
         table = Table(pd.Index(names), lambda j: self.read(names[j]), pd.RangeIndex(n))
         long = is_long(table, options)
         asked = [*options.person_columns, *(() if options.columns is None else options.columns)]
+        asked += options.person_data or ()
         used = {names[j] for name in asked for j in table.matches(name)}
         # pandas stores a frame's index as extra columns, or as a description if it is a range.
         described: list[Any] = (self.schema.pandas_metadata or {}).get("index_columns", [])

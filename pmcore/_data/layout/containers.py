@@ -69,5 +69,6 @@ def _expose_index(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
     if not levels:
         return frame
     exposed = replace(Table.from_pandas(frame), names=pd.Index([*levels, *map(str, frame.columns)]))
-    wanted = is_long(exposed, options) or not set(levels).isdisjoint(options.person_columns)
+    asked = [*options.person_columns, *(options.person_data or ())]
+    wanted = is_long(exposed, options) or not set(levels).isdisjoint(asked)
     return frame.reset_index(levels) if wanted else frame

@@ -28,6 +28,7 @@ class Options:
     duplicates: Duplicates = "error"
     absent: Absent | None = None
     categories: Any = None
+    person_data: Sequence[Hashable] | None = None
 
     def __post_init__(self) -> None:
         if self.duplicates not in get_args(Duplicates):
@@ -36,8 +37,11 @@ class Options:
             )
         if self.absent not in (None, *get_args(Absent)):
             raise ValueError(f"absent= must be one of {get_args(Absent)}, not {self.absent!r}.")
-        if self.columns is not None and not pd.api.types.is_list_like(self.columns):
-            raise TypeError(f"columns= takes a list of column names, not {self.columns!r}.")
+        for name, names in (("columns", self.columns), ("person_data", self.person_data)):
+            if names is not None and not pd.api.types.is_list_like(names):
+                raise TypeError(f"{name}= takes a list of column names, not {names!r}.")
+        if self.person_data is not None:
+            object.__setattr__(self, "person_data", list(self.person_data))
         for name in ("item", "response"):
             if not isinstance(getattr(self, name), Hashable):
                 raise TypeError(f"{name}= takes the name of one column.")

@@ -26,6 +26,7 @@ class Raw:
     store: Callable[[Coding], Store]
     own_order: Callable[[int], tuple | None] = lambda position: None
     unlabelled: bool = False
+    person_data: pd.DataFrame | None = None
 
 
 def order_of(values: pd.Series) -> tuple | None:

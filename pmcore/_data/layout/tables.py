@@ -13,6 +13,7 @@ from pmcore._data.labels import (
     warn_of_lookalikes,
 )
 from pmcore._data.layout.options import Options
+from pmcore._data.layout.person_data import by_person, set_aside
 from pmcore._data.layout.raw import Raw, order_of
 from pmcore._data.layout.roles import is_long, long_roles, wide_roles
 from pmcore._data.layout.table import Table
@@ -24,11 +25,12 @@ from pmcore._data.stores import MISSING
 def from_table(table: Table, options: Options) -> Raw:
     """Lay out a wide or long table."""
     check_shape((len(table.index), len(table.names)))
-    return (_from_long if is_long(table, options) else _from_wide)(table, options)
+    table, data = set_aside(table, options)
+    return (_from_long if is_long(table, options) else _from_wide)(table, data, options)
 
 
-def _from_wide(table: Table, options: Options) -> Raw:
-    options.allow("a wide table", "person", "columns")
+def _from_wide(table: Table, data: pd.DataFrame, options: Options) -> Raw:
+    options.allow("a wide table", "person", "columns", "person_data")
     ids, positions = wide_roles(table, options)
     check_shape((len(table.index), len(positions)))
     # Whether picking columns keeps a RangeIndex depends on the version of pandas.
@@ -57,11 +59,14 @@ def _from_wide(table: Table, options: Options) -> Raw:
         lambda coding: store_columns(column, persons, coding),
         lambda j: order_of(table.column(positions[j])),
         table.unlabelled and whole,
+        data if kept is None else data[kept],
     )
 
 
-def _from_long(table: Table, options: Options) -> Raw:
-    options.allow("a long table", "person", "item", "response", "duplicates", "absent")
+def _from_long(table: Table, data: pd.DataFrame, options: Options) -> Raw:
+    options.allow(
+        "a long table", "person", "item", "response", "duplicates", "absent", "person_data"
+    )
     ids, item, response = long_roles(table, options)
     rows, persons = identify(table, ids)
     columns, items = identify(table, [item])
@@ -75,6 +80,7 @@ def _from_long(table: Table, options: Options) -> Raw:
         _require_labels((rows < 0) & ~blank, "person")
         _require_labels((columns < 0) & ~blank, "item")
         rows, columns, values = rows[~unlabelled], columns[~unlabelled], values[~unlabelled]
+        data = data[~unlabelled]
     check_shape((len(persons), len(items)))
     unread = tuple(n for j, n in enumerate(table.names) if j not in (*ids, item, response))
     name = table.names[ids[0]]
@@ -86,7 +92,8 @@ def _from_long(table: Table, options: Options) -> Raw:
         )
     pairs = Pairs(rows, columns, values, persons, options.duplicates, options.absent, unread)
     order = order_of(values)
-    return Raw(persons, check_items(items), pairs.store, lambda j: order)
+    data = by_person(data, rows, persons)
+    return Raw(persons, check_items(items), pairs.store, lambda j: order, person_data=data)
 
 
 def identify(table: Table, positions: list[int]) -> tuple[np.ndarray, pd.Index]:

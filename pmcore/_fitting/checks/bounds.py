@@ -13,11 +13,22 @@ from pmcore._models.components import MOST_ENTRIES
 from pmcore._models.defaults import LEARNED
 from pmcore._models.student import StudentRV
 from pmcore._ops.graphs import depends_on
+from pmcore._passes.population import deviations
 
 # A half-normal's mean lies 1.32 SDs from its bound, and draws that pile up lie nearer.
 _PILED = 1.4
 # A prior decides a parameter by giving this share of its precision, or moving it by so many errors.
 _MOST_SHARE, _MOST_SHIFT, _PROBES = 0.9, 3.0, 48
+
+
+_REMEDIES = {
+    "partial_correlation": "These data cannot tell those scales apart: merge them",
+    "sigma": 'Too few persons differ to estimate that SD: merge groups, or use priors={"sigma": 1}',
+}
+_COLLAPSED = (
+    "If that is the SD of other parameters, pmcore has not integrated them out, and a joint mode "
+    "often collapses where the posterior would not: see the posterior from pm.sample"
+)
 
 
 class Decided(NamedTuple):
@@ -105,27 +116,31 @@ def slopes_are_pinned(fit: Fit) -> bool:
 def of_shared(fit: Fit, found: Decided) -> Iterator[str]:
     """Name the parameters that belong to no one item."""
     problem = fit.problem
-    shared = ~np.isin(np.arange(problem.compiled.size), problem.blocks)
+    shared = ~problem.is_own
     bounded = found.at_lower | found.at_upper
     yield from of_components(fit)
     if (chosen := shared & bounded).any():
         names = problem.names(chosen)
+        variables = {name.partition("[")[0].removesuffix("_free") for name in names}
         remedy = (
             "Widen it with bounds= if that is not meant"
-            if set(names) <= set(problem.structure.itemset.parameters)
-            else "If that is the SD of other parameters, pmcore has not integrated them out, and a "
-            "joint mode often collapses where the posterior would not: see the posterior from "
-            "pm.sample"
+            if variables <= set(problem.structure.itemset.parameters)
+            else _REMEDIES.get(variables.pop(), _COLLAPSED)
         )
         yield (
             f"{show_some(names)} ended on a bound, so the estimate and its standard error are the "
             f"bound's. {remedy}"
         )
     if (chosen := shared & found.by_prior & ~bounded).any():
-        yield (
-            f"the priors, and not the data, decide {show_some(problem.names(chosen))}: look for a "
-            "group with no persons, effects that add up to another, or a prior that is too narrow"
+        versions = problem.structure.versions
+        cause = (
+            "where every item differs by group, only the priors of those differences link the "
+            "groups. If some items can be trusted, leave them out of dif="
+            if versions and all(versions.varies)
+            else "look for a group with no persons, effects that add up to another, or a prior "
+            "that is too narrow"
         )
+        yield f"the priors, and not the data, decide {show_some(problem.names(chosen))}: {cause}"
 
 
 def of_components(fit: Fit) -> Iterator[str]:
@@ -153,9 +168,12 @@ def of_scale(fit: Fit) -> Iterator[str]:
     if full is None or not fit.problem.structure.marginal or not all(fit.problem.follows):
         return
     # At maximum likelihood, these standard scores have a mean of 0 and a mean square of 1.
-    scores, errors = (full.theta - full.mu) / full.sigma, full.variance / full.sigma**2
-    n = everybody.total_weight
-    mean, square, error = (everybody.total(v) / n for v in (scores, scores**2 + errors, errors))
+    sd, n = deviations(full.sigma), everybody.total_weight
+    scores, errors = (full.theta - full.mu) / sd, full.variance / sd**2
+    terms = (
+        np.array([np.ravel(everybody.total(v)) for v in (scores, scores**2 + errors, errors)]) / n
+    )
+    mean, square, error = terms[:, np.argmax(np.abs(terms[0]) + np.abs(terms[1] - 1))]
     # Our own priors may move items by under their error, and a user's abilities by half of theirs.
     limit, blocks = max(np.sqrt(error) / 2, 1 / np.sqrt(n)), fit.problem.blocks
     if has_default_prior(fit)[blocks[blocks >= 0]].all():

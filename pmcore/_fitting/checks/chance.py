@@ -1,6 +1,7 @@
 """Whether the answers hold more structure than chance, and more identical rows than they should."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -41,7 +42,7 @@ def signal_share(sample: Objective, code_weights: np.ndarray, loglik: float) -> 
     return 0.0 if half <= np.sqrt(ratio) else 1 - ratio / (half + np.sqrt(half**2 - ratio)) ** 2
 
 
-def of_spikes(sample: Objective, tables: Tables, population: tuple[float, float]) -> Iterator[str]:
+def of_spikes(sample: Objective, tables: Tables, population: tuple[Any, Any]) -> Iterator[str]:
     """Name rows that are far more common than their neighbours allow.
 
     A large spike bends the items until the model expects it, but rows one answer away stay rare.

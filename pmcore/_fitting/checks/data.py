@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pmcore._data.cells import show_some
 from pmcore._fitting.objective import Objective
@@ -64,13 +65,24 @@ def of_design(problem: Problem, sample: Objective) -> Iterator[str]:
         yield f"the fixed {items(problem, fixed)} have one answer only, so they link nothing"
     if summary.person_given.max() == answered.sum():
         return
-    groups = item_groups(sample.store)
+    groups = _linked(problem, item_groups(sample.store))
     if np.ptp(groups[answered]) and sample.index is not None:
         problem.passes.done += 1
-        groups = item_groups(problem.structure.store)
+        groups = _linked(problem, item_groups(problem.structure.store))
     if np.ptp(groups[answered]):
         apart = answered & (groups != np.bincount(groups[answered]).argmax())
         yield (
             f"{items(problem, apart)} share no person with the rest: the forms are on one "
             "scale only if their persons come from the same population"
         )
+
+
+def _linked(problem: Problem, groups: np.ndarray) -> np.ndarray:
+    """Join the groups of items that share an intercept's parameter, as an item's versions do."""
+    itemset = problem.structure.itemset
+    values = np.flatnonzero(np.isin(itemset.kinds, ("intercept", "location")))
+    rows, columns = problem.compiled.probed[values].nonzero()
+    size = groups.max() + 1 + problem.compiled.size
+    places = groups[itemset.item_of_value[values[rows]]], groups.max() + 1 + columns
+    links = sparse.csr_array((np.ones(rows.size), places), (size, size))
+    return sparse.csgraph.connected_components(links, directed=False)[1][groups]

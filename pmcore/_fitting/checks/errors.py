@@ -10,6 +10,7 @@ from pmcore._data.cells import show_some
 from pmcore._data.stores import MISSING
 from pmcore._fitting.fit import Fit
 from pmcore._fitting.information import is_dense
+from pmcore._fitting.integration import MOST_ERROR
 from pmcore._fitting.objective import Objective
 from pmcore._fitting.problem import OutOfPasses
 
@@ -41,6 +42,15 @@ def of_errors(fit: Fit, sample: Objective) -> Iterator[str]:
             "with so many items, standard errors are taken item by item, and the forms are weakly "
             "linked. Errors of intercepts, and of differences between forms or their groups, can "
             "be far too small: fit fewer forms at a time for exact ones"
+        )
+
+
+def of_integration(fit: Fit) -> Iterator[str]:
+    """Say if the integral over several scales is too rough for the standard errors."""
+    if fit.integration and not fit.integration[0] <= MOST_ERROR:
+        yield (
+            f"the integral over the scales may move the estimates by {fit.integration[0]:.2g} "
+            "standard errors: merge scales that are nearly the same, and drop extremely steep items"
         )
 
 

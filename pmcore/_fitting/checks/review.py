@@ -61,7 +61,10 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
     )
     problem.passes.done += sample.index is None
     items, mu, sigma = sample.parameters(x)
-    tables, population = Tables.for_population(items, mu, sigma), sample.population(mu, sigma)
+    tables, population = (
+        Tables.for_population(items, mu, sigma, "rough"),
+        sample.population(mu, sigma),
+    )
     own = narrowed(sample.store, items, mu, sigma) or tables
     totals, rows = posterior_counts(sample.store, own, mu, sigma, sample.weights)
     measures, bias = item_fit(own, totals["counts"], population), measured_bias(fit)
@@ -91,6 +94,7 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
         *(bounds.of_scale(fit) if settled else ()),
         *errors.of_errors(fit, sample),
         *errors.of_ridge(fit),
+        *errors.of_integration(fit),
         *data.of_persons(problem),
         *data.of_design(problem, sample),
         *(chance.of_spikes(sample, tables, population) if settled else ()),
@@ -144,7 +148,7 @@ def _of_decided(
     """Add the flags ``at_bound`` and ``prior``, and yield what no other line explains of them."""
     problem, itemset = fit.problem, fit.problem.structure.itemset
     moves, values = abs(problem.compiled.probed), problem.item_values(fit.answer)
-    own = np.isin(np.arange(problem.compiled.size), problem.blocks)
+    own = problem.is_own
     lower, upper, by_prior = (moves @ (own & each).astype(float) > 0 for each in decided)
     shared = moves @ (~own & (decided.at_lower | decided.at_upper)).astype(float) > 0
     known = flags["unanswered"] | flags["constant"]

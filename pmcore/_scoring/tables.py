@@ -1,5 +1,6 @@
 """A result as tables to read or publish."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,20 @@ import pandas as pd
 import pymc as pm
 
 from pmcore._compat import Result
-from pmcore._data.matching import match
 from pmcore._families.columns import columns_of
 from pmcore._passes.item_fit import item_fit, posterior_counts
+from pmcore._passes.population import pooled
 from pmcore._passes.summary import summarise
 from pmcore._passes.tables import Tables
 from pmcore._results.described import described
-from pmcore._results.format import Stored
+from pmcore._results.item_group import StoredItems
+from pmcore._scoring.bank import Bank
+from pmcore._scoring.source import Source, from_bank
 
 _FLAGS = ("unanswered", "constant", "rare", "reversed", "at_bound", "prior", "biased")
 _FIT = ("infit", "outfit", "rmsd", "correlation")
-_HIERARCHY = ("variance_components", "integrated_out")
+_METHODS = ("variance_components", "integrated_out", "errors")
+_INTEGRATION = ("integration_error", "log_likelihood_error")
 _MOST_INFIT_GAP, _MOST_RMSD = 0.3, 0.12
 
 
@@ -46,7 +50,8 @@ def item_table(
         of the possible score; ``infit``, ``outfit``, ``rmsd`` and the ``correlation`` with ability;
         and ``flags``, among "unanswered", "constant", "rare", "reversed", "at_bound", "prior",
         "biased" and "misfit". A test that is not all logistic right/wrong items of one kind also
-        has ``family``.
+        has ``family``; ``categories`` and ``scale`` appear where they are needed. An item that
+        differs by group has a row for each, as in ``q1`` and ``q1 [B]``, and its ``group``.
 
     Notes
     -----
@@ -55,9 +60,7 @@ def item_table(
     """
     stored = described(fit, model)
     statistics, items = stored.statistics, stored.items
-    columns: dict[str, Any] = {}
-    if set(items.families) not in ({"1pl"}, {"2pl"}, {"3pl"}):
-        columns["family"] = items.families
+    columns = _described(items)
     for name in items.reported:
         with np.errstate(invalid="ignore"):
             estimates = columns_of(name, statistics[name].to_numpy().mean(axis=(0, 1)))
@@ -70,7 +73,9 @@ def item_table(
         statistics[names].to_dataframe().reindex(columns=["n_answers", "n_right", *_FIT, *_FLAGS])
     )
     if responses is not None:
-        measured = measured[list(_FLAGS)].join(_measure(stored, responses))
+        measured = measured[list(_FLAGS)].join(
+            _measure(from_bank(Bank(items, stored.populations, stored), responses, None))
+        )
     table["n_answers"] = measured["n_answers"].fillna(0).astype(int)
     table["proportion_correct"] = (
         measured["n_right"] / measured["n_answers"] / (items.n_categories - 1)
@@ -88,17 +93,29 @@ def item_table(
     return table
 
 
-def _measure(stored: Stored, responses: Any) -> pd.DataFrame:
-    data, positions = match(responses, stored.items.labels, stored.items.categories)
-    items, (mu, sigma) = (
-        stored.items.mean().subset(positions),
-        stored.population_draws().mean(axis=0),
-    )
-    tables, summary = Tables.for_population(items, mu, sigma), summarise(data._store, items.set)
-    counts = posterior_counts(data._store, tables, mu, sigma, 1.0).totals["counts"]
-    found = item_fit(tables, counts, (mu, sigma))
+def _described(items: StoredItems) -> dict[str, Any]:
+    """Return the columns that say what the items are, where that is not the usual."""
+    columns: dict[str, Any] = {}
+    if set(items.families) not in ({"1pl"}, {"2pl"}, {"3pl"}):
+        columns["family"] = items.families
+    if any(own != tuple(range(len(own))) for own in set(items.categories)):
+        columns["categories"] = [json.dumps(own, ensure_ascii=False) for own in items.categories]
+    if scales := items.scales:
+        columns["scale"] = [scales.names[k] for k in scales.of_item]
+    if versions := items.versions:
+        pairs = zip(versions.item, versions.group, strict=True)
+        labels = [versions.groups[g] if versions.varies[item] else None for item, g in pairs]
+        columns["group"] = np.array(labels, object)
+    return columns
+
+
+def _measure(source: Source) -> pd.DataFrame:
+    (items, mu, sigma), store = source.at(None), source.store
+    tables, summary = Tables.for_population(items, mu, sigma), summarise(store, items.set)
+    counts = posterior_counts(store, tables, mu, sigma, 1.0).totals["counts"]
+    found = item_fit(tables, counts, pooled(mu, sigma, 1.0))
     columns = {"n_answers": summary.item_given, "n_right": summary.item_score}
-    return pd.DataFrame(columns | {k: found[k] for k in _FIT}, stored.items.labels[positions])
+    return pd.DataFrame(columns | {k: found[k] for k in _FIT}, source.labels)
 
 
 def fit_summary(fit: Result, *, model: pm.Model | None = None) -> pd.Series:
@@ -120,9 +137,10 @@ def fit_summary(fit: Result, *, model: pm.Model | None = None) -> pd.Series:
         full-data ``log_likelihood`` at the mode with ``aic`` and ``bic``. The last two count free
         parameters and total weight, are exact with flat priors, and are NaN for joint fits. For a
         posterior, ``converged`` is about its mode, and ``trusted`` is `check_posterior`'s verdict.
+        Several scales add each one's reliability, and the ``integration_error`` in standard errors.
     """
     stored = described(fit, model)
-    record = stored.record
+    record, reliability = stored.record, stored.abilities["reliability"]
     deviance = -2 * float(record["log_likelihood"]) if stored.marginal else np.nan
     size = int(record["n_parameters"]) if "n_parameters" in record else np.nan
     names = ("coreset_size", "converged", "distance", "n_passes", "seconds", "log_likelihood")
@@ -134,9 +152,12 @@ def fit_summary(fit: Result, *, model: pm.Model | None = None) -> pd.Series:
         **{name: record[name].item() if name in record else np.nan for name in names},
         "aic": deviance + 2 * size,
         "bic": deviance + np.log(float(record["total_weight"])) * size,
-        "reliability": float(stored.abilities["reliability"]),
+        "reliability": float(reliability.mean()),
     }
-    figures |= {k: v for k, v in record.attrs.items() if k in _HIERARCHY}
+    if reliability.ndim:
+        figures |= {f"reliability[{k}]": value for k, value in reliability.to_series().items()}
+    figures |= {k: float(record[k]) for k in _INTEGRATION if k in record}
+    figures |= {k: v for k, v in record.attrs.items() if k in _METHODS}
     if "posterior_check" in stored.groups:
         figures["trusted"] = bool(stored.groups["posterior_check"]["trusted"])
     return pd.Series(figures, dtype=object)

@@ -1,0 +1,94 @@
+"""A label for each person: their group, cluster or stratum."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pmcore._data.cells import show, show_some
+from pmcore._data.labels import plain, warn_of_lookalikes
+from pmcore._data.order import check_order
+from pmcore._guards import warn
+
+
+class Grouping(NamedTuple):
+    """Each person's position among the ``labels``."""
+
+    codes: np.ndarray
+    labels: pd.Index
+
+
+def person_column(value: Any, name: str, data: pd.DataFrame | None) -> Any:
+    """Return an argument as it is, unless it names columns of the responses' ``person_data``."""
+    names = [value] if isinstance(value, str) else value
+    few = isinstance(names, list) and names and (data is None or len(names) != len(data))
+    if not (isinstance(value, str) or (name == "covariates" and few and isinstance(names[0], str))):
+        return value
+    if data is None or not set(names) <= set(data):
+        has = "none" if data is None or not data.shape[1] else show_some(data.columns)
+        raise ValueError(
+            f"{name} names the column {show_some(names)}, and the responses' person_data has "
+            f"{has}. Read them with person_data={names}, or give a value for each person."
+        )
+    return data[value]
+
+
+def read_grouping(
+    values: Any, persons: pd.Index, name: str, known: pd.Index | None = None
+) -> Grouping:
+    """Read labels in sorted order or a categorical's own, or else as the ``known`` ones."""
+    check_order(values, persons, name)
+    if np.shape(values) != (len(persons),):
+        raise ValueError(
+            f"{name} has shape {np.shape(values)}, but there are {len(persons):,} persons. Give "
+            "one label for each, in their order."
+        )
+    column = _series(values)
+    codes, found = pd.factorize(column)
+    blank = np.array([isinstance(v, str) and not v.strip() for v in found] + [True])[codes]
+    if blank.any():
+        raise ValueError(
+            f"{name} has no label for {blank.sum():,} person(s), such as "
+            f"{show(persons[blank.argmax()])}. Give them one, or leave them out of the responses."
+        )
+    found = plain(pd.Index(found, tupleize_cols=False))
+    labels = _ordered(column, found, name) if known is None else known
+    places = pd.Index(map(_text, labels)).get_indexer(pd.Index(map(_text, found)))
+    if (places < 0).any():
+        raise ValueError(
+            f"{name} has the label {show(found[places.argmin()])}, which was not fitted. Use "
+            f"{show_some(labels, 8)}."
+        )
+    return Grouping(places[codes], labels)
+
+
+def _series(values: Any) -> pd.Series:
+    if str(getattr(values, "dtype", "")).startswith("Enum"):
+        return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list()))
+    is_pandas = isinstance(values, pd.Series | pd.Index | pd.Categorical | list | tuple)
+    return pd.Series(values if is_pandas else np.asarray(values))
+
+
+def _text(label: Hashable) -> str:
+    """Return a label as a stored result knows it, in which 2 and 2.0 are one."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+def _ordered(column: pd.Series, found: pd.Index, name: str) -> pd.Index:
+    if not (texts := pd.Index(map(_text, found))).is_unique:
+        raise ValueError(
+            f"{name} has {show(texts[texts.duplicated()][0])} both as a number and as text. Make "
+            "all labels one or the other."
+        )
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        labels = plain(column.dtype.categories)
+        if name == "groups" and len(empty := labels[~labels.isin(found)]):
+            warn(f"The group(s) {show_some(empty)} have no persons, and are left out.")
+        return labels[labels.isin(found)]
+    if all(isinstance(label, str) for label in found):
+        warn_of_lookalikes(found, name.removesuffix("s"))
+    try:
+        return found.sort_values()
+    except TypeError:
+        return found[texts.argsort()]

@@ -1,0 +1,79 @@
+"""Several scales at a coreset's cost: the rough integral of all rows, corrected by some exact ones.
+
+Expectation propagation is biased by many standard errors in large data. But each person's error is
+tiny beside their gradient, so a small sample measures that bias well.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pmcore._fitting.fit import Fit
+from pmcore._fitting.objective import Objective
+from pmcore._fitting.problem import Passes, Problem
+from pmcore._fitting.selection import evenly_spaced
+from pmcore._fitting.solver import distance, is_stale
+from pmcore._passes.tables import Accuracy
+
+# In standard errors.
+MOST_ERROR = 0.1
+_FEWEST_ROWS, _SHARE, _FINER_ROWS = 2_000, 0.01, 400
+# A correction is continued in a straight line until a parameter has moved this far.
+_FRESH = 0.02
+
+
+def _gap(rows: Objective, x: np.ndarray, *rules: Accuracy) -> np.ndarray:
+    """Return the log-likelihood and then the gradient under one rule, less those under another."""
+    one, other = (replace(rows, accuracy=rule).evaluate(x) for rule in rules)
+    if one is None or other is None:
+        return np.zeros(1 + x.size)
+    return np.r_[one.loglik - other.loglik, one.gradient - other.gradient]
+
+
+def _sample(problem: Problem, size: int, seed: int) -> Objective:
+    return evenly_spaced(replace(problem, passes=Passes()), size, 0, seed)
+
+
+@dataclass(eq=False)
+class Correction:
+    """What the exact integral adds to the rough one, by ``rows`` that stand for all."""
+
+    rows: Objective
+    frozen: bool = False
+    _at: np.ndarray | None = None
+    _found: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Return the additions to the log-likelihood and then to its gradient."""
+        if self._at is None or (not self.frozen and is_stale(x, self._at, _FRESH)):
+            self._at, self._found = x, _gap(self.rows, x, "exact", "rough")
+        return np.r_[self._found[0] + self._found[1:] @ (x - self._at), self._found[1:]]
+
+
+def corrected_objectives(fit: Fit) -> Iterator[Objective]:
+    """Yield objectives of all rows, each corrected by more rows than the one before."""
+    n = fit.problem.structure.store.shape[0]
+    size = max(_FEWEST_ROWS, round(_SHARE * n))
+    while True:
+        rows = _sample(fit.problem, size, 1)
+        yield replace(fit.everybody, accuracy="rough", correction=Correction(rows))
+        if rows.index is None:
+            return
+        size *= 4
+
+
+def measure_integration(fit: Fit) -> None:
+    """Repeat the correction on other rows, and the exact integral on a finer grid."""
+    if fit.covariance is None or fit.full is None:
+        return
+    x, correction = fit.full.x, fit.everybody.correction
+    gap = _gap(_sample(fit.problem, _FINER_ROWS, 2), x, "finer", "exact")
+    if isinstance(correction, Correction):
+        # A posterior's check reads the data at draws, for all of which the mode's will do.
+        correction.frozen = True
+        other = _sample(fit.problem, correction.rows.store.shape[0], 3)
+        # Two samples differ by the root of two times the error of one.
+        gap += (_gap(other, x, "exact", "rough") - correction(x)) / np.sqrt(2)
+    step = fit.covariance.solve(gap[1:] * ~fit.problem.held.flags)
+    fit.integration = distance(step, fit.covariance), abs(gap[0])

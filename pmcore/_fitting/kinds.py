@@ -1,0 +1,78 @@
+"""Rows that share a population and a set of items, so that priors are worked out once for each."""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pmcore._passes.population import Persons
+
+
+class Kinds(NamedTuple):
+    """One of each kind's ``rows``, and the kind of each of ``size`` rows.
+
+    That is None if there is one kind, or one for every row.
+    """
+
+    rows: np.ndarray
+    of_row: np.ndarray | None
+    size: int
+
+    @classmethod
+    def of(cls, index: np.ndarray | None, size: int, data: Sequence[np.ndarray] | None) -> "Kinds":
+        """Sort the rows ``index``, or all, by their data. None tells every row apart."""
+        if data is not None and not data:
+            return cls(np.zeros(1, np.int64), None, size)
+        rows, codes = np.arange(size) if index is None else index, np.zeros(size, np.int64)
+        for values in data or ():
+            own = values if index is None else values[index]
+            if own.ndim > 1:
+                own = own.reshape(size, -1)
+                own = own @ np.random.default_rng(0).uniform(1, 2, own.shape[1])
+            numbers, distinct = pd.factorize(own, use_na_sentinel=False)
+            codes = pd.factorize(codes * len(distinct) + numbers)[0]
+        if data is None or 2 * codes.max() > size:
+            return cls(rows, None, size)
+        first = np.empty(codes.max() + 1, np.int64)
+        first[codes] = rows
+        return cls(first, codes if first.size > 1 else None, size)
+
+    def total(self, values: Any) -> np.ndarray:
+        """Add up a value of each row, by kind."""
+        values = np.broadcast_to(values, self.size)
+        if self.rows.size == 1:
+            return values.sum(keepdims=True)
+        return values if self.of_row is None else np.bincount(self.of_row, values, self.rows.size)
+
+    def spread(self, values: Any) -> Any:
+        """Turn mu or sigma by kind into one for all rows, or for each."""
+        if np.ndim(values) == 1 == self.rows.size:
+            return values[0]
+        return values if self.of_row is None or not np.ndim(values) else values[self.of_row]
+
+    def by_row(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """Repeat a matrix's row for each row of its kind."""
+        if self.rows.size == self.size:
+            return matrix
+        return matrix[np.zeros(self.size, np.int64) if self.of_row is None else self.of_row]
+
+    def information(
+        self, persons: Persons, weights: Any, jacobians: list[sparse.csr_array]
+    ) -> sparse.csr_array:
+        """Return what persons tell of parameters, from each coordinate's derivatives by kind."""
+        total = sparse.csr_array((jacobians[0].shape[1],) * 2)
+        moving = [d for d, jacobian in enumerate(jacobians) if jacobian.nnz]
+        for d, e in combinations_with_replacement(moving, 2):
+            if (amount := persons.information(d, e)) is not None:
+                term = jacobians[d].T @ scaled_rows(jacobians[e], self.total(weights * amount))
+                total += term if d == e else term + term.T
+        return total
+
+
+def scaled_rows(matrix: sparse.csr_array, factors: np.ndarray) -> sparse.csr_array:
+    """Multiply each row by its factor."""
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)

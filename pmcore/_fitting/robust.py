@@ -1,0 +1,238 @@
+"""Sandwich standard errors, for samples with weights, clusters and strata."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import sparse
+
+from pmcore._compat import Result
+from pmcore._data.cells import show_some
+from pmcore._data.grouping import person_column, read_grouping
+from pmcore._data.stores import Block
+from pmcore._fitting.assemble import error_groups
+from pmcore._fitting.correction import corrected
+from pmcore._fitting.curvature import Covariance
+from pmcore._fitting.fit import Fit, Plan
+from pmcore._fitting.information import information, population_scores, prior_information
+from pmcore._fitting.objective import State
+from pmcore._fitting.problem import Problem
+from pmcore._fitting.selection import on_rows
+from pmcore._fitting.start import first_point
+from pmcore._guards import require_memory, warn
+from pmcore._models.cache import compile_model
+from pmcore._models.structure import Structure
+from pmcore._passes.run import Sums, cut, run_pass
+from pmcore._passes.scores import PIECE, person_scores
+from pmcore._passes.summary import summarise
+from pmcore._passes.tables import Tables
+from pmcore._passes.threads import serial_blas
+from pmcore._results.fitted import matched
+from pmcore._results.format import Stored, pack, weights_fingerprint
+
+_MOST_PARAMETERS, _FEWEST_DEGREES, _FEWEST_CLUSTERS = 5_000, 30, 10
+
+
+def robust_errors(
+    fit: Result, model: pm.Model | None = None, *, clusters: Any = None, strata: Any = None
+) -> Result:
+    """Replace a mode's standard errors by sandwich errors for the sample's design.
+
+    The model's weights count as sampling weights, so their unit does not matter. The errors also
+    hold if the model is wrong. Clusters are taken as drawn with replacement within strata.
+
+    Parameters
+    ----------
+    fit : InferenceData or DataTree
+        What `find_map` returned for a marginal model.
+    model : pymc.Model, optional
+        The model that was fitted; by default the one in context.
+    clusters : array_like or str, optional
+        Each person's primary sampling unit, such as their school, or the name of a column of the
+        responses' ``person_data``. By default every person is one.
+    strata : array_like or str, optional
+        Each person's stratum, likewise. A cluster's label need be distinct only within a stratum.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        A new result with the same estimates. ``standard_errors`` and `item_table` have the
+        sandwich errors, but the abilities keep their own.
+
+    Notes
+    -----
+    The priors' precision is added to the variance of the gradient, so a parameter that its prior
+    decides keeps that uncertainty.
+    """
+    stored, structure = _checked(fit, model)
+    units, stratum = _design(structure, clusters, strata)
+    with serial_blas():
+        rebuilt = _rebuilt(fit, stored, structure)
+        assert rebuilt.full and rebuilt.state and rebuilt.covariance
+        if units is not None:
+            _warn_of_few(rebuilt, units, stratum)
+        variance = _gradient_variance(rebuilt, rebuilt.full, units, stratum)
+        variance += prior_information(rebuilt.objective, rebuilt.state, exact=False).toarray()
+        values, vectors = np.linalg.eigh(variance)
+        root = rebuilt.covariance.solve(vectors * np.sqrt(np.maximum(values, 0.0)))
+        rebuilt.covariance = Covariance(root, np.zeros((len(root), 0)), np.zeros(0), True)
+        errors, of_items = error_groups(rebuilt, rebuilt.x, stored.abilities["se"].to_numpy())
+    statistics, described = stored.statistics, {"errors": "sandwich"}
+    described["errors"] += f", {units.max() + 1:,} clusters" if units is not None else ""
+    described["errors"] += f", {stratum.max() + 1:,} strata" if strata is not None else ""
+    own = {f"{k}_se": (statistics[f"{k}_se"].dims, v) for k, v in of_items.items()}
+    replaced = {
+        "standard_errors": errors.assign_attrs(described),
+        "item_statistics": statistics.assign(own),
+        "optimizer_result": stored.record.assign_attrs(described),
+    }
+    return pack(stored.groups | replaced)
+
+
+def _checked(fit: Result, model: pm.Model | None) -> tuple[Stored, Structure]:
+    stored, structure = matched(fit, model)
+    attrs = stored.record.attrs
+    for wrong, problem in (
+        (stored.is_posterior, "is a posterior. Give the mode from pmcore.find_map"),
+        (not stored.marginal, 'has joint abilities. Fit the model with abilities="marginal"'),
+        (not stored.record["converged"], "did not converge. Resume it with start=fit"),
+        (attrs["calibration"] == "none", "is of an uncalibrated coreset. Use calibrate=True"),
+        (
+            "variance_components" in attrs,
+            "has effects with an estimated SD, for which its errors already allow. For a sandwich, "
+            "fit the model without them",
+        ),
+        (
+            attrs["weights_fingerprint"] != weights_fingerprint(structure.weights),
+            "has other weights than the model. Give the model that was fitted",
+        ),
+        (
+            stored.record["x"].size > _MOST_PARAMETERS,
+            f"has over {_MOST_PARAMETERS:,} parameters. Free fewer items, or fit fewer groups",
+        ),
+    ):
+        if wrong:
+            raise ValueError(f"No sandwich errors can be found, since fit {problem}.")
+    return stored, structure
+
+
+def _design(
+    structure: Structure, clusters: Any, strata: Any
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """Return each person's cluster, if there are any, and stratum."""
+    persons, data = structure.labels["person"], getattr(structure.model, "person_data", None)
+    unit, layer = (
+        None if value is None else read_grouping(person_column(value, name, data), persons, name)
+        for name, value in (("clusters", clusters), ("strata", strata))
+    )
+    stratum = np.zeros(len(persons), np.int64) if layer is None else layer.codes
+    units = None if unit is None else pd.factorize(stratum * len(unit.labels) + unit.codes)[0]
+    if (alone := np.bincount(_strata_of(units, stratum)) < 2).any():
+        what = "cluster" if unit else "person"
+        where = f"The strata {show_some(layer.labels[alone])} have" if layer else "The sample has"
+        raise ValueError(
+            f"{where} only one {what}, which shows no variance. Merge such a stratum with a "
+            "similar one, or split its cluster into its own sampling units."
+        )
+    return units, stratum
+
+
+def _strata_of(units: np.ndarray | None, stratum: np.ndarray) -> np.ndarray:
+    return stratum if units is None else stratum[np.unique(units, return_index=True)[1]]
+
+
+def _rebuilt(result: Result, stored: Stored, structure: Structure) -> Fit:
+    """Return the fit at its mode, with weights that average 1."""
+    unit = np.mean(np.atleast_1d(structure.weights), where=np.atleast_1d(structure.weights) > 0)
+    structure = replace(structure, weights=structure.weights / unit)
+    summary = summarise(structure.store, structure.itemset)
+    problem = Problem(structure, compile_model(structure, jacobian=False), summary)
+    plan = Plan(None, None, "leverage", True, 0.0, False)
+    fit = Fit(
+        problem, plan, np.random.default_rng(0), first_point(problem, result), lambda *_: None
+    )
+    fit.objective = fit.everybody = replace(fit.everybody, accuracy="rough")
+    fit.state = fit.full = full = fit.begin(fit.everybody)
+    moved = (full.theta - stored.abilities["theta"].to_numpy()) ** 2 / full.variance
+    if not np.mean(moved) < 0.02**2:
+        raise ValueError(
+            "fit is of another model: the persons' groups or covariates, or the fixed items, "
+            "differ. Give the model that was fitted."
+        )
+    if stored.record.attrs["calibration"] != "full":
+        index, weight = (stored.groups["coreset"][name].to_numpy() for name in ("index", "weight"))
+        fit.state = fit.begin(on_rows(problem, index, weight / unit, "rough"))
+    curvature = information(fit.objective, fit.state, exact=True)
+    if fit.objective is not fit.everybody:
+        curvature = corrected(curvature, (fit.objective, fit.state), (fit.everybody, full))
+    fit.invert(curvature, fit.x)
+    return fit
+
+
+def _warn_of_few(fit: Fit, units: np.ndarray, stratum: np.ndarray) -> None:
+    if (degrees := units.max() - stratum.max()) < _FEWEST_DEGREES:
+        warn(
+            f"The clusters leave only {degrees} degrees of freedom, so these errors are noisy and "
+            "tend to be too small. Use Student's t with that many for intervals."
+        )
+    reach, size = fit.everybody.sample.reach, fit.x.size
+    members = sparse.csr_array((np.ones(units.size), (units, np.arange(units.size))))
+    counts = ((members @ fit.everybody.sample.kinds.by_row(reach)) > 0).sum(axis=0)
+    if (few := (counts > 0) & (counts < min(_FEWEST_CLUSTERS, units.max() + 1))).any():
+        names = [*fit.problem.names(few[:size]), *["the first group"] * bool(few[size:].any())]
+        warn(
+            f"{show_some(names)} rest on under {_FEWEST_CLUSTERS} clusters, so errors that involve "
+            "them can be far too small. Merge such groups, or do not report them."
+        )
+
+
+def _totals(
+    tables: Tables, chain: Any, n_units: int, block: Block, mu: Any, sigma: Any, *rest: Any
+) -> Sums:
+    """Add up the weighted gradients by unit, and their products times ``factors``, if any."""
+    (population, weights, units, factors), (n, size) = rest, (block.shape[0], chain.shape[1])
+    present, units = np.unique(np.broadcast_to(units, n), return_inverse=True)
+    totals, products = (
+        np.zeros((present.size, size)),
+        np.zeros((size, size) if np.any(factors) else 1),
+    )
+    for rows in (
+        slice(k, k + step) for step in [max(8 * PIECE // size, 256)] for k in range(0, n, step)
+    ):
+        own = tables, True, cut(mu, rows), cut(sigma, rows), tables.grid.nodes, chain
+        scores = person_scores(block[rows], *own)
+        entries = sparse.coo_array(population[rows])
+        scores[entries.row, entries.col] += entries.data
+        scores *= np.reshape(cut(weights, rows), (-1, 1))
+        places = units[rows], np.arange(len(scores))
+        totals += (
+            sparse.csr_array((np.ones(len(scores)), places), (present.size, len(scores))) @ scores
+        )
+        if np.any(factors):
+            scores *= np.sqrt(np.reshape(cut(factors, rows), (-1, 1)))
+            products += scores.T @ scores
+    spread = sparse.csr_array(sparse.eye_array(n_units, format="csc")[:, present])
+    return Sums({"units": spread @ sparse.csr_array(totals), "products": products}, {})
+
+
+def _gradient_variance(
+    fit: Fit, full: State, units: np.ndarray | None, stratum: np.ndarray
+) -> np.ndarray:
+    """Return the variance of the gradient's total over samples of this design."""
+    strata = _strata_of(units, stratum)
+    sizes, summed = np.bincount(strata), stratum if units is None else units
+    factors, n_units = sizes / (sizes - 1), summed.max() + 1
+    require_memory(24 * n_units * fit.x.size, f"The totals of {n_units:,} clusters", "Merge some.")
+    work = partial(_totals, full.tables, fit.problem.item_jacobian(fit.x), n_units)
+    people = full.mu, full.sigma, population_scores(fit.everybody, full), fit.everybody.weights
+    own = factors[stratum] if units is None else 0.0
+    found = run_pass(fit.everybody.store, work, *people, summed, own).totals
+    totals = found["units"].toarray()
+    if units is None:
+        return found["products"] - totals.T @ (totals * (factors / sizes)[:, None])
+    means = pd.DataFrame(totals, copy=False).groupby(strata).mean().to_numpy()
+    centred = (totals - means[strata]) * np.sqrt(factors[strata, None])
+    return centred.T @ centred

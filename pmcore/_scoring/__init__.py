@@ -1,0 +1,1 @@
+"""What users compute from fitted items: tables, scores, predictions and fit statistics."""

@@ -1,0 +1,119 @@
+"""What items say at given abilities."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pmcore._data.cells import show_some
+from pmcore._data.order import check_order
+from pmcore._families.items import Items
+from pmcore._families.itemset import ItemSet
+from pmcore._guards import require_memory
+from pmcore._results.described import described
+from pmcore._results.fitted import evenly
+from pmcore._results.labels import storable
+from pmcore._scoring.bank import Bank
+
+# A posterior is averaged over as many draws as make this many cells, within limits.
+_CELL_BUDGET, _DRAW_LIMITS, _PIECE = 2e7, (10, 200), 1 << 19
+
+
+def predict(fit: Any, theta: Any, *, model: pm.Model | None = None) -> xr.Dataset:
+    """Return each item's answer probabilities, expected score and information at some abilities.
+
+    Parameters
+    ----------
+    fit : InferenceData, DataTree or DataFrame
+        What `find_map` or `sample` returned, or an item table as for `score`. A posterior's
+        predictions are averaged over its draws.
+    theta : float, array_like, Series, DataArray or Dataset
+        The abilities, or what `score` returned. With several scales, give a column for each; one
+        column serves them all.
+    model : pymc.Model, optional
+        Lets ``fit`` be any result of PyMC or pymc-extras.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``expected_score`` and ``information`` are abilities x items, and ``probability`` also has
+        ``category``, counted from 0 and NaN beyond an item's last. The first dimension is
+        ``ability``, unless ``theta`` has its own. Sum over ``item`` for the whole test.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> items = pd.DataFrame({"a": [1.0, 2.0], "b": [0.0, 0.0]})
+    >>> predict(items, [0.0])["information"].to_numpy().round(3).tolist()
+    [[0.25, 1.0]]
+    """
+    bank = Bank.of(fit).items if isinstance(fit, pd.DataFrame) else described(fit, model).items
+    if isinstance(fit, pd.DataFrame) and model is not None:
+        raise TypeError("model= needs a result, and fit is an item table. Leave it out.")
+    itemset, draws = bank.set, bank.draws()
+    abilities, dim, coords = _abilities(theta, itemset)
+    n, m, width = len(abilities), itemset.size, int(itemset.n_categories.max())
+    require_memory(
+        8 * n * m * (width + 2),
+        f"Predictions of {m:,} items at {n:,} abilities",
+        "Take fewer abilities at a time, or interpolate between those of a grid.",
+    )
+    picks = evenly(len(draws), int(np.clip(_CELL_BUDGET / (n * m), *_DRAW_LIMITS)))
+    chances, information = np.zeros((n, m, width)), np.zeros((n, m))
+    step = max(_PIECE // itemset.n_codes, 1)
+    for values in draws[picks]:
+        for k, items in Items(itemset, values).by_scale.items():
+            index, own = itemset.by_scale[k].items, items.set
+            for rows in (slice(start, start + step) for start in range(0, n, step)):
+                nodes = abilities[rows, k].copy()
+                table = np.exp(items.log_probabilities(nodes)) / picks.size
+                chances[rows, index[own.item_of_code], own.category_of_code] += table.T
+                table *= items.by_ability(nodes) ** 2
+                for alike in own.groups:
+                    information[rows, index[alike.items]] += alike.by_code(table).sum(axis=1).T
+    expected = chances @ np.arange(width, dtype=float)
+    chances[:, np.arange(width) >= itemset.n_categories[:, None]] = np.nan
+    variables = {
+        "probability": ((dim, "item", "category"), chances),
+        "expected_score": ((dim, "item"), expected),
+        "information": ((dim, "item"), information),
+    }
+    coords |= {"item": storable(bank.labels), "category": np.arange(width)}
+    if itemset.scales:
+        coords["scale"] = "item", storable(pd.Index(itemset.scales.names)[itemset.scale_of_item])
+    return xr.Dataset(variables, coords)
+
+
+def _abilities(theta: Any, itemset: ItemSet) -> tuple[np.ndarray, str, dict[str, Any]]:
+    """Return abilities x scales, and their dimension with its labels."""
+    theta = theta["theta"] if isinstance(theta, xr.Dataset) else theta
+    if isinstance(theta, xr.DataArray) and theta.dims == ("scale",):
+        theta = theta.expand_dims("ability")
+    theta = (
+        theta.transpose(..., "scale", missing_dims="ignore")
+        if isinstance(theta, xr.DataArray)
+        else theta
+    )
+    theta = theta.to_pandas() if isinstance(theta, xr.DataArray) and 0 < theta.ndim < 3 else theta
+    values, names = (
+        np.atleast_1d(np.asarray(theta, float)),
+        itemset.scales.names if itemset.scales else (),
+    )
+    if isinstance(theta, pd.DataFrame) and set(map(str, theta)) == set(map(str, names)):
+        values = theta.rename(columns=str)[list(map(str, names))].to_numpy(float)
+    elif isinstance(theta, pd.DataFrame) and names:
+        check_order(theta.columns, pd.Index(names), "theta", "scales")
+    if values.shape[1:] not in ((), (1,), (itemset.n_scales,)) or not values.size:
+        columns = f", or a column for each of {show_some(names, 6)}" if names else ""
+        raise ValueError(f"theta has shape {values.shape}. Give a vector of abilities{columns}.")
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"theta is not finite at position {np.argwhere(~np.isfinite(values))[0, 0]}. Drop it."
+        )
+    abilities = np.broadcast_to(values.reshape(len(values), -1), (len(values), itemset.n_scales))
+    if isinstance(theta, pd.Series | pd.DataFrame):
+        dim = str(theta.index.name or "ability")
+        return abilities, dim, {dim: storable(theta.index)}
+    return abilities, "ability", {"ability": values} if values.ndim == 1 else {}

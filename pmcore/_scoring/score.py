@@ -1,0 +1,189 @@
+"""Abilities of any persons, from a result or an item table."""
+
+from numbers import Integral
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pmcore._guards import require_memory, warn
+from pmcore._passes.likelihood import ability_pass
+from pmcore._passes.person_fit import person_fit_sums
+from pmcore._passes.population import deviations, on_one_scale
+from pmcore._passes.scales import scale_store
+from pmcore._passes.scoring import draw_pass, mode_pass, weighted_likelihood_pass
+from pmcore._passes.summary import summarise
+from pmcore._passes.tables import Tables
+from pmcore._passes.threads import serial_blas
+from pmcore._results.ability_group import scale_coords
+from pmcore._results.fitted import Draw, evenly
+from pmcore._results.labels import storable
+from pmcore._scoring.source import Source
+from pmcore._scoring.sum_scores import by_totals, complete_summary
+
+Method = Literal["eap", "map", "wle", "sum"]
+# An EAP averages over as many of a posterior's draws as make this many cells, within limits.
+_CELL_BUDGET, _DRAW_LIMITS = 2e8, (10, 200)
+
+
+def score(
+    fit: Any,
+    responses: Any = None,
+    method: Method = "eap",
+    *,
+    plausible_values: int = 0,
+    mu: Any = None,
+    sigma: Any = None,
+    random_seed: Any = None,
+    model: pm.Model | None = None,
+    groups: Any = None,
+) -> xr.Dataset:
+    """Estimate the abilities of any persons on a fit's scale.
+
+    Parameters
+    ----------
+    fit : InferenceData, DataTree or DataFrame
+        What `find_map` or `sample` returned, fresh or reloaded; with ``model``, also any result of
+        PyMC or pymc-extras. Or an item table, with the columns of `item_table`, of R mirt's
+        ``coef`` or of py-irt; its population is standard normal.
+    responses : array_like, DataFrame, DataArray or Responses, optional
+        Persons x items, or one person's answers, coded as the fitted ones were. Labelled items are
+        matched by name, and may be fewer or in another order. Unlabelled columns must be all of
+        the fit's items, in its order. By default the model's.
+    method : {"eap", "map", "wle", "sum"}, default "eap"
+        The posterior mean, the posterior mode, or Warm's weighted likelihood estimate, which uses
+        no prior and is finite for perfect scores. From a posterior, "eap" includes the items'
+        uncertainty, and the others take the items at their means. "sum" is the posterior mean given
+        the total score alone, on a test that everybody answered in full.
+    plausible_values : int, default 0
+        How many draws from each person's posterior to add.
+    mu, sigma : float or array, optional
+        The prior's mean and SD, for all or for each person. By default those of the whole fitted
+        population. With "wle" they bear only on plausible values and persons with no answers.
+    random_seed : int or numpy.random.Generator, optional
+        Makes plausible values repeatable.
+    model : pymc.Model, optional
+        The fitted model, or the same model of new persons. Each of its persons then has their own
+        population as prior, which plausible values need after a regression.
+    groups : array_like, label or str, optional
+        After ``irt_model(groups=)``: each person's group, one label for all, or a column of the
+        responses' ``person_data``. They get its population, and its versions of the items.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``theta`` and ``se`` by ``person``, and ``plausible_values`` if asked for. Persons with no
+        answers get the prior. ``person_fit`` is Snijders' lz*: about standard normal under the
+        model, and below -2 for unlikely answers. "sum" adds each ``sum_score``, and the conversion
+        table by ``total``: ``conversion_theta``, ``conversion_se`` and ``conversion_share``.
+
+    Notes
+    -----
+    With several scales, abilities gain the dimension ``scale``. "eap", "map" and plausible values
+    use the answers on all scales, and "wle" and "sum" those on each alone.
+    """
+    if method not in get_args(Method):
+        raise ValueError(
+            f'method is {method!r}. Choose "eap", "map", "wle" or "sum", in lower case.'
+        )
+    if not isinstance(plausible_values, Integral) or plausible_values < 0:
+        raise ValueError(
+            f"plausible_values is {plausible_values!r}. Give a whole number from 0 up."
+        )
+    source = Source.of(fit, responses, model, groups).with_prior(mu, sigma)
+    n, coords = source.data.shape[0], scale_coords(source.itemset)
+    require_memory(
+        16 * n * plausible_values * source.itemset.n_scales,
+        f"{plausible_values:,} plausible values of {n:,} persons",
+        "Draw fewer.",
+    )
+    if plausible_values or (model is not None and method != "wle"):
+        source.warn_if_pooled("their abilities understate effects of covariates and groups")
+    idle = (mu is not None or sigma is not None) and method == "wle" and not plausible_values
+    if idle and summarise(source.store, source.itemset).person_given.all():
+        name = "sigma" if mu is None else "mu"
+        warn(f'{name}= has no effect, since "wle" uses no prior. Leave it out.')
+
+    with serial_blas():
+        mean, dims = source.at(None), ("person", *coords)
+        if method == "eap":
+            found = _posterior_means(source)
+        elif method == "map":
+            found = mode_pass(source.store, Tables.for_population(*mean), *mean[1:])
+        else:
+            found = _scale_by_scale(source, mean, method)
+        theta, se = found.pop("theta"), np.sqrt(found.pop("variance"))
+        variables: dict[str, Any] = {"theta": (dims, theta), "se": (dims, se)}
+        variables["person_fit"] = "person", _person_fit(source, mean, theta)
+        for name, values in found.items():
+            variables[name] = (dims if name == "sum_score" else ("total", *coords)), values
+        if plausible_values:
+            draws = _plausible_values(source, int(plausible_values), random_seed)
+            variables["plausible_values"] = ("person", "draw", *coords), draws
+    coords |= {"total": np.arange(len(found["conversion_se"]))} if method == "sum" else {}
+    return xr.Dataset(
+        variables, {"person": storable(source.data.persons), **coords}, {"method": method}
+    )
+
+
+def _posterior_means(source: Source) -> dict[str, np.ndarray]:
+    n, m = source.data.shape
+    picks = evenly(source.size, int(np.clip(_CELL_BUDGET / (n * m), *_DRAW_LIMITS)))
+    theta: Any = 0.0
+    square: Any = 0.0
+    for items, mu, sigma in map(source.at, picks):
+        rows = ability_pass(
+            source.store, Tables.for_population(items, mu, sigma), True, mu, sigma
+        ).rows
+        theta += rows["theta"] / picks.size
+        square += (rows["theta"] ** 2 + rows["variance"]) / picks.size
+    return {"theta": theta, "variance": np.maximum(square - theta**2, 0.0)}
+
+
+def _scale_by_scale(source: Source, mean: Draw, method: Method) -> dict[str, np.ndarray]:
+    """Return Warm's or total-score estimates. A scale with no items keeps its prior."""
+    (items, mu, sigma), shape = mean, (source.data.shape[0], source.itemset.n_scales)
+    found = {
+        name: np.array(np.broadcast_to(np.reshape(prior, (-1, shape[1])), shape), float)
+        for name, prior in (("theta", mu), ("variance", np.square(deviations(sigma))))
+    }
+    if method == "sum":
+        longest = max(own.set.n_codes - own.set.size for own in items.by_scale.values())
+        tables = np.full((3, longest + 1, shape[1]), np.nan)
+        found |= {
+            f"conversion_{k}": v for k, v in zip(("theta", "se", "share"), tables, strict=True)
+        }
+        found["sum_score"] = np.zeros(shape, np.int64)
+    for k, own in items.by_scale.items():
+        store, prior = scale_store(source.store, items.set, k), on_one_scale(mu, sigma, k)
+        if method == "wle":
+            rows = weighted_likelihood_pass(store, Tables.for_population(own, *prior), *prior).rows
+            found["theta"][:, k], found["variance"][:, k] = rows["theta"], rows["variance"]
+            continue
+        summary = complete_summary(store, own, source.data.persons, 'method="sum"', 'use "eap"')
+        found["sum_score"][:, k] = summary.person_score
+        (found["theta"][:, k], found["variance"][:, k]), table = by_totals(
+            summary.person_score, own, *prior
+        )
+        tables[:, : table.shape[1], k] = table[0], np.sqrt(table[1]), table[2]
+    return found if items.set.scales else {name: values[:, 0] for name, values in found.items()}
+
+
+def _person_fit(source: Source, mean: Draw, theta: np.ndarray) -> np.ndarray:
+    (gap, variance), items = np.zeros((2, len(theta))), mean[0]
+    for k, own in items.by_scale.items():
+        store = scale_store(source.store, items.set, k)
+        rows = person_fit_sums(store, own, theta.reshape(len(theta), -1)[:, k])
+        gap, variance = gap + rows["gap"], variance + rows["variance"]
+    return gap / np.sqrt(np.where(variance > 0, variance, np.nan))
+
+
+def _plausible_values(source: Source, count: int, random_seed: Any) -> np.ndarray:
+    levels = np.random.default_rng(random_seed).random((source.data.shape[0], count))
+    picks, parts = np.arange(count) * source.size // count, []
+    for k in np.unique(picks):
+        items, mu, sigma = source.at(k)
+        tables = Tables.for_population(items, mu, sigma)
+        parts.append(draw_pass(source.store, tables, mu, sigma, levels[:, picks == k]))
+    return np.concatenate(parts, axis=1)

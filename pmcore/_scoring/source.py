@@ -1,0 +1,210 @@
+"""Answers matched to fitted items, with each person's prior at each draw."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pmcore._data.grouping import person_column, read_grouping
+from pmcore._data.matching import match
+from pmcore._data.order import check_order
+from pmcore._data.responses import Responses
+from pmcore._data.stores import Store
+from pmcore._data.weights import check_weights
+from pmcore._families.items import Items
+from pmcore._families.itemset import ItemSet
+from pmcore._families.versions import Versions
+from pmcore._guards import warn
+from pmcore._ops.arguments import for_persons
+from pmcore._ops.graphs import value_of
+from pmcore._passes.population import correlations, packed
+from pmcore._passes.run import cut
+from pmcore._passes.summary import fingerprints
+from pmcore._results.described import needs_model
+from pmcore._results.fitted import Draw, Fitted
+from pmcore._scoring.bank import Bank
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The ``data`` as given, and as a ``store`` with a column for each of the fit's ``rows``.
+
+    ``at`` takes a draw's number, or None for the mean. ``pooled`` says why one population stands in
+    for the persons' own, if it does, and ``is_fitted`` whether the items were fitted to these data.
+    """
+
+    data: Responses
+    store: Store
+    itemset: ItemSet
+    rows: np.ndarray
+    labels: pd.Index
+    size: int
+    at: Callable[[int | None], Draw]
+    pooled: str
+    is_fitted: Callable[[], bool]
+    weights: Any = 1.0
+
+    @classmethod
+    def of(cls, fit: Any, responses: Any, model: pm.Model | None, groups: Any = None) -> "Source":
+        """Read a result or an item table, through a model if there is one."""
+        if model is not None and (groups is not None or isinstance(fit, pd.DataFrame)):
+            raise TypeError("model= has its own groups, and needs a result. Give one or the other.")
+        if not isinstance(fit, pd.DataFrame) and groups is None and needs_model(fit, model):
+            return _through_model(Fitted.of(fit, model), responses)
+        bank = Bank.of(fit)
+        if responses is None:
+            raise TypeError("A result holds no answers. Give responses, or model= to use its own.")
+        return from_bank(bank, responses, groups)
+
+    def with_prior(self, mu: Any, sigma: Any) -> "Source":
+        """Replace the prior's mean, its SD or both, unless they are None."""
+        given = {name: value for name, value in (("mu", mu), ("sigma", sigma)) if value is not None}
+        if not given:
+            return self
+        if self.itemset.scales:
+            given = {name: self._by_scale(name, value) for name, value in given.items()}
+        else:
+            checked = for_persons(self.data.shape, self.data, **given)
+            given = {name: value_of(value).squeeze()[()] for name, value in checked.items()}
+
+        def at(k: int | None) -> Draw:
+            items, mean, spread = self.at(k)
+            if "sigma" in given and items.set.scales:
+                return items, given.get("mu", mean), packed(given["sigma"], correlations(spread))
+            return items, given.get("mu", mean), given.get("sigma", spread)
+
+        return replace(self, at=at, pooled="")
+
+    def _by_scale(self, name: str, value: Any) -> np.ndarray:
+        assert self.itemset.scales is not None
+        names, values = pd.Index(self.itemset.scales.names), np.atleast_2d(np.asarray(value, float))
+        check_order(value, self.data.persons, name)
+        check_order(getattr(value, "columns", value), names, name, "scales")
+        fits = values.shape[1:] in ((1,), (len(names),)) and len(values) in (1, self.data.shape[0])
+        if not (fits and np.isfinite(values).all() and (name == "mu" or (values > 0).all())):
+            raise ValueError(
+                f"{name} has shape {np.shape(value)}. Give a number, one for each of the "
+                f"{len(names)} scales, or persons x scales: all finite, and SDs positive."
+            )
+        return values * np.ones(len(names))
+
+    def with_weights(self, weights: Any) -> "Source":
+        """Replace the rows' weights, unless they are None."""
+        if weights is None:
+            return self
+        weights = person_column(weights, "weights", self.data.person_data)
+        check_order(weights, self.data.persons, "weights")
+        return replace(self, weights=check_weights(weights, self.data.shape[0]))
+
+    def warn_if_pooled(self, effect: str) -> None:
+        """Say what follows from a prior that is not the persons' own."""
+        if self.pooled:
+            warn(
+                f"{self.pooled}, so the overall population is their prior, and {effect}. Pass "
+                "groups=, or model= with a model of these persons, or to score, each one's mu= and "
+                "sigma=."
+            )
+
+
+def _placed(
+    data: Responses, positions: np.ndarray, versions: Versions | None, group: np.ndarray | None
+) -> tuple[Store, np.ndarray]:
+    """Return the answers by version, and those versions' rows among the fit's."""
+    if versions is None:
+        return data._store, positions
+    if not np.array(versions.varies)[positions].any():
+        return data._store, versions.columns[0, positions]
+    if group is None:
+        raise ValueError(
+            "Some of these items differ by group, and the persons' groups are not known. Pass "
+            "groups=, or model= with a model of these persons."
+        )
+    part, rows = versions.subset(positions)
+    return part.store(data._store, group), rows
+
+
+def read_answers(bank: Bank, responses: Any) -> tuple[Responses, np.ndarray]:
+    """Return the answers, and the positions of their items among the bank's own."""
+    labels, known = bank.items.labels[bank.own], bank.items.categories
+    categories = [known[row] for row in bank.own]
+    if bank.stored is None and isinstance(responses, Responses):
+        # A table that names no codes takes those that the user declared.
+        places = pd.Index(map(str, labels)).get_indexer(pd.Index(map(str, responses.items)))
+        for place, own in zip(places, responses.categories, strict=True):
+            if place >= 0 and categories[place] == tuple(range(len(own))):
+                categories[place] = own
+    return match(responses, labels, categories)
+
+
+def from_bank(bank: Bank, responses: Any, groups: Any) -> Source:
+    """Match the answers to a bank's items, and to its groups if any are given."""
+    stored, (data, positions) = bank.stored, read_answers(bank, responses)
+    if stored is not None:
+        stored.require_abilities()
+    group, (mu, sigma) = None, bank.populations
+    differ = stored is not None and not stored.has_one_population
+    if groups is not None:
+        own = bank.by_group()
+        if bank.groups is None or not (own or bank.items.versions):
+            raise ValueError(
+                "groups= needs a fit of irt_model(groups=) with no covariates. Pass model= with a "
+                "model of these persons, or each one's mu= and sigma=."
+            )
+        if not isinstance(groups, str) or groups in data.person_data:
+            groups = person_column(groups, "groups", data.person_data)
+        labels = groups if np.ndim(groups) else [groups] * data.shape[0]
+        group = read_grouping(labels, data.persons, "groups", bank.groups).codes
+        (mu, sigma), differ = own or (mu, sigma), differ and not own
+    store, rows = _placed(data, positions, bank.items.versions, group)
+    (itemset, places), values = bank.items.set.subset(rows), bank.items.draws()
+
+    def at(k: int | None) -> Draw:
+        found, *prior = (v.mean(axis=0) if k is None else v[k] for v in (values, mu, sigma))
+        prior = prior if group is None else [cut(v, group) for v in prior]
+        return Items(itemset, found[places]), prior[0], prior[1]
+
+    def is_fitted() -> bool:
+        return stored is not None and stored.has_data(fingerprints(store))
+
+    pooled = "The fitted persons appear to differ in mu or sigma" if differ else ""
+    return Source(
+        data, store, itemset, rows, bank.items.labels[rows], len(values), at, pooled, is_fitted
+    )
+
+
+def _through_model(fitted: Fitted, responses: Any) -> Source:
+    structure, own = fitted.structure, fitted.structure.responses
+    data, positions, index, known = own, np.arange(len(own.items)), None, True
+    if responses is None:
+        fitted.answers(None)
+    else:
+        data, positions = match(responses, own.items, own.categories)
+    if responses is not None and (structure.populations_differ or structure.versions):
+        # Row numbers say nothing of who a person is.
+        both = own.persons, data.persons
+        if own.persons.is_unique and not any(p.equals(pd.RangeIndex(len(p))) for p in both):
+            index = own.persons.get_indexer(data.persons)
+            known = bool((index >= 0).all())
+        else:
+            known = fingerprints(data._store) == fingerprints(own._store)
+    group = structure.group if index is None else cut(structure.group, index)
+    store, rows = _placed(data, positions, structure.versions, group if known else None)
+    (itemset, places), draw = (
+        structure.itemset.subset(rows),
+        fitted.priors(index, together=not known),
+    )
+
+    def at(k: int | None) -> Draw:
+        items, mu, sigma = fitted.average(draw) if k is None else draw(k)
+        return Items(itemset, items.values[places]), mu, sigma
+
+    def is_fitted() -> bool:
+        return fitted.same_persons and fingerprints(store) == fingerprints(structure.store)
+
+    pooled = "" if known else "These responses are not the model's, nor labelled as its persons"
+    weights = structure.weights if responses is None else 1.0
+    labels = structure.labels["item"][rows]
+    return Source(data, store, itemset, rows, labels, fitted.size, at, pooled, is_fitted, weights)

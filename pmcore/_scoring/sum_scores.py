@@ -1,0 +1,72 @@
+"""Abilities from total scores alone."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmcore._data.cells import show
+from pmcore._data.stores import Store
+from pmcore._families.items import Items
+from pmcore._passes.population import pooled
+from pmcore._passes.summary import Summary, summarise
+from pmcore._passes.tables import Tables
+from pmcore._passes.totals import by_item, starting_from
+
+_CELLS = 1 << 21
+
+
+def complete_summary(
+    store: Store, items: Items, persons: pd.Index, what: str, remedy: str
+) -> Summary:
+    """Count the answers, refusing rows that lack some."""
+    summary = summarise(store, items.set)
+    if (short := summary.person_given < items.set.size).any():
+        raise ValueError(
+            f"{what} needs everybody to answer the same items, but {short.sum():,} person(s), such "
+            f"as {show(persons[short.argmax()])}, lack some. Take one booklet's items and persons "
+            f"at a time (one group's, if items differ by group), or {remedy}."
+        )
+    return summary
+
+
+def fine_nodes(items: Items, mu: Any, sigma: Any) -> np.ndarray:
+    """Return nodes on which a plain sum integrates any total's posterior."""
+    grid = Tables.for_population(items, mu, sigma).grid
+    narrowest = ((items.steepness**2).sum() / 3 + np.min(sigma) ** -2.0) ** -0.5
+    return np.arange(*grid.ends, min(grid.spacing, narrowest))
+
+
+def by_totals(
+    totals: np.ndarray, items: Items, mu: Any, sigma: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the persons' posterior means and variances, and those of every total with its share.
+
+    The table is for the pooled population.
+    """
+    nodes = fine_nodes(items, mu, sigma)
+    shapes, logs = starting_from(np.ones(nodes.size)).plus(by_item(items, nodes))
+
+    def moments(rows: np.ndarray, mean: Any, sd: Any) -> np.ndarray:
+        mass = shapes[rows] * np.exp(
+            -(((nodes - np.reshape(mean, (-1, 1))) / np.reshape(sd, (-1, 1))) ** 2) / 2
+        )
+        area = np.maximum(mass.sum(axis=1), 1e-300)
+        theta = mass @ nodes / area
+        return np.array(
+            [theta, np.maximum(mass @ nodes**2 / area - theta**2, 0), area * np.exp(logs[rows])]
+        )
+
+    table = moments(np.arange(logs.size), *pooled(mu, sigma, 1.0))
+    table[2] /= table[2].sum()
+    if not (np.ndim(mu) or np.ndim(sigma)):
+        return table[:2, totals], table
+    people = pd.DataFrame({"total": totals, "mu": mu, "sigma": sigma})
+    kinds, distinct = people.groupby(list(people), sort=False).ngroup(), people.drop_duplicates()
+    pieces = (
+        distinct[k : k + step]
+        for step in [_CELLS // nodes.size]
+        for k in range(0, len(distinct), step)
+    )
+    found = np.hstack([moments(*(own[name].to_numpy() for name in own)) for own in pieces])
+    return found[:2, kinds], table
