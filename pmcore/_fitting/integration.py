@@ -18,7 +18,9 @@ from pmcore._passes.tables import Accuracy
 
 # In standard errors.
 MOST_ERROR = 0.1
-_FEWEST_ROWS, _SHARE, _FINER_ROWS = 2_000, 0.01, 400
+_FEWEST_ROWS, _SHARE = 2_000, 0.01
+# The finer grid is dear with many scales, and gets this many rows over their number squared.
+_FINER_ROWS = 3_000
 # A correction is continued in a straight line until a parameter has moved this far.
 _FRESH = 0.02
 
@@ -68,7 +70,8 @@ def measure_integration(fit: Fit) -> None:
     if fit.covariance is None or fit.full is None:
         return
     x, correction = fit.full.x, fit.everybody.correction
-    gap = _gap(_sample(fit.problem, _FINER_ROWS, 2), x, "finer", "exact")
+    size = _FINER_ROWS // fit.problem.structure.itemset.n_scales**2
+    gap = _gap(_sample(fit.problem, size, 2), x, "finer", "exact")
     if isinstance(correction, Correction):
         # A posterior's check reads the data at draws, for all of which the mode's will do.
         correction.frozen = True

@@ -5,6 +5,8 @@ What that leaves out is then summed on a product of the nodes, or met by Metropo
 ``spans`` is scales x persons, and a covariance is packed as `packed_places` says.
 """
 
+from functools import cache
+
 import numpy as np
 
 from pmcore._kernels.simd import (
@@ -24,6 +26,7 @@ _MOST_SWEEPS, _SETTLED, _STEPS = 12, 0.01, 20
 _NOTHING = -1e300
 
 
+@cache
 def packed_places(n_scales: int) -> np.ndarray:
     """Return where a covariance's entries lie when packed: the variances, then the upper rows."""
     places, upper = np.diag(np.arange(n_scales)), np.triu_indices(n_scales, 1)
@@ -170,13 +173,15 @@ def refine(
     loglik: np.ndarray,
     means: np.ndarray,
     covariances: np.ndarray,
+    slopes: np.ndarray,
     coarseness: float,
     depth: float,
 ) -> None:
     """Make what `propagate` found exact, in place, by the trapezoid rule in all scales at once.
 
-    A scale's points are up to ``coarseness`` SDs apart, given the scales before it. Branches that
-    are ``depth`` below the top are left out, so the points fill an ellipsoid and not a box.
+    A scale's points are up to ``coarseness`` SDs apart, given the scales before it, and close
+    enough for its steepest of ``slopes``. Branches that are ``depth`` below the top are left out,
+    so the points fill an ellipsoid and not a box.
     """
     n_scales, last, spacing = spans.shape[0], spans.shape[0] - 1, nodes[1] - nodes[0]
     lower, excess = np.zeros((n_scales, n_scales)), np.empty(n_scales)
@@ -198,7 +203,8 @@ def refine(
             for i in range(k, n_scales):
                 bend += excess[i] * lower[i, k] ** 2
             inverse[k] = 1.0 / lower[k, k]
-            stride[k] = step = max(int(coarseness * lower[k, k] / np.sqrt(bend) / spacing), 1)
+            widest = coarseness * min(lower[k, k] / np.sqrt(bend), 1.2 / slopes[k])
+            stride[k] = step = max(int(widest / spacing), 1)
             cell *= step * spacing * inverse[k] / np.sqrt(2 * np.pi)
             # Points are multiples of their spacing, so their errors differ in sign between persons.
             q, least = -round(nodes[start] / spacing) % step, np.exp(-depth - 5.0)

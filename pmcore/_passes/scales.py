@@ -68,9 +68,10 @@ def integrate(tables: Tables, block: Block, mu: Any, sigma: Any, *, by_code: boo
     loglik, theta, covariances = scales.propagate(spans, mass, nodes, mu, sigma, places)
     if tables.accuracy in _GRIDS:
         coarseness, depth = _GRIDS[tables.accuracy]
-        scales.refine(
-            spans, mass, nodes, loglik, theta, covariances, coarseness, depth + len(spans)
-        )
+        slopes = np.full(len(spans), 1e-300)
+        np.maximum.at(slopes, itemset.scale_of_item, tables.items.steepness)
+        found = loglik, theta, covariances
+        scales.refine(spans, mass, nodes, *found, slopes, coarseness, depth + len(spans))
     pull, bend = scales.against_prior(theta, covariances, mu, sigma, places)
     variance = np.einsum("jkk->jk", covariances)
     each = {

@@ -59,7 +59,8 @@ def dif_table(fit: Any, responses: Any, groups: Any, *, weights: Any = None) -> 
 
     Notes
     -----
-    The test takes persons as independent, and most items as free of DIF.
+    The test takes persons as independent, and most items as free of DIF. A group that clearly
+    differs on an item is left out of the others' comparison, as long as most groups remain.
     """
     bank = Bank.of(fit)
     data, positions = read_answers(bank, responses)
@@ -86,7 +87,9 @@ def dif_table(fit: Any, responses: Any, groups: Any, *, weights: Any = None) -> 
             found = _screen(store, [own.by_scale[k] for own in items], start, groups.codes, weights)
             for name, values in found.items():
                 columns.setdefault(name, np.empty((m, len(rows))))[scale.items] = values.T
-    labels = [bank.items.labels[bank.own[positions]], groups.labels]
+    known = bank.items.labels[bank.own[positions]]
+    # A fit with versions has its labels as text.
+    labels = [data.items if data.items.astype(str).equals(known) else known, groups.labels]
     index = pd.MultiIndex.from_product(labels, names=["item", "group"])
     table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
     table["p_value"] = special.chdtrc(2, table["statistic"])
@@ -157,18 +160,45 @@ def _screen(
             informations[g, alike.items] = (
                 chain.swapaxes(1, 2) @ (known - totals[f"lost {g} {k}"]) @ chain
             )
-    # What all groups share of a misfit is the fit's, and no DIF.
-    share = informations @ np.linalg.pinv(informations.sum(axis=0))
-    scores -= (share @ scores.sum(axis=0)[..., None])[..., 0]
-    variance = informations - share @ informations
-    gaps = (np.linalg.pinv(variance) @ scores[..., None])[..., 0]
     slopes = np.array([own.lines()[:, 0] for own in items])
-    slopes = np.where(np.bincount(itemset.item_of_value, itemset.kinds == "slope") > 0, slopes, 1.0)
-    usable = (variance[..., 0, 0] > _LEAST_INFORMATION * slopes**2) & (np.linalg.det(variance) > 0)
-    shift = slopes * (gaps[..., 0] + gaps[..., 1] * (populations[:, :1] - centre))
-    tested = {
-        "shift": shift,
-        "size": np.hypot(shift, slopes * gaps[..., 1] * populations[:, 1:]),
-        "statistic": (gaps * scores).sum(axis=2),
-    }
-    return found | {name: np.where(usable, values, np.nan) for name, values in tested.items()}
+    sloped = np.bincount(itemset.item_of_value, itemset.kinds == "slope") > 0
+    people = populations - [centre, 0]
+    return found | _tests(scores, informations, np.where(sloped, slopes, 1.0), people)
+
+
+def _tests(
+    scores: np.ndarray, informations: np.ndarray, slopes: np.ndarray, populations: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Test each group against the others, less those that clearly differ on the same item.
+
+    Without that, one group's DIF would show in all the rest.
+    """
+    sound, items = np.ones(slopes.shape, bool), np.arange(slopes.shape[1])
+    limit = special.chdtri(2, _FALSE_ALARMS / slopes.size)
+    for left in range(len(slopes), 0, -1):
+        # What the groups share of a misfit is the fit's, and no DIF.
+        score, information = (
+            np.einsum("gi,gi...->i...", sound, v) + np.einsum("gi,gi...->gi...", ~sound, v)
+            for v in (scores, informations)
+        )
+        share = informations @ np.linalg.pinv(information)
+        excess, variance = (
+            scores - (share @ score[..., None])[..., 0],
+            informations - share @ informations,
+        )
+        gaps = (np.linalg.pinv(variance) @ excess[..., None])[..., 0]
+        usable = (variance[..., 0, 0] > _LEAST_INFORMATION * slopes**2) & (
+            np.linalg.det(variance) > 0
+        )
+        shift = slopes * (gaps[..., 0] + gaps[..., 1] * populations[:, :1])
+        size, statistic = (
+            np.hypot(shift, slopes * gaps[..., 1] * populations[:, 1:]),
+            (gaps * excess).sum(axis=2),
+        )
+        clear = statistic * (sound & usable & (statistic > limit) & (size >= _LEAST_SIZE))
+        # Most groups stay, or there would be no telling which of them differ.
+        if 2 * (left - 1) <= len(slopes) or not clear.any():
+            break
+        sound[clear.argmax(axis=0), items] &= ~clear.any(axis=0)
+    tested = {"shift": shift, "size": size, "statistic": statistic}
+    return {name: np.where(usable, values, np.nan) for name, values in tested.items()}
