@@ -126,7 +126,8 @@ def _lost(
     compiled, kinds = objective.problem.compiled, objective.sample.kinds
     used = np.concatenate([np.zeros(0, int), *(np.r_[where] for where in compiled.population)])
     objective.spend_pass()
-    lost = lost_information(*shared, [kinds.by_row(each[:, used]) for each in population])
+    arguments: tuple[Any, ...] = (*shared, [kinds.by_row(each[:, used]) for each in population])
+    lost = lost_information(*arguments)
     chain = sparse.vstack([by_items, sparse.eye_array(compiled.size, format="csr")[used]])
     if _is_wide(objective):
         items, crossed = map(sparse.csr_array, lost[:2])

@@ -116,7 +116,7 @@ class RowLoglik(Op):
         if not self.marginal:
             loglik, *gradients = loglik_at(store, items, mu, weights[0] if weights else 0.0)
             return np.where(np.isnan(mu), np.nan, loglik), *gradients, np.zeros(1)
-        tables = Tables.for_population(items, mu, sigma, self.accuracy)
+        tables = Tables.for_population(items, mu, sigma, self.accuracy, sums_only=True)
         if not weights:
             return (ability_pass(store, tables, True, mu, sigma).rows["loglik"],)
         counts, rows = count_pass(store, tables, True, mu, sigma, weights[0])

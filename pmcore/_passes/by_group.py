@@ -25,13 +25,14 @@ def _each_group(
     for g in np.unique(group):
         rows = np.flatnonzero(group == g)
         store, own = MemoryStore(block[rows]), np.broadcast_to(cut(weights, rows), rows.shape)
-        counts, found = count_pass(store, tables[g], True, *populations[g], own, by_code=whole)
-        persons = Persons.of(*populations[g], found)
+        mu, sigma = populations[g]
+        counts, found = count_pass(store, tables[g], True, mu, sigma, own, by_code=whole)
+        persons = Persons.of(mu, sigma, found)
         terms = [*persons.scores(), persons.information(0, 0), persons.information(1, 1)]
         totals[f"population {g}"] = np.array(terms) @ own
         if whole:
             totals[f"counts {g}"] = counts.at_nodes
-            lost = lost_by_item(store, tables[g], *populations[g], own)
+            lost = lost_by_item(store, tables[g], mu, sigma, own)
             totals |= {f"lost {g} {k}": blocks for k, blocks in enumerate(lost)}
     return Sums(totals, {})
 

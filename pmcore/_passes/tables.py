@@ -26,6 +26,8 @@ FEW = 0.1
 # Up to this share of missing answers, taking them off is quicker than adding up the others.
 _MOST_GAPS = 0.2
 _SIDES = np.array([-1.0, 1.0])
+# A plain sum is as exact with steepest slopes this much smaller as interpolation is with the real.
+_FOR_SUMS = 0.4
 # With more scales than this, the product grid is too slow to be the default.
 _FEW_SCALES = 3
 
@@ -70,10 +72,25 @@ class Tables:
 
     @classmethod
     def for_population(
-        cls, items: Items, mu: Any, sigma: Any, accuracy: Accuracy | None = None
+        cls,
+        items: Items,
+        mu: Any,
+        sigma: Any,
+        accuracy: Accuracy | None = None,
+        *,
+        sums_only: bool = False,
     ) -> "Tables":
-        """Tabulate wherever a person with one of these normal priors can end up."""
-        slopes = np.append(items.steepness, _joint_slope(items, sigma) if items.set.scales else 0)
+        """Tabulate wherever a person with one of these normal priors can end up.
+
+        With ``sums_only``, the grid need serve only integrals, and no modes or draws.
+        """
+        slopes = items.steepness
+        if items.set.scales:
+            slopes = np.append(slopes, _joint_slope(items, sigma))
+        elif sums_only:
+            # Where no posterior can be narrower than a cell, nothing is read between the nodes.
+            sharpest = np.sqrt(slopes @ slopes / 2 + np.min(sigma) ** -2.0)
+            slopes = np.minimum(slopes, _FOR_SUMS * sharpest / 1.1).clip(_FOR_SUMS * slopes.max())
         sigma = deviations(sigma)
         ends, settled, widest = np.zeros(2), np.zeros(2, bool), np.max(sigma)
         for reach in (REACH, 1.5 * REACH, 2.25 * REACH):

@@ -37,6 +37,8 @@ _EXACT_NORMAL, _EXACT_SINCE = {"exact_normal_trajectory": True, "max_step_size":
 _MAY_RULE_OUT_NUTPIE = ("init", "callback", "backend", "compile_kwargs")
 # Gaps from normal: a large 2PL has the first, and a 3PL on a few hundred persons passes the second.
 _TINY_GAP, _SMALL_GAP = 0.005, 0.15
+# The gap times the number of parameters bounds the variance of the log-density beside a normal's.
+_ALL_BUT_NORMAL = 0.1
 _PROBES, _PILOT, _CAREFUL_ACCEPT = 9, 400, 0.9
 
 
@@ -54,6 +56,8 @@ def run_nuts(
     if proposal.quantiles is not None:
         coordinates = Refined(coordinates, proposal.quantiles)
         density = standard_density(own, coordinates, size)
+    if gap * size < _ALL_BUT_NORMAL:
+        density = partial(_with_normal_force, own, coordinates)
     options = options if gap <= _TINY_GAP else _careful(options)
     options = _for_nutpie(options) if gap < _SMALL_GAP else options
     op = Opaque(density, partial(_formula, fit, coordinates))
@@ -73,6 +77,19 @@ def _gap_from_normal(density: Function, size: int) -> float:
     points = np.random.default_rng(0).standard_normal((_PROBES, size))
     gaps = [np.mean((density(point)[1] + point) ** 2) for point in points]
     return float(np.median(gaps))
+
+
+def _with_normal_force(
+    density: Density, coordinates: Coordinates, normal: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Return the true log-density, and a standard normal's gradient, which costs nothing.
+
+    Leapfrog steps are reversible and keep volume under any force, and NUTS weighs their ends by
+    the true density, so the draws stay exact.
+    """
+    u, log_jacobian = coordinates.place(normal[None])
+    value = density.value(u[0]) + log_jacobian[0]
+    return value if np.isfinite(value) else -np.inf, -normal
 
 
 def _careful(options: dict[str, Any]) -> dict[str, Any]:

@@ -34,7 +34,7 @@ def fine_nodes(items: Items, mu: Any, sigma: Any) -> np.ndarray:
     """Return nodes on which a plain sum integrates any total's posterior."""
     grid = Tables.for_population(items, mu, sigma).grid
     narrowest = ((items.steepness**2).sum() / 3 + np.min(sigma) ** -2.0) ** -0.5
-    return np.arange(*grid.ends, min(grid.spacing, narrowest))
+    return np.arange(grid.ends[0], grid.ends[1], min(grid.spacing, narrowest))
 
 
 def by_totals(

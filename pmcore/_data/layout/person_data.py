@@ -42,7 +42,9 @@ def _typed(values: pd.Series) -> pd.Series:
     # 007 and 7 are different schools, and 1,234 beside 987 may be a thousand or about one.
     unsure = 0 < len(commas) < len(filled) and commas.str.fullmatch(_THOUSANDS).all()
     if unsure or filled.str.fullmatch(_CODE).any() or any(isinstance(v, str) for v in cells):
-        return pd.Series(np.append(text.where(cells.notna(), None), None)[codes], dtype=object)
+        return pd.Series(
+            np.array([*text.where(cells.notna(), None), None], object)[codes], dtype=object
+        )
     numbers = np.append(cells.to_numpy(float), np.nan)[codes]
     whole = np.isfinite(numbers).all() and (numbers % 1 == 0).all()
     return pd.Series(numbers.astype(np.int64) if whole else numbers)
