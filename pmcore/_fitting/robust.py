@@ -72,8 +72,7 @@ def robust_errors(
     with serial_blas():
         rebuilt = _rebuilt(fit, stored, structure)
         assert rebuilt.full and rebuilt.state and rebuilt.covariance
-        if units is not None:
-            _warn_of_few(rebuilt, units, stratum)
+        _warn_of_few(rebuilt, np.arange(stratum.size) if units is None else units, stratum)
         variance = _gradient_variance(rebuilt, rebuilt.full, units, stratum)
         variance += prior_information(rebuilt.objective, rebuilt.state, exact=False).toarray()
         values, vectors = np.linalg.eigh(variance)
@@ -173,19 +172,23 @@ def _rebuilt(result: Result, stored: Stored, structure: Structure) -> Fit:
 
 
 def _warn_of_few(fit: Fit, units: np.ndarray, stratum: np.ndarray) -> None:
-    if (degrees := units.max() - stratum.max()) < _FEWEST_DEGREES:
+    live = np.flatnonzero(np.broadcast_to(fit.everybody.weights, units.shape))
+    n_units = np.count_nonzero(np.bincount(units[live]))
+    if (degrees := n_units - np.count_nonzero(np.bincount(stratum[live]))) < _FEWEST_DEGREES:
         warn(
             f"The clusters leave only {degrees} degrees of freedom, so these errors are noisy and "
             "tend to be too small. Use Student's t with that many for intervals."
         )
     reach, size = fit.everybody.sample.reach, fit.x.size
-    members = sparse.csr_array((np.ones(units.size), (units, np.arange(units.size))))
+    members = sparse.csr_array(
+        (np.ones(live.size), (units[live], live)), (units.max() + 1, units.size)
+    )
     counts = ((members @ fit.everybody.sample.kinds.by_row(reach)) > 0).sum(axis=0)
-    if (few := (counts > 0) & (counts < min(_FEWEST_CLUSTERS, units.max() + 1))).any():
+    if (few := (counts > 0) & (counts < min(_FEWEST_CLUSTERS, n_units))).any():
         names = [*fit.problem.names(few[:size]), *["the first group"] * bool(few[size:].any())]
         warn(
-            f"{show_some(names)} rest on under {_FEWEST_CLUSTERS} clusters, so errors that involve "
-            "them can be far too small. Merge such groups, or do not report them."
+            f"{show_some(names)} rest on under {_FEWEST_CLUSTERS} clusters or persons, so errors "
+            "that involve them can be far too small. Merge such groups, or do not report them."
         )
 
 

@@ -96,6 +96,11 @@ def _table(anchors: Any, itemset: ItemSet, items: pd.Index) -> pd.DataFrame:
         )
     if "item" in anchors:
         anchors = anchors.set_index("item")
+    if "group" in anchors and anchors["group"].dropna().nunique() > 1:
+        raise ValueError(
+            "anchors has items that differ by group, which cannot link scales. Keep the others, "
+            'with table[table["group"].isna()].'
+        )
     for problem, labels in (
         ("which the responses lack", anchors.index[~anchors.index.isin(items)]),
         ("more than once", anchors.index[anchors.index.duplicated()]),

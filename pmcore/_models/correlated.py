@@ -68,6 +68,11 @@ def free_correlation(priors: Priors, names: pd.Index) -> TensorVariable:
     else:
         labels = [f"{names[j]}, {names[k]}" for j, k in zip(one, other, strict=True)]
         add_dim(model, "scale_pair", pd.Index(labels))
+        if getattr(getattr(getattr(given, "owner", None), "op", None), "ndim_supp", 0):
+            raise ValueError(
+                "The prior of 'correlation' is that of each partial correlation, so give a scalar "
+                "distribution on (-1, 1). For an LKJ prior, use pmcore.MarginalIRT(correlation=)."
+            )
         if priors.is_custom("correlation"):
             unused: Any = None
             partial = priors.create("correlation", "partial_correlation", ("scale_pair",), unused)

@@ -59,6 +59,7 @@ class Fitted:
         same = structure.answered and stored.has_data(fingerprints(structure.store))
         fitted = cls(structure, stored.groups, stored, same)
         fitted._check_items()
+        fitted._check_groups()
         lacking = {"mu", "sigma", "beta", "dif_b"} & {*fitted.posterior} - {
             *structure.model.named_vars
         }
@@ -88,6 +89,12 @@ class Fitted:
                 f"categories. {_REMEDY} If those use fewer categories, declare all with "
                 "pmcore.as_responses(categories=)."
             )
+
+    def _check_groups(self) -> None:
+        # The first group's population is fixed, so no free variable bears its label.
+        model, theirs = self.structure.model, self.posterior.indexes.get("group")
+        if theirs is not None and "group" in model.named_vars_to_dims.get("mu", ()):
+            self._positions(labels_of(model, "group"), theirs, "group")
 
     @property
     def posterior(self) -> xr.Dataset:

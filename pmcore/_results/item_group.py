@@ -149,6 +149,11 @@ class StoredItems:
         varies = ~first[1:][first[:-1]]
         return Versions(tuple(varies.tolist()), tuple(json.loads(self.group.attrs["groups"])))
 
+    @property
+    def own(self) -> np.ndarray:
+        """The rows of the items themselves, among their versions."""
+        return self.versions.columns[0] if self.versions else np.arange(len(self.labels))
+
     def draws(self) -> np.ndarray:
         """Return draws x flat values; a mode is one draw."""
         return self.set.gathered(self.group).reshape(-1, self.set.n_values)

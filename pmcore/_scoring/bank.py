@@ -49,12 +49,6 @@ class Bank:
         )
 
     @property
-    def own(self) -> np.ndarray:
-        """The rows of the items themselves, among their versions."""
-        versions = self.items.versions
-        return versions.columns[0] if versions else np.arange(len(self.items.labels))
-
-    @property
     def groups(self) -> pd.Index | None:
         """The labels of the groups that were fitted, if any."""
         if versions := self.items.versions:
@@ -88,8 +82,8 @@ def _from_table(table: pd.DataFrame) -> StoredItems:
         raise ValueError("The item table is empty. Give a row for each item.")
     itemset = ItemSet(_families(table, np.asarray(counts)), counts)
     if "scale" in table and table["scale"].nunique() > 1:
-        order = pd.Index(table["scale"].dropna().unique())
-        itemset = on_scales(itemset, table["scale"].tolist(), labels, order=order, fewest=1)
+        scales = pd.Categorical(table["scale"]).remove_unused_categories()
+        itemset = on_scales(itemset, scales, labels, fewest=1)
     present = {our_name(name) for name in table} | {"a" for name in table if str(name)[:2] == "a_"}
     usual = {name: value for name, value in _USUAL.items() if name not in present}
     known = itemset.of_values(lambda parameter, _: usual.get(parameter.name, np.nan))

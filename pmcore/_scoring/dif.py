@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pmcore._data.cells import show
 from pmcore._data.grouping import Grouping, person_column, read_grouping
 from pmcore._data.order import check_order
 from pmcore._data.stores import Store
 from pmcore._data.weights import check_weights
 from pmcore._families.items import Items
+from pmcore._guards import warn
 from pmcore._passes.by_group import group_pass
 from pmcore._passes.item_fit import item_fit
 from pmcore._passes.likelihood import Counts, item_terms
@@ -23,7 +25,7 @@ from pmcore._scoring.significance import adjusted
 from pmcore._scoring.source import read_answers
 
 _FALSE_ALARMS, _LEAST_SIZE = 0.05, 0.25
-# About as many answers of the rarer kind. With fewer, the chi-square's far tail is wrong.
+# On the gap in logits. With less, the chi-square's far tail is wrong.
 _LEAST_INFORMATION = 10.0
 # In standard errors of a group's mean and SD.
 _SETTLED, _MOST_STEPS = 0.3, 15
@@ -44,7 +46,7 @@ def dif_table(fit: Any, responses: Any, groups: Any, *, weights: Any = None) -> 
     groups : array_like or str
         A label for each person, or the name of a column of the responses' ``person_data``.
     weights : array_like or str, optional
-        Sampling weights. Each group counts for its effective size (Kish's).
+        Sampling weights. Each group counts for its effective size (Kish's), also in ``n_answers``.
 
     Returns
     -------
@@ -87,11 +89,18 @@ def dif_table(fit: Any, responses: Any, groups: Any, *, weights: Any = None) -> 
             found = _screen(store, [own.by_scale[k] for own in items], start, groups.codes, weights)
             for name, values in found.items():
                 columns.setdefault(name, np.empty((m, len(rows))))[scale.items] = values.T
-    known = bank.items.labels[bank.own[positions]]
+    known = bank.items.labels[bank.items.own[positions]]
     # A fit with versions has its labels as text.
     labels = [data.items if data.items.astype(str).equals(known) else known, groups.labels]
     index = pd.MultiIndex.from_product(labels, names=["item", "group"])
     table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+    if (untested := table["statistic"].isna() & (table["n_answers"] > 0)).any():
+        item, group = table.index[untested][0]
+        warn(
+            f"{untested.sum():,} of {len(table):,} rows have too few answers for a test, such as "
+            f"the item {show(item)} in {show(group)}. Their flag is False whether they have DIF or "
+            "not. Merge small groups, or model those items with dif=."
+        )
     table["p_value"] = special.chdtrc(2, table["statistic"])
     # With two groups, an item's two rows are one test.
     repeats = 2 if len(rows) == 2 else 1
@@ -119,7 +128,7 @@ def _fitted_groups(bank: Bank, groups: Grouping) -> tuple[np.ndarray, np.ndarray
     mu, sigma = (each.mean(axis=0) for each in own or bank.populations)
     shape = -1, bank.items.set.n_scales
     mu, sd = (np.reshape(v, shape)[places if own else 0 * places] for v in (mu, deviations(sigma)))
-    return versions.columns[places] if versions else np.tile(bank.own, (size, 1)), mu, sd
+    return versions.columns[places] if versions else np.tile(bank.items.own, (size, 1)), mu, sd
 
 
 def _screen(

@@ -1,6 +1,7 @@
 """Tests of the items' curves and of their independence, with effect sizes."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,16 +28,25 @@ _SHARED_DOC = """    fit : InferenceData, DataTree or DataFrame
         A result or an item table, as for `score`. A posterior's items are taken at their means.
     responses : array_like, DataFrame, DataArray or Responses, optional
         Any persons' answers, matched by item name. By default the model's.
-    groups, model : optional
+    groups, mu, sigma, model : optional
         As for `score`.
     weights : array_like or str, optional
-        How many persons each row counts for. By default 1, or with the model's responses its own.
+        Whole numbers are counts of persons. Others are sampling weights, and the sample counts for
+        its effective size (Kish's). By default 1, or with the model's responses its own.
 """
 
 
 def _documented(function: Any) -> Any:
     function.__doc__ = function.__doc__.replace("    ...\n", _SHARED_DOC)
     return function
+
+
+def _prepared(source: Source, weights: Any, mu: Any, sigma: Any) -> Source:
+    source = source.with_weights(weights).with_prior(mu, sigma)
+    source.warn_if_assumed(0.0)
+    if np.any((given := source.weights) % 1):
+        return replace(source, weights=given * np.sum(given) / np.sum(given**2))
+    return source
 
 
 def _each_scale(source: Source) -> Iterator[tuple[pd.Index, Store, Items, Any, Any]]:
@@ -54,6 +64,8 @@ def item_fit(
     *,
     groups: Any = None,
     weights: Any = None,
+    mu: Any = None,
+    sigma: Any = None,
     model: pm.Model | None = None,
 ) -> pd.DataFrame:
     """Test each item's curve by S-X2, on a test that everybody answered in full.
@@ -77,7 +89,7 @@ def item_fit(
     --------
     item_table : Infit, outfit and RMSD, which also work with missing answers.
     """
-    source = Source.of(fit, responses, model, groups).with_weights(weights)
+    source = _prepared(Source.of(fit, responses, model, groups), weights, mu, sigma)
     is_fitted, parts = source.is_fitted(), []
     n = float(np.sum(np.broadcast_to(source.weights, source.data.shape[0])))
     with serial_blas():
@@ -149,6 +161,8 @@ def local_dependence(
     *,
     groups: Any = None,
     weights: Any = None,
+    mu: Any = None,
+    sigma: Any = None,
     model: pm.Model | None = None,
 ) -> pd.DataFrame:
     """Correlate the residuals of every two items, to find those that share more than ability.
@@ -166,7 +180,7 @@ def local_dependence(
         matter. ``z`` tests the posterior mean of the residuals' product, which has no such bias.
         ``p_value`` is two-sided, and ``p_adjusted`` is Holm's.
     """
-    source, parts = Source.of(fit, responses, model, groups).with_weights(weights), []
+    source, parts = _prepared(Source.of(fit, responses, model, groups), weights, mu, sigma), []
     source.warn_if_pooled("in large data the test may see that in every pair")
     m = source.itemset.size
     require_memory(400 * m**2, f"The pairs of {m:,} items", "Give the answers to fewer items.")

@@ -8,12 +8,13 @@ import pymc as pm
 import xarray as xr
 
 from pmcore._data.cells import show_some
-from pmcore._data.order import check_order
+from pmcore._data.grouping import read_grouping
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._guards import require_memory
 from pmcore._results.described import described
 from pmcore._results.fitted import evenly
+from pmcore._results.item_group import StoredItems
 from pmcore._results.labels import storable
 from pmcore._scoring.bank import Bank
 
@@ -21,7 +22,9 @@ from pmcore._scoring.bank import Bank
 _CELL_BUDGET, _DRAW_LIMITS, _PIECE = 2e7, (10, 200), 1 << 19
 
 
-def predict(fit: Any, theta: Any, *, model: pm.Model | None = None) -> xr.Dataset:
+def predict(
+    fit: Any, theta: Any, *, groups: Any = None, model: pm.Model | None = None
+) -> xr.Dataset:
     """Return each item's answer probabilities, expected score and information at some abilities.
 
     Parameters
@@ -30,8 +33,10 @@ def predict(fit: Any, theta: Any, *, model: pm.Model | None = None) -> xr.Datase
         What `find_map` or `sample` returned, or an item table as for `score`. A posterior's
         predictions are averaged over its draws.
     theta : float, array_like, Series, DataArray or Dataset
-        The abilities, or what `score` returned. With several scales, give a column for each; one
-        column serves them all.
+        The abilities, or what `score` returned. With several scales, give a column for each; a
+        vector serves them all.
+    groups : array_like or label, optional
+        Needed if items differ by group: the group at each ability, or one for all.
     model : pymc.Model, optional
         Lets ``fit`` be any result of PyMC or pymc-extras.
 
@@ -54,6 +59,7 @@ def predict(fit: Any, theta: Any, *, model: pm.Model | None = None) -> xr.Datase
         raise TypeError("model= needs a result, and fit is an item table. Leave it out.")
     itemset, draws = bank.set, bank.draws()
     abilities, dim, coords = _abilities(theta, itemset)
+    chosen = _versions(bank, groups, pd.Index(coords.get(dim, range(len(abilities)))))
     n, m, width = len(abilities), itemset.size, int(itemset.n_categories.max())
     require_memory(
         8 * n * m * (width + 2),
@@ -76,14 +82,31 @@ def predict(fit: Any, theta: Any, *, model: pm.Model | None = None) -> xr.Datase
     expected = chances @ np.arange(width, dtype=float)
     chances[:, np.arange(width) >= itemset.n_categories[:, None]] = np.nan
     variables = {
-        "probability": ((dim, "item", "category"), chances),
-        "expected_score": ((dim, "item"), expected),
-        "information": ((dim, "item"), information),
+        "probability": ((dim, "item", "category"), chances[chosen]),
+        "expected_score": ((dim, "item"), expected[chosen]),
+        "information": ((dim, "item"), information[chosen]),
     }
-    coords |= {"item": storable(bank.labels), "category": np.arange(width)}
-    if itemset.scales:
-        coords["scale"] = "item", storable(pd.Index(itemset.scales.names)[itemset.scale_of_item])
+    coords |= {"item": storable(bank.labels[bank.own]), "category": np.arange(width)}
+    if scales := itemset.scales:
+        coords["scale"] = "item", storable(pd.Index(scales.names)[itemset.scale_of_item[bank.own]])
     return xr.Dataset(variables, coords)
+
+
+def _versions(bank: StoredItems, groups: Any, rows: pd.Index) -> Any:
+    """Return the index that takes each ability's own version of every item."""
+    if bank.versions is None and groups is not None:
+        raise ValueError("groups= has no effect, since no item differs by group. Leave it out.")
+    if bank.versions is None:
+        return ...
+    known = pd.Index(bank.versions.groups)
+    if groups is None:
+        raise ValueError(
+            f"Some items differ by group. Pass groups=: one of {show_some(known)}, or one for each "
+            "ability."
+        )
+    labels = groups if np.ndim(groups) else [groups] * len(rows)
+    codes = read_grouping(labels, rows, "groups", known).codes
+    return np.arange(len(rows))[:, None], bank.versions.columns[codes]
 
 
 def _abilities(theta: Any, itemset: ItemSet) -> tuple[np.ndarray, str, dict[str, Any]]:
@@ -101,10 +124,14 @@ def _abilities(theta: Any, itemset: ItemSet) -> tuple[np.ndarray, str, dict[str,
         np.atleast_1d(np.asarray(theta, float)),
         itemset.scales.names if itemset.scales else (),
     )
+    numbered = [0], list(range(len(names)))
     if isinstance(theta, pd.DataFrame) and set(map(str, theta)) == set(map(str, names)):
         values = theta.rename(columns=str)[list(map(str, names))].to_numpy(float)
-    elif isinstance(theta, pd.DataFrame) and names:
-        check_order(theta.columns, pd.Index(names), "theta", "scales")
+    elif isinstance(theta, pd.DataFrame) and names and list(theta) not in numbered:
+        raise ValueError(
+            f"theta has the columns {show_some(theta.columns, 6)}. Name them as the scales: "
+            f"{show_some(names, 6)}."
+        )
     if values.shape[1:] not in ((), (1,), (itemset.n_scales,)) or not values.size:
         columns = f", or a column for each of {show_some(names, 6)}" if names else ""
         raise ValueError(f"theta has shape {values.shape}. Give a vector of abilities{columns}.")

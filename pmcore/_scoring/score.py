@@ -25,6 +25,8 @@ from pmcore._scoring.sum_scores import by_totals, complete_summary
 Method = Literal["eap", "map", "wle", "sum"]
 # An EAP averages over as many of a posterior's draws as make this many cells, within limits.
 _CELL_BUDGET, _DRAW_LIMITS = 2e8, (10, 200)
+# In SDs. A prior that is closer than this to the persons' population moves their scores little.
+_LEAST_GAP = 0.5
 
 
 def score(
@@ -65,10 +67,12 @@ def score(
         Makes plausible values repeatable.
     model : pymc.Model, optional
         The fitted model, or the same model of new persons. Each of its persons then has their own
-        population as prior, which plausible values need after a regression.
+        population as prior, which plausible values need after a regression. Labelled responses are
+        matched to its persons by label.
     groups : array_like, label or str, optional
         After ``irt_model(groups=)``: each person's group, one label for all, or a column of the
-        responses' ``person_data``. They get its population, and its versions of the items.
+        responses' ``person_data``. They get its versions of the items, and its population unless
+        the fit also has covariates.
 
     Returns
     -------
@@ -98,8 +102,10 @@ def score(
         f"{plausible_values:,} plausible values of {n:,} persons",
         "Draw fewer.",
     )
-    if plausible_values or (model is not None and method != "wle"):
+    if plausible_values or (method != "wle" and (model is not None or groups is not None)):
         source.warn_if_pooled("their abilities understate effects of covariates and groups")
+    if plausible_values or method != "wle":
+        source.warn_if_assumed(_LEAST_GAP)
     idle = (mu is not None or sigma is not None) and method == "wle" and not plausible_values
     if idle and summarise(source.store, source.itemset).person_given.all():
         name = "sigma" if mu is None else "mu"

@@ -12,7 +12,7 @@ from pmcore._data.grouping import person_column, read_grouping
 from pmcore._data.matching import match
 from pmcore._data.order import check_order
 from pmcore._data.responses import Responses
-from pmcore._data.stores import Store
+from pmcore._data.stores import MemoryStore, Store
 from pmcore._data.weights import check_weights
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
@@ -20,12 +20,17 @@ from pmcore._families.versions import Versions
 from pmcore._guards import warn
 from pmcore._ops.arguments import for_persons
 from pmcore._ops.graphs import value_of
+from pmcore._passes.likelihood import ability_pass
 from pmcore._passes.population import correlations, packed
 from pmcore._passes.run import cut
 from pmcore._passes.summary import fingerprints
+from pmcore._passes.tables import Tables
 from pmcore._results.described import needs_model
-from pmcore._results.fitted import Draw, Fitted
+from pmcore._results.fitted import Draw, Fitted, evenly
 from pmcore._scoring.bank import Bank
+
+# Persons, standard errors, and the median slopes that a standard normal's unit can have.
+_MOST_CHECKED, _CLEAR, _SLOPES = 20_000, 5.0, (0.1, 10.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +39,7 @@ class Source:
 
     ``at`` takes a draw's number, or None for the mean. ``pooled`` says why one population stands in
     for the persons' own, if it does, and ``is_fitted`` whether the items were fitted to these data.
+    A table's population is ``assumed`` to be standard normal.
     """
 
     data: Responses
@@ -46,6 +52,7 @@ class Source:
     pooled: str
     is_fitted: Callable[[], bool]
     weights: Any = 1.0
+    assumed: bool = False
 
     @classmethod
     def of(cls, fit: Any, responses: Any, model: pm.Model | None, groups: Any = None) -> "Source":
@@ -76,7 +83,8 @@ class Source:
                 return items, given.get("mu", mean), packed(given["sigma"], correlations(spread))
             return items, given.get("mu", mean), given.get("sigma", spread)
 
-        return replace(self, at=at, pooled="")
+        # The overall SD includes what the persons' means explain, so it takes both.
+        return replace(self, at=at, pooled=self.pooled * (len(given) < 2), assumed=False)
 
     def _by_scale(self, name: str, value: Any) -> np.ndarray:
         assert self.itemset.scales is not None
@@ -104,8 +112,26 @@ class Source:
         if self.pooled:
             warn(
                 f"{self.pooled}, so the overall population is their prior, and {effect}. Pass "
-                "groups=, or model= with a model of these persons, or to score, each one's mu= and "
-                "sigma=."
+                "groups= if only groups differ, or model= with a model of these persons, or both "
+                "mu= and sigma=."
+            )
+
+    def warn_if_assumed(self, least_gap: float) -> None:
+        """Say if an assumed population is clearly off, by so many of its SDs or more."""
+        if not self.assumed:
+            return
+        (items, mu, sigma), n = self.at(None), self.data.shape[0]
+        store = MemoryStore(self.store.take(evenly(n, _MOST_CHECKED)))
+        rows = ability_pass(store, Tables.for_population(items, mu, sigma), True, mu, sigma).rows
+        theta, known = rows["theta"], (1 - rows["variance"]).clip(1e-9)
+        gradient = np.abs(np.sum([theta, theta**2 - known], axis=1))
+        information = np.sum([known, 2 * known**2], axis=1)
+        off = gradient > np.maximum(_CLEAR * np.sqrt(information + 0.01), least_gap * information)
+        if off.any() or not _SLOPES[0] < np.median(items.steepness) < _SLOPES[1]:
+            warn(
+                "An item table knows no population, so abilities are taken as standard normal, "
+                "which does not suit these items and answers. Pass mu= and sigma= on the table's "
+                "scale, or the fit in its place."
             )
 
 
@@ -116,20 +142,22 @@ def _placed(
     if versions is None:
         return data._store, positions
     if not np.array(versions.varies)[positions].any():
-        return data._store, versions.columns[0, positions]
+        group = np.zeros(1, int)
     if group is None:
         raise ValueError(
             "Some of these items differ by group, and the persons' groups are not known. Pass "
             "groups=, or model= with a model of these persons."
         )
+    if not np.ptp(group):
+        return data._store, versions.columns[np.min(group), positions]
     part, rows = versions.subset(positions)
     return part.store(data._store, group), rows
 
 
 def read_answers(bank: Bank, responses: Any) -> tuple[Responses, np.ndarray]:
     """Return the answers, and the positions of their items among the bank's own."""
-    labels, known = bank.items.labels[bank.own], bank.items.categories
-    categories = [known[row] for row in bank.own]
+    labels, known = bank.items.labels[bank.items.own], bank.items.categories
+    categories = [known[row] for row in bank.items.own]
     if bank.stored is None and isinstance(responses, Responses):
         # A table that names no codes takes those that the user declared.
         places = pd.Index(map(str, labels)).get_indexer(pd.Index(map(str, responses.items)))
@@ -170,9 +198,8 @@ def from_bank(bank: Bank, responses: Any, groups: Any) -> Source:
         return stored is not None and stored.has_data(fingerprints(store))
 
     pooled = "The fitted persons appear to differ in mu or sigma" if differ else ""
-    return Source(
-        data, store, itemset, rows, bank.items.labels[rows], len(values), at, pooled, is_fitted
-    )
+    described = itemset, rows, bank.items.labels[rows], len(values)
+    return Source(data, store, *described, at, pooled, is_fitted, assumed=stored is None)
 
 
 def _through_model(fitted: Fitted, responses: Any) -> Source:

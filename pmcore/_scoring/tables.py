@@ -26,7 +26,7 @@ _MOST_INFIT_GAP, _MOST_RMSD = 0.3, 0.12
 
 
 def item_table(
-    fit: Result, responses: Any = None, *, model: pm.Model | None = None
+    fit: Result, responses: Any = None, *, model: pm.Model | None = None, groups: Any = None
 ) -> pd.DataFrame:
     """Return the items' estimates, standard errors, fit and flags.
 
@@ -41,6 +41,8 @@ def item_table(
     model : pymc.Model, optional
         Lets ``fit`` be any result of PyMC or pymc-extras, and the persons be the model's, who may
         be held out.
+    groups : array_like, label or str, optional
+        The groups of the persons in ``responses``, as for `score`.
 
     Returns
     -------
@@ -58,6 +60,8 @@ def item_table(
     Residuals are averaged over each person's posterior, so infit and outfit are near 1 under the
     model on short tests too. RMSD compares observed and expected proportions in 16 bins.
     """
+    if groups is not None and responses is None:
+        raise TypeError("groups= describes the persons in responses. Give those, or leave it out.")
     stored = described(fit, model)
     statistics, items = stored.statistics, stored.items
     columns = _described(items)
@@ -74,7 +78,7 @@ def item_table(
     )
     if responses is not None:
         measured = measured[list(_FLAGS)].join(
-            _measure(from_bank(Bank(items, stored.populations, stored), responses, None))
+            _measure(from_bank(Bank(items, stored.populations, stored), responses, groups))
         )
     table["n_answers"] = measured["n_answers"].fillna(0).astype(int)
     table["proportion_correct"] = (
@@ -101,7 +105,7 @@ def _described(items: StoredItems) -> dict[str, Any]:
     if any(own != tuple(range(len(own))) for own in set(items.categories)):
         columns["categories"] = [json.dumps(own, ensure_ascii=False) for own in items.categories]
     if scales := items.scales:
-        columns["scale"] = [scales.names[k] for k in scales.of_item]
+        columns["scale"] = pd.Categorical.from_codes(scales.of_item, pd.Index(scales.names))
     if versions := items.versions:
         pairs = zip(versions.item, versions.group, strict=True)
         labels = [versions.groups[g] if versions.varies[item] else None for item, g in pairs]
@@ -146,7 +150,7 @@ def fit_summary(fit: Result, *, model: pm.Model | None = None) -> pd.Series:
     names = ("coreset_size", "converged", "distance", "n_passes", "seconds", "log_likelihood")
     figures = {
         "n_persons": stored.abilities.sizes["person"],
-        "n_items": len(stored.items.labels),
+        "n_items": stored.items.own.size,
         "abilities": record.attrs["abilities"],
         "n_parameters": size,
         **{name: record[name].item() if name in record else np.nan for name in names},

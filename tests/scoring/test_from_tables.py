@@ -134,7 +134,7 @@ def test_the_conversion_table_by_enumeration(kind):
 
 def test_totals_on_a_long_test_and_on_an_incomplete_one():
     table = pd.DataFrame({"a": 1.0, "b": np.linspace(-2, 2, 600), "c": 0.75})
-    found = pmcore.score(table, np.tri(2, 600), "sum")["conversion_theta"].to_numpy()
+    found = pmcore.score(table, np.tri(2, 600), "sum", mu=0)["conversion_theta"].to_numpy()
     assert np.isfinite(found).all() and (np.diff(found) > 0).all()
     with pytest.raises(ValueError, match=r"1 person\(s\), such as 1, lack some"):
         pmcore.score(table[:2], [[1, 0], [np.nan, 1]], "sum")

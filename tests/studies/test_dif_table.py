@@ -79,7 +79,8 @@ def test_the_mean_deviation_and_the_weights_unit():
 def test_too_few_answers_are_no_test_and_the_plot_marks_flags():
     y, group = with_shift(0, 4)
     group[:12] = 9
-    table = pmcore.dif_table(fit(pmcore.irt_model(y)), y, group)
+    with pytest.warns(UserWarning, match="20 of 100 rows .* the item 0 in 9"):
+        table = pmcore.dif_table(fit(pmcore.irt_model(y)), y, group)
     assert table.xs(9, level="group")["p_value"].isna().all()
     plt.switch_backend("agg")
     axes = pmcore.plot_dif(table, max_items=4).axes[0]
