@@ -47,8 +47,8 @@ def by_mirt(data):
 
     scales = data["scales"]
     lines = [f"F{k} = {', '.join(map(str, np.flatnonzero(scales == k) + 1))}" for k in (0, 1)]
-    # Its quickest setting, and it is not charged for standard errors or abilities.
-    options = {"accelerate": "squarem", "compute_standard_errors": False}
+    # It is not charged for standard errors or abilities, and cannot accelerate this model's EM.
+    options = {"compute_standard_errors": False}
     fit = mirt.fit_mirt(data["y"].astype(int), spec="\n".join([*lines, "COV = F0*F1"]), **options)
     return fit.model.parameters["slopes"].sum(axis=1), fit.factor_correlation, "", ""
 
