@@ -13,6 +13,8 @@ from pmcore._passes.tables import Tables
 _MOST_PERSONS, _FEWEST_ITEMS, _SCOUTS = 256, 4000, 500
 # In posterior SDs, around the scouts' estimates and around the final ones.
 _MARGIN = 7.0
+# With this share of the prior's variance left, a person may be far from where the scouts say.
+_MOST_DOUBT = 0.25
 
 
 def narrowed(store: Store, items: Items, mu: Any, sigma: Any) -> Tables | None:
@@ -23,6 +25,8 @@ def narrowed(store: Store, items: Items, mu: Any, sigma: Any) -> Tables | None:
     index = np.sort(np.random.default_rng(0).choice(m, _SCOUTS, replace=False))
     scouts = Tables.for_population(items.subset(index), mu, sigma)
     rows = ability_pass(MemoryStore(store.read(0, n)[:, index]), scouts, True, mu, sigma).rows
+    if (rows["variance"] > _MOST_DOUBT * sigma**2).any():
+        return None
     reach = _MARGIN * np.sqrt(rows["variance"])
     ends = np.min(rows["theta"] - reach), np.max(rows["theta"] + reach)
     return Tables(items, Grid.between(*ends, items.steepness, exact=False))

@@ -9,7 +9,7 @@ import pmcore
 
 FOLDER = Path(pmcore.__file__).parent / "_data"
 ORDER = [
-    *("cells", "stores", "weights", "labels", "responses", "order"),
+    *("cells", "stores", "weights", "labels", "responses", "order", "grouping"),
     *("coding", "storage", "layout", "files"),
     *("assemble", "convert", "read", "matching"),
 ]

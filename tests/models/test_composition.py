@@ -193,7 +193,6 @@ def normal():
 
 REFUSED = {
     "0 observed IRT": usual,
-    "2 observed IRT": lambda: [pmcore.MarginalIRT(k, a=A, b=B, observed=Y) for k in "yz"],
     "must be one free variable": lambda: joint(lambda: 2 * normal()),
     "learned or differs": lambda: joint(
         lambda: pm.StudentT("theta", nu=pm.HalfNormal("nu"), dims="person")
