@@ -60,9 +60,13 @@ class Canvas:
             if ylabel:
                 self.figure.supylabel(ylabel, fontsize="medium")
             if legend:
+                # At this font, an inch holds about 13 letters, and a handle is as long as 8.
+                fitting = int(13 * self.figure.get_figwidth()) // (
+                    max(map(len, labels), default=0) + 8
+                )
                 place: dict[str, Any] = {
                     "loc": "outside lower center",
-                    "ncols": len(labels) if len(labels) <= 4 else 3,
+                    "ncols": max(min(len(labels) if len(labels) <= 4 else 3, fitting), 1),
                 }
                 self.figure.legend(handles, labels, frameon=False, **place)
             return self.figure

@@ -130,7 +130,7 @@ def plot_information(
     for k in np.unique(numbers := stored.items.set.scale_of_item[chosen]):
         own, name = numbers == k, f"{as_text(scales.names[k])}, " if scales else ""
         curves[f"{name}all items answered"] = (whole * own) @ information
-        if answered[own].min() < 1:
+        if answered[own].sum() < whole[own].sum() - 1e-9:
             count = f"{answered[own].sum():.1f} items a person"
             curves[f"{name}as answered ({count})"] = (answered * own) @ information
     canvas = Canvas.of(axes, 2, (4.2, 3.0), sharex=True)
@@ -147,7 +147,8 @@ def plot_information(
     least = [1 / np.sqrt(curve.max()) for curve in curves.values() if curve.max() > 0]
     highest = min(right.get_ylim()[1], 6 * max(least, default=1.0))
     right.set(xlabel="Ability θ", ylabel="Standard error of θ", ylim=(0, highest))
-    return canvas.finish(f"Information of {chosen.size:,} item{'s' * (chosen.size > 1)}")
+    size = np.count_nonzero(whole)
+    return canvas.finish(f"Information of {size:,} item{'s' * int(size > 1)}")
 
 
 def _nodes(fit: Stored) -> np.ndarray:

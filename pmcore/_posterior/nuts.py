@@ -38,7 +38,8 @@ _MAY_RULE_OUT_NUTPIE = ("init", "callback", "backend", "compile_kwargs")
 # Gaps from normal: a large 2PL has the first, and a 3PL on a few hundred persons passes the second.
 _TINY_GAP, _SMALL_GAP = 0.005, 0.15
 # The gap times the number of parameters bounds the variance of the log-density beside a normal's.
-_ALL_BUT_NORMAL = 0.1
+# No step size mends that gap, so it must leave the acceptance well above what tuning aims at.
+_ALL_BUT_NORMAL = 0.01
 _PROBES, _PILOT, _CAREFUL_ACCEPT = 9, 400, 0.9
 
 
@@ -56,9 +57,9 @@ def run_nuts(
     if proposal.quantiles is not None:
         coordinates = Refined(coordinates, proposal.quantiles)
         density = standard_density(own, coordinates, size)
-    if gap * size < _ALL_BUT_NORMAL:
-        density = partial(_with_normal_force, own, coordinates)
     options = options if gap <= _TINY_GAP else _careful(options)
+    if gap * size < _ALL_BUT_NORMAL and not _has_target(options):
+        density = partial(_with_normal_force, own, coordinates)
     options = _for_nutpie(options) if gap < _SMALL_GAP else options
     op = Opaque(density, partial(_formula, fit, coordinates))
     with pm.Model(model=None) as model:
@@ -92,12 +93,18 @@ def _with_normal_force(
     return value if np.isfinite(value) else -np.inf, -normal
 
 
+def _has_target(options: dict[str, Any]) -> bool:
+    return any("target_accept" in each for each in (options, *_nested(options).values()))
+
+
+def _nested(options: dict[str, Any]) -> dict[str, Any]:
+    return {key: dict(options[key]) for key in ("nuts", "nuts_sampler_kwargs") if options.get(key)}
+
+
 def _careful(options: dict[str, Any]) -> dict[str, Any]:
     """Shorten the steps, unless the user has chosen them."""
-    own = {key: dict(options[key]) for key in ("nuts", "nuts_sampler_kwargs") if options.get(key)}
-    if any("target_accept" in each for each in own.values()):
-        return options
-    return {"target_accept": _CAREFUL_ACCEPT} | options | own
+    target = {} if _has_target(options) else {"target_accept": _CAREFUL_ACCEPT}
+    return target | options | _nested(options)
 
 
 def _for_nutpie(options: dict[str, Any]) -> dict[str, Any]:

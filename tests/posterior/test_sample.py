@@ -9,7 +9,7 @@ import pytest
 import pmcore
 from pmcore._compat import groups_of
 from pmcore._fitting import information
-from pmcore._posterior import importance
+from pmcore._posterior import importance, nuts
 from pmcore._posterior import sample as sampling
 from pmcore._posterior.alarms import sampler_health
 
@@ -65,6 +65,17 @@ def test_nuts_on_a_coreset_is_the_full_posterior(sampler, exact, tmp_path):
     loaded = groups_of(pmcore.load(tmp_path / "fit.nc"))
     assert all(group.equals(loaded[name]) for name, group in groups_of(result).items())
     assert set(az.summary(result, var_names=["a"]).index) == {f"a[{i}]" for i in range(8)}
+
+
+@pytest.mark.filterwarnings("ignore:Do not trust")
+def test_a_normal_force_is_exact_also_where_it_is_wrong(mislead, monkeypatch, exact):
+    mislead(1.0)
+    monkeypatch.setattr(nuts, "_gap_from_normal", lambda *_: 0.0)
+    # The steps are left untuned, since no size makes up for a force that is this wrong.
+    options = {"coreset_size": 500, "nuts_sampler": "pymc", "chains": 2, "tune": 0}
+    result = pmcore.sample(MODEL, **options, **QUIET)
+    assert_matches(result, exact)
+    assert result["sample_stats"]["acceptance_rate"].mean() < 0.85
 
 
 def test_nuts_with_the_metric_for_thousands_of_items(monkeypatch, exact):

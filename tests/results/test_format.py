@@ -103,6 +103,18 @@ def test_version_2_files_open(name):
     assert pmcore.compare(result, result).mad_items == 0
 
 
+def test_a_version_2_study_opens():
+    # Two scales that correlate at 0.6. Group B is 0.5 higher, and finds q0 one logit harder.
+    result = pmcore.load(STORED / "v2_study_pymc6.nc")
+    table, posterior = pmcore.item_table(result), result["posterior"]
+    assert table["scale"].tolist() == ["maths"] * 5 + ["reading"] * 4
+    assert table.loc["q0 [B]", "b"] - table.loc["q0", "b"] == pytest.approx(1, abs=0.5)
+    assert posterior["correlation"][0, 0, 0, 1].item() == pytest.approx(0.6, abs=0.15)
+    assert result["standard_errors"].attrs["errors"] == "sandwich, 100 clusters"
+    best = pmcore.score(result, np.ones((1, 8)), groups="B")["theta"]
+    np.testing.assert_allclose(best[0], result["abilities"]["theta"].max("person"), atol=0.05)
+
+
 def test_newer_and_foreign_files_are_refused(tmp_path):
     result = pmcore.load(STORED / "v1_mode_pymc5.nc")
     result.attrs["pmcore_format_version"] = 3
