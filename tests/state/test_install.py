@@ -99,6 +99,7 @@ print(pmcore.item_table(fit)["a"].mean())
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's permissions")
+@pytest.mark.long(both_stacks=True)
 def test_a_fit_needs_neither_the_install_nor_the_home_to_be_writable(tmp_path):
     install, home, temporary = (tmp_path / name for name in ("install", "home", "temporary"))
     shutil.copytree(PACKAGE, install / "pmcore", ignore=shutil.ignore_patterns("__pycache__"))
@@ -235,7 +236,16 @@ def test_without_limits_the_machine_counts(control_groups):
 def test_ci_runs_on_the_declared_floors():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    users = [name for name in extras if name not in ("bench", "test", "lint")]
+    users = [name for name in extras if name not in ("bench", "test", "docs", "lint")]
     declared = " ".join([*project["dependencies"], *(r for name in users for r in extras[name])])
     pinned = re.findall(r"(?m)^([\w-]+)==([\d.]+)\.\*$", (ROOT / ".ci" / "floors.txt").read_text())
     assert dict(pinned) == dict(re.findall(r"([\w-]+)(?:\[\S+\])?>=([\d.]+)", declared))
+
+
+def test_the_citation_names_this_release():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+def test_the_installed_package_offers_its_types():
+    assert (PACKAGE / "py.typed").is_file()
