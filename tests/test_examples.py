@@ -13,7 +13,7 @@ import pmcore
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG = pytest.mark.long_example
+LONG = pytest.mark.long
 # What each script's output shows if it worked.
 EXAMPLES = {
     "quickstart.py": "agrees with the full fit",
@@ -87,6 +87,7 @@ def test_benchmark_runs(script):
     ("name", "model"),
     [("czmatura2019_math", "2pl"), ("czmatura2019_math", "3pl"), ("pisa2009_12countries", "2pl")],
 )
+@pytest.mark.long
 def test_quickstart_on_real_exams(run, real_data, name, model):
     output = run("quickstart.py", real_data / f"{name}.csv.gz", "--model", model)
     assert float(re.search(r"rms_shift +(\S+)", output)[1]) < 0.1
@@ -113,9 +114,17 @@ def test_ml_benchmark_on_swe_bench(run, real_data):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
+    assert not [target for target in targets if not (page.parent / target).exists()]
+
+
+@pytest.mark.parametrize(
+    "page",
+    [PAGES[0], *(pytest.param(page, marks=LONG(both_stacks=True)) for page in PAGES[1:])],
+    ids=lambda page: page.name,
+)
 def test_page(page):
-    text, names = page.read_text(), {}
-    for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
-        assert (page.parent / target).exists(), target
-    for block in re.findall(r"(?ms)^```python\n(.*?)^```", text):
+    names = {}
+    for block in re.findall(r"(?ms)^```python\n(.*?)^```", page.read_text()):
         exec(compile(block, page.name, "exec"), names)

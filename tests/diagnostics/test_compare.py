@@ -129,6 +129,7 @@ def test_reloaded_results_give_the_same_report(full, plain, tmp_path):
 
 
 @pytest.mark.parametrize("laplace", [False, True])
+@pytest.mark.long
 def test_anchors_are_fixed_and_shared_variables_have_rows(data, full, laplace):
     model = pmcore.two_pl(
         data["responses"],
@@ -159,6 +160,7 @@ def test_a_users_names_add_no_repeats_and_no_persons():
     assert list(rows) == ["a", *(f"b[{i}]" for i in range(40)), "centre"]
 
 
+@pytest.mark.long
 def test_nuts_reports_its_health_and_few_draws_do_not_agree(model, posterior):
     options = {"draws": 50, "tune": 100, "chains": 2, "cores": 1, "nuts_sampler": "pymc"}
     # So few draws leave some R-hat above 1.01.

@@ -45,6 +45,7 @@ def test_mu_is_the_same_however_the_data_is_held(case, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.long
 def test_degenerate_items_are_flagged_in_sparse_data(exact):
     y, *_ = plain.gentle(2, 2_000, 100, missing=0.92)
     y[:, 0], y[:, 1] = np.nan, np.where(np.isnan(y[:, 1]), np.nan, 1)

@@ -22,6 +22,7 @@ def mixed():
 
 
 @pytest.mark.parametrize("kind", ["4pl", "graded", "partial_credit", "2pl probit", "nominal"])
+@pytest.mark.long
 def test_a_coreset_gives_the_full_answer_and_the_truth(kind):
     # Gentle curves never reach both asymptotes, and then the coreset rightly grows to all rows.
     missing, steep = 0.05 * (kind != "partial_credit"), 1 + 1.5 * (kind == "4pl")
@@ -36,6 +37,7 @@ def test_a_coreset_gives_the_full_answer_and_the_truth(kind):
     assert 0.6 < rms(case.z_scores(small)) < 1.4
 
 
+@pytest.mark.long
 def test_standard_errors_match_differences_of_the_plain_likelihood():
     case = Case("mixed", n=1500, m=4)
     case.families[1], case.items["c"][:] = "2pl", np.nan
@@ -120,6 +122,7 @@ def test_scores_match_plain_quadrature(mixed):
 
 
 @pytest.mark.parametrize("held", ["sparse", "npy", "dask"])
+@pytest.mark.long
 def test_any_storage_gives_the_same_fit(mixed, held, tmp_path):
     case, result = mixed
     if held == "sparse":
@@ -134,6 +137,7 @@ def test_any_storage_gives_the_same_fit(mixed, held, tmp_path):
     assert pmcore.compare(result, found).rms_shift < 0.02
 
 
+@pytest.mark.long
 def test_anchors_weights_and_covariates(mixed):
     case, result = mixed
     rng = np.random.default_rng(1)
@@ -168,6 +172,7 @@ def test_codes_and_labels_are_read_as_they_are(tmp_path):
 
 @pytest.mark.parametrize("priors", [None, "flat"])
 @pytest.mark.parametrize("family", ["graded", "partial_credit"])
+@pytest.mark.long
 def test_empty_and_rare_categories(family, priors):
     y = Case(family, n=20_000, m=6, missing=0).y
     y[y[:, 2] == 2, 2] = 1  # An empty middle category; item 0 has an empty top.
@@ -196,6 +201,7 @@ def test_masters_model_learns_the_spread():
 @pytest.mark.parametrize(
     "prior", [pm.Normal.dist(0, 2), lambda name, dims: pm.Normal(name, 0, 2, dims=dims)]
 )
+@pytest.mark.long(both_stacks=True)
 def test_a_users_prior_on_thresholds_equals_their_own_ordered_model(prior):
     y = pmcore.simulate(400, 5, family="graded", a=1.2, random_seed=0)["responses"].values
     built = fit(pmcore.irt_model(y, "graded", priors={"a": pm.LogNormal.dist(0, 0.5), "b": prior}))
@@ -223,6 +229,7 @@ def test_a_joint_fit_of_ordered_answers():
     assert np.median(items["a"] / case.items["a"]) == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.long
 def test_posterior_and_predictions_of_a_mixed_test():
     case = Case("mixed", n=6000, m=4, missing=0)
     model = pmcore.irt_model(case.y, **case.options, priors={"c": case.items["c"]})

@@ -51,6 +51,7 @@ def test_values_and_gradients_equal_numpy(kind, missing):
 
 
 @pytest.mark.parametrize("backend", MODES)
+@pytest.mark.long(both_stacks=True)
 def test_a_mixed_test_on_every_backend(backend):
     case = Case("mixed", n=40, m=3)  # Compiling takes long, and longer with each family.
     np.testing.assert_allclose(*both(case, answers(case), MODES[backend]), rtol=1e-6, atol=1e-4)

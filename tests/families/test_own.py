@@ -66,6 +66,7 @@ def test_shared_thresholds_are_one_each():
     np.testing.assert_allclose(mode(result, "tau"), given["tau"], atol=0.15)
 
 
+@pytest.mark.long
 def test_each_family_keeps_its_own_bounds_in_any_order():
     a = np.vstack([np.tile([1.2, np.nan], (5, 1)), np.tile([-1.0, 1.5], (2, 1))])
     family = ["2pl"] * 5 + [Nominal()] * 2
@@ -82,6 +83,7 @@ def test_each_family_keeps_its_own_bounds_in_any_order():
 CASE = Case("mixed", n=800, m=4, missing=0)
 
 
+@pytest.mark.long
 def test_anchors_and_starts_of_a_mixed_test():
     anchors = {3: {"a": 1.0, "b": 0.3}, 0: {"a": 1.0, "b": [-1, 1]}}
     model = pmcore.irt_model(CASE.y, **CASE.options, anchors=anchors)

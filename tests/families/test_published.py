@@ -37,6 +37,7 @@ def fitted(y, family, **options):
     ("result", "family"),
     [(0, ["graded"] * 4), (1, ["partial_credit"] * 4), (2, ["graded"] * 3 + ["partial_credit"])],
 )
+@pytest.mark.long
 def test_science(published, result, family):
     y, expected = published("science", result)
     fit = fitted(y, family)
@@ -62,6 +63,7 @@ def test_science(published, result, family):
         np.testing.assert_allclose(errors, expected["se_observed_information"], rtol=0.05)
 
 
+@pytest.mark.long
 def test_science_with_one_slope(published):
     y, expected = published("science", 3)
     slope = {"a": lambda name, dims: pm.HalfFlat(name), "b": "flat"}
@@ -85,6 +87,7 @@ CHOICES = [f"b{k}" for k in range(17, 25)]
         ("metabench_arc_4pl", 0, "4pl", ""),
     ],
 )
+@pytest.mark.long
 def test_log_likelihoods(published, name, result, family, columns):
     table, expected = published(name, result)
     y, link = table.filter(regex=f"^{columns}"), "probit" if family == "probit" else "logit"

@@ -45,6 +45,7 @@ CASES = {
     ],
 )
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.long
 def test_finite_results_and_one_warning(case, builder, abilities, size):
     y, message = CASES[case]
     with pytest.warns(UserWarning, match=message) as caught:
@@ -101,6 +102,7 @@ FILES = {
 
 @pytest.mark.parametrize("abilities", ["joint", "marginal"])
 @pytest.mark.parametrize("name", FILES)
+@pytest.mark.long
 def test_every_real_file_is_read_and_fitted(real_data, name, abilities):
     y = pmcore.read_responses(
         real_data / (name if "." in name else f"{name}.csv.gz"), **dict(FILES[name])

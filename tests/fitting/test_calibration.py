@@ -16,7 +16,7 @@ Y = plain.gentle(0, 12_000, 40)[0]
 @pytest.mark.parametrize(
     ("kind", "mad", "passes"), [("1pl", 1e-3, 6), ("2pl", 1e-3, 6), ("3pl", 1e-2, 12)]
 )
-@pytest.mark.long_accuracy
+@pytest.mark.long
 def test_default_settings_give_the_full_answer(abilities, kind, mad, passes):
     y = pmcore.simulate(100_000, 100, kind=kind, random_seed=1)["responses"]
     model = BUILDERS[kind](y, abilities=abilities)
@@ -40,6 +40,7 @@ def test_default_settings_give_the_full_answer(abilities, kind, mad, passes):
         ("ela_forms_long", "2pl", "auto"),
     ],
 )
+@pytest.mark.long
 def test_real_exams(real_data, name, kind, size):
     model = BUILDERS[kind](
         pmcore.read_responses(real_data / f"{name}.csv.gz"), abilities="marginal"
@@ -53,6 +54,7 @@ def test_real_exams(real_data, name, kind, size):
 
 
 @pytest.mark.parametrize(("abilities", "size"), [("joint", 2), ("marginal", 2), ("marginal", 100)])
+@pytest.mark.long
 def test_a_hopeless_size_is_enlarged(abilities, size):
     model = pmcore.two_pl(Y, abilities=abilities)
     core = fit(model, coreset_size=size)
@@ -100,6 +102,7 @@ def test_small_data_and_large_sizes_use_every_row(size):
     ],
     ids=lambda method: method if isinstance(method, str) else type(method).__name__,
 )
+@pytest.mark.long
 def test_every_sampler_calibrates_to_the_same_answer(method):
     model = pmcore.two_pl(Y, abilities="marginal")
     core = fit(model, coreset_size=1500, method=method)

@@ -51,6 +51,7 @@ def crossed_groups():
     return model
 
 
+@pytest.mark.long
 def test_many_groups_have_the_errors_of_the_dense_information(monkeypatch):
     model = crossed_groups()
     found = fit(model, expect=[plain.AWKWARD])

@@ -29,6 +29,7 @@ def test_the_default_prior_is_a_cut_student_t(bounds):
 
 
 @pytest.mark.parametrize("m", [20, 70])
+@pytest.mark.long
 def test_steep_items_are_near_maximum_likelihood(m):
     rng = np.random.default_rng(m)
     a = rng.lognormal(1.4, 0.4, m)
@@ -48,6 +49,7 @@ def test_steep_items_are_near_maximum_likelihood(m):
 
 @pytest.mark.parametrize("name", ["lsat6", "lsat7", "sat12", "czmatura2019_math"])
 @pytest.mark.parametrize("builder", [pmcore.one_pl, pmcore.two_pl])
+@pytest.mark.long
 def test_classic_data_is_where_the_papers_priors_put_it(real_data, name, builder):
     y = pd.read_csv(real_data / f"{name}.csv.gz")
     old, new = (fit(marginal(y, builder, bounds=bounds)) for bounds in ("paper", None))
@@ -66,6 +68,7 @@ def wide():
 
 
 @pytest.mark.parametrize("how", ["mode", "posterior"])
+@pytest.mark.long
 def test_the_persons_set_the_scale_of_wide_data(wide, how):
     y, theta = wide
     with pytest.warns(UserWarning, match="slope on its lower bound|on a bound|all right") as caught:
@@ -87,6 +90,7 @@ def test_priors_that_set_the_scale_are_named(wide):
 
 @pytest.mark.parametrize(("abilities", "n_anchors"), [("joint", 30), ("marginal", 8)])
 @pytest.mark.parametrize(("centre", "sd"), [(500, 100), (50, 4), (-3, 0.1)])
+@pytest.mark.long
 def test_anchors_on_any_reporting_scale(centre, sd, abilities, n_anchors):
     rng = np.random.default_rng(0)
     a, difficulty = rng.uniform(0.8, 1.8, 30) / sd, centre + sd * rng.uniform(-1.5, 1.5, 30)
@@ -174,6 +178,7 @@ def test_a_logistic_table_is_no_anchor_for_probit_items():
 
 
 @pytest.mark.parametrize(("m", "n_categories"), [(10, 5), (30, 7)])
+@pytest.mark.long
 def test_steep_lopsided_thresholds_leave_the_scale_alone(m, n_categories):
     rng = np.random.default_rng(0)
     a, theta = rng.uniform(2, 3.5, m), stats.zscore(rng.normal(size=800))

@@ -59,6 +59,7 @@ def test_a_collapsed_spread_is_named():
 
 @pytest.mark.parametrize("abilities", ["joint", "marginal"])
 @pytest.mark.parametrize("sd", [0.0, 1.0])
+@pytest.mark.long
 def test_reliability_allows_for_fitted_noise(abilities, sd):
     rng = np.random.default_rng(0)
     y = plain.responses(rng, 24, np.ones(400), rng.normal(size=400), theta=rng.normal(0, sd, 24))
@@ -120,6 +121,7 @@ def two_tops():
 
 
 @pytest.mark.parametrize("size", [None, 3000])
+@pytest.mark.long
 def test_the_search_leaves_a_poor_optimum_and_compare_names_it(two_tops, size, monkeypatch):
     found = fit(two_tops, coreset_size=size, expect=[AWKWARD])
     monkeypatch.setattr(optimise, "better_point", lambda *_: None)
@@ -134,6 +136,7 @@ def test_the_search_leaves_a_poor_optimum_and_compare_names_it(two_tops, size, m
 
 
 @pytest.mark.parametrize("abilities", ["joint", "marginal"])
+@pytest.mark.long
 def test_a_coresets_errors_are_the_full_fits_where_nobody_guesses(abilities):
     rng = np.random.default_rng(0)
     y = plain.responses(rng, 60_000, rng.uniform(1, 2.2, 30), rng.normal(1, 1.2, 30))

@@ -25,6 +25,7 @@ def fitted(build, centred):
 
 @pytest.mark.parametrize("centred", [True, False])
 @pytest.mark.parametrize("build", [schools, item_hierarchy, waves])
+@pytest.mark.long
 def test_estimates_and_errors_are_the_posteriors(build, centred):
     result = fitted(build, centred)
     assert record(result, "converged")
@@ -40,6 +41,7 @@ def test_the_result_says_what_was_integrated_out():
 
 
 @pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.long
 def test_many_persons_give_the_gaussian_answer_on_a_coreset(centred):
     y, a, _, _ = plain.gentle(0, 20_000, 10)
 
@@ -64,6 +66,7 @@ def test_many_persons_give_the_gaussian_answer_on_a_coreset(centred):
 
 
 @pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.long
 def test_an_sd_of_zero_is_zero_with_an_error_that_the_data_support(centred):
     with pytest.warns(UserWarning, match="'tau' is estimated on its bound"):
         result = fit(schools(centred, sd=0))
@@ -87,6 +90,7 @@ def test_groups_of_two_leave_the_slopes_unbiased():
 
 
 @pytest.mark.parametrize("nested", [True, False])
+@pytest.mark.long
 def test_two_sets_of_effects_are_told_apart(nested):
     model, truth = two_factors(nested)
     result = fit(model)
@@ -94,6 +98,7 @@ def test_two_sets_of_effects_are_told_apart(nested):
         assert abs(mode(result, name) - sd) < 2 * se(result, name) < sd / 2
 
 
+@pytest.mark.long
 def test_a_joint_model_has_the_marginal_ones_item_hierarchy():
     joint, marginal = (fit(item_hierarchy(m=80, joint=joint)) for joint in (True, False))
     assert joint["optimizer_result"].attrs["abilities"] == "joint"
@@ -101,6 +106,7 @@ def test_a_joint_model_has_the_marginal_ones_item_hierarchy():
         assert abs(mode(joint, name) - mode(marginal, name)) < 0.5 * se(marginal, name)
 
 
+@pytest.mark.long
 def test_ordered_items_have_school_effects_too():
     rng = np.random.default_rng(0)
     school, true = rng.integers(0, 50, 1000), rng.normal(0, 0.5, 50)

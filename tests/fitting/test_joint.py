@@ -25,6 +25,7 @@ def items_given(y, theta, names, weights=None, start=None):
 
 
 @pytest.mark.parametrize(("builder", "names"), [(pmcore.two_pl, "ab"), (pmcore.three_pl, "abc")])
+@pytest.mark.long
 def test_result_is_the_fixed_point_of_the_alternation(builder, names):
     y = plain.gentle(1, 1500, 40, guessing="c" in names, missing=0.05)[0]
     result = fit(builder(y), expect=[plain.SHORT])
@@ -41,6 +42,7 @@ def test_result_is_the_fixed_point_of_the_alternation(builder, names):
     np.testing.assert_allclose(mode(result, "difficulty"), items[1] / items[0])
 
 
+@pytest.mark.long
 def test_uncalibrated_items_are_the_weighted_coresets_own():
     result = fit(pmcore.two_pl(Y), coreset_size=600, calibrate=False)
     index, weight = (result["coreset"][name].to_numpy() for name in ("index", "weight"))
@@ -77,6 +79,7 @@ def test_standard_errors_are_those_of_logistic_regression():
     ],
     ids=["normal", "student", "logistic", "cauchy"],
 )
+@pytest.mark.long
 def test_the_ability_prior_is_the_models(prior, log_density, centre, spread):
     result = fit(pmcore.two_pl(Y, priors={"theta": prior}))
     curves = plain.curves(Y[:300], mode(result, "a"), mode(result, "b"), sigma=1e6)
@@ -112,7 +115,7 @@ def test_short_tests_warn_once_when_slopes_are_biased(m, warns, recwarn):
     ("kind", "n", "m", "size", "published"),
     [("2pl", 100_000, 200, 1000, 0.379), ("3pl", 50_000, 100, 10_000, 0.384)],
 )
-@pytest.mark.long_accuracy
+@pytest.mark.long
 def test_as_accurate_as_the_papers_best_run(kind, n, m, size, published):
     builder = {"2pl": pmcore.two_pl, "3pl": pmcore.three_pl}[kind]
     model = builder(pmcore.simulate(n, m, kind=kind, random_seed=0)["responses"])

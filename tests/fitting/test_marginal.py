@@ -24,6 +24,7 @@ def test_lsat_from_its_pattern_counts():
 
 
 @pytest.mark.parametrize("number", range(6))
+@pytest.mark.long
 def test_published_fits(real_data, number):
     published = json.loads((real_data / "reference.json").read_text())["estimates"][number]
     y = pmcore.read_responses(real_data / f"{published['dataset']}.csv.gz")
@@ -52,7 +53,7 @@ def test_published_fits(real_data, number):
 
 
 @pytest.mark.parametrize("m", [10, 100, 500])
-@pytest.mark.long_accuracy
+@pytest.mark.long
 def test_slopes_are_unbiased_at_any_length(m):
     data = pmcore.simulate(100_000, m, random_seed=m)
     result = fit(pmcore.two_pl(data["responses"], abilities="marginal"))
@@ -69,6 +70,7 @@ def test_result_carries_every_ability():
 
 @pytest.mark.parametrize("missing", [0.0, 0.8])
 @pytest.mark.parametrize("anchored", [False, True])
+@pytest.mark.long
 def test_errors_for_many_items_are_close_to_the_exact_ones(monkeypatch, missing, anchored):
     y, a, b, _ = plain.gentle(1, 6000, 150, missing=missing)
     anchors = {i: (a[i], b[i]) for i in range(10)} if anchored else None

@@ -58,6 +58,7 @@ def test_files_give_the_result_in_memory(kind, tmp_path):
 
 @pytest.mark.parametrize("size", [None, 4000])
 @pytest.mark.parametrize("abilities", ["joint", "marginal"])
+@pytest.mark.long
 def test_sparse_equals_dense(abilities, size):
     y = plain.gentle(1, 12_000, 150, missing=0.92)[0]
     rows, columns = np.nonzero(~np.isnan(y))
@@ -72,6 +73,7 @@ def test_sparse_equals_dense(abilities, size):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.long(both_stacks=True)
 def test_dask_cluster_even_when_a_worker_dies(tmp_path):
     np.save(tmp_path / "y.npy", Y)
     reads = tmp_path / "reads"

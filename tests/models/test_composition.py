@@ -83,6 +83,7 @@ MODELS = [by_difficulty, item_covariates, zero_sum, correlated, regression, grou
 
 
 @pytest.mark.parametrize("parts", [hierarchical, non_centred])
+@pytest.mark.long
 def test_a_coreset_finds_the_full_datas_variance_component(parts):
     model = build(parts)
     full, core = fit(model, coreset_size=None), fit(model, coreset_size=1000)
@@ -150,6 +151,7 @@ def test_coreset_model_has_the_weighted_logp_and_the_full_gradient(parts):
         assert max(len(value_of(v)) for v in data) == len(index)
 
 
+@pytest.mark.long(both_stacks=True)
 def test_pymc_finds_the_full_answer_on_the_coreset_model():
     model = build(regression)
     found = plain.pymc_map(pmcore.coreset_model(model, fit(model, coreset_size=1000)))

@@ -77,6 +77,7 @@ def test_shapes_given_by_dims_are_checked():
 
 
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+@pytest.mark.long(both_stacks=True)
 def test_joint_op_samples_like_bernoulli_on_two_cores(sampler):
     # Enough rows for the thread pool, which is running by the time the chains fork.
     rng = np.random.default_rng(1)

@@ -59,6 +59,7 @@ def test_value_and_gradient_equal_bernoulli(backend):
 
 
 @pytest.mark.parametrize("backend", MODES)
+@pytest.mark.long(both_stacks=True)
 def test_marginal_agrees_across_backends_and_with_numpy(backend):
     y, values = case(1)
     found = evaluate(marginal(y), values, MODES[backend])
@@ -83,6 +84,7 @@ def test_verify_grad(build):
 
 
 @pytest.mark.parametrize("build", [ours, marginal])
+@pytest.mark.long(both_stacks=True)
 def test_second_derivatives_match_differences_of_the_gradient(build):
     y, values = case(3, 6, 3)
     a = pt.dvector("a")

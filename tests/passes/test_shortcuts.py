@@ -76,6 +76,7 @@ def test_complete_rows_at_given_abilities(kind, m):
 
 @pytest.mark.parametrize("abilities", ["joint", "marginal"])
 @pytest.mark.parametrize("scouts", ["fair", "misled"])
+@pytest.mark.long
 def test_a_narrowed_grid_changes_no_fit(abilities, scouts, monkeypatch):
     model = pmcore.two_pl(plain.gentle(0, 30, 600)[0], abilities=abilities)
     expected = plain.fit(model, expect=[plain.AWKWARD])

@@ -61,6 +61,7 @@ def test_weights_stand_at_their_persons_abilities(fits):
 
 
 @pytest.mark.parametrize("name", ["convergence", "weights", "item_curves", "information"])
+@pytest.mark.long
 def test_a_reloaded_fit_renders_with_labelled_axes(fits, name, tmp_path):
     fits.plain.to_netcdf(tmp_path / "fit.nc")
     figure = getattr(pmcore, f"plot_{name}")(pmcore.load(tmp_path / "fit.nc"))

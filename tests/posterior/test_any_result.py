@@ -107,6 +107,7 @@ def test_abilities_that_cannot_be_integrated_out_are_the_results_own():
     assert gaps.std() < 0.5 / 400**0.5
 
 
+@pytest.mark.long
 def test_held_out_persons_with_fewer_items_in_another_order(fit):
     held = NEW[["q4", "q0", "q2"]]
     other = pmcore.irt_model(held, covariates=NEW_X)
@@ -172,6 +173,7 @@ def test_a_point_gives_tables_and_scores(model):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("tool", ["sample", "fit", "find_MAP", "fit_laplace"])
+@pytest.mark.long(both_stacks=True)
 def test_the_real_tools_results(tool):
     y = Y.to_numpy()[:150]
     with pm.Model() as model:
@@ -213,6 +215,7 @@ def test_a_check_holds_what_pandas_computes(model, fit):
     assert prior["prior_predictive"]["item_mean"].shape == (1, 4, 6)
 
 
+@pytest.mark.long
 def test_a_1pl_fails_the_check_that_a_2pl_passes(model, fit):
     def worst(check):
         drawn = check["posterior_predictive"]["item_correlation"]

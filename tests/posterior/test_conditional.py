@@ -22,6 +22,7 @@ def assert_is_the_posterior(result, build):
 
 
 @pytest.mark.filterwarnings("ignore:Do not trust this posterior. R-hat")
+@pytest.mark.long
 def test_nuts_takes_fewer_gradients_than_in_pymcs_coordinates():
     result = pmcore.sample(item_hierarchy(), draws=500, tune=150, cores=1, **QUIET)
     assert_is_the_posterior(result, item_hierarchy)
@@ -32,6 +33,7 @@ def test_nuts_takes_fewer_gradients_than_in_pymcs_coordinates():
 
 
 @pytest.mark.parametrize(("sampler", "centred"), [("laplace", True), ("importance", False)])
+@pytest.mark.long
 def test_independent_draws_are_right_and_trusted(sampler, centred):
     result = pmcore.sample(schools(centred), sampler=sampler, draws=600, **QUIET)
     assert_is_the_posterior(result, schools)

@@ -53,6 +53,7 @@ def assert_matches(result, exact):
 # JAX fixes its devices at first use, which may be in an earlier test.
 @pytest.mark.filterwarnings("ignore:There are not enough devices")
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
+@pytest.mark.long(both_stacks=True)
 def test_nuts_on_a_coreset_is_the_full_posterior(sampler, exact, tmp_path):
     result = pmcore.sample(
         MODEL, coreset_size=500, nuts_sampler=sampler, chains=2, draws=600, tune=150, **QUIET
@@ -67,6 +68,7 @@ def test_nuts_on_a_coreset_is_the_full_posterior(sampler, exact, tmp_path):
     assert set(az.summary(result, var_names=["a"]).index) == {f"a[{i}]" for i in range(8)}
 
 
+@pytest.mark.long
 def test_nuts_with_the_metric_for_thousands_of_items(monkeypatch, exact):
     monkeypatch.setattr(information, "_ALWAYS_DENSE", 0)
     monkeypatch.setattr(information, "_MOST_WORK", 0)
@@ -104,6 +106,7 @@ def mislead(monkeypatch):
     return moved
 
 
+@pytest.mark.long
 def test_a_poor_proposal_is_corrected_and_the_effective_size_says_what_it_cost(mislead, exact):
     mislead(1.0)
     result = pmcore.sample(MODEL, tune=0, **IMPORTANCE)
@@ -121,6 +124,7 @@ def test_tuning_mends_a_proposal(mislead):
     assert pmcore.check_posterior(result).efficiency > 0.8
 
 
+@pytest.mark.long
 def test_a_hopeless_proposal_hands_over_to_nuts(mislead, monkeypatch, exact):
     mislead(4.0)
     monkeypatch.setattr(importance, "_ROUNDS", 0)
@@ -184,6 +188,7 @@ def test_laplace_integrates_abilities_out(abilities, exact):
 
 
 @pytest.mark.parametrize("laplace", [True, False])
+@pytest.mark.long
 def test_the_check_measures_an_uncalibrated_coresets_error(laplace, exact):
     options = {"laplace": True} if laplace else {"nuts_sampler": "pymc", "draws": 200, "tune": 200}
     with pytest.warns(UserWarning, match="uncalibrated"):
@@ -206,7 +211,7 @@ def test_the_check_flags_a_laplace_approximation_of_a_skewed_posterior():
         assert not pmcore.check_posterior(pmcore.sample(model, laplace=True, **QUIET)).trusted
 
 
-@pytest.mark.long_accuracy
+@pytest.mark.long
 def test_intervals_cover_the_truth():
     covered = []
     for seed in range(20):
@@ -220,6 +225,7 @@ def test_intervals_cover_the_truth():
     assert 0.87 <= np.mean(covered) <= 0.93
 
 
+@pytest.mark.long
 def test_composed_model_with_a_learned_spread():
     rng = np.random.default_rng(2)
     x = rng.normal(size=10_000)
@@ -236,6 +242,7 @@ def test_composed_model_with_a_learned_spread():
     assert draws.std(axis=0).max() < 0.03
 
 
+@pytest.mark.long
 def test_draws_piled_on_a_bound_are_flagged():
     rng = np.random.default_rng(0)
     y = plain.responses(rng, 2000, [9, *[1.2] * 7], B)

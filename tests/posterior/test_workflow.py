@@ -49,6 +49,7 @@ def test_log_likelihood_is_unweighted_and_per_person(weighted):
     np.testing.assert_allclose(thinned["log_likelihood"]["y"][1, 7], expected, atol=1e-5)
 
 
+@pytest.mark.long(both_stacks=True)
 def test_loo_prefers_the_true_model():
     # With few draws, some of 6,000 Pareto shapes are high by chance.
     options = OPTIONS | {"draws": 500}
@@ -92,6 +93,7 @@ def test_prior_and_joint_predictive():
     assert np.corrcoef(scores, plain.mode(result, "theta")[rows])[0, 1] > 0.8
 
 
+@pytest.mark.long(both_stacks=True)
 def test_pymcs_own_tools_take_the_result(weighted):
     model, result = weighted
     small = pmcore.coreset_model(model, result)

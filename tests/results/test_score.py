@@ -92,6 +92,7 @@ def test_no_answers_gives_the_prior(method):
     assert (found["theta"].item(), found["se"].item()) == pytest.approx((0.5, 2.0), abs=1e-4)
 
 
+@pytest.mark.long
 def test_a_posterior_adds_the_items_uncertainty():
     y = plain.gentle(0, 300, 10)[0]
     options = {"laplace": True, "chains": 1, "draws": 40, "check_draws": 0, "progressbar": False}

@@ -47,6 +47,7 @@ def whole(x):
 PART = "from pmcore._kernels.simd import helper\n@helper\ndef part(x):\n    return {} * x\n"
 
 
+@pytest.mark.long(both_stacks=True)
 def test_kernels_on_disk_follow_their_helpers_and_constants(tmp_path):
     package = tmp_path / "pmcore"
     files = {
