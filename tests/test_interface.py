@@ -150,3 +150,9 @@ def test_every_layer_is_in_the_table():
 )
 def test_every_spelling_of_a_barred_import_is_seen(source):
     assert barred_imports(source, "pmcore._passes")
+
+
+@pytest.mark.parametrize("name", ["two_pl", "IRT", "MarginalIRT", "item_fit"])
+def test_shared_parameters_reach_the_docstring(name):
+    assert "weights" in inspect.getdoc(getattr(pmcore, name)).split("Parameters\n---")[1]
+    assert "\n...\n" not in inspect.getdoc(getattr(pmcore, name))

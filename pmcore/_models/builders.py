@@ -11,6 +11,7 @@ from pmcore._data.cells import show_some
 from pmcore._data.grouping import Grouping, person_column, read_grouping
 from pmcore._data.order import check_order
 from pmcore._data.weights import check_weights
+from pmcore._docstrings import completed_by
 from pmcore._families.reading import read_test
 from pmcore._families.scales import on_scales
 from pmcore._families.symbolic import flattened
@@ -47,12 +48,7 @@ _SHORTHAND_DOC = """
     """
 
 
-def _documented(builder: Any) -> Any:
-    builder.__doc__ = f"{builder.__doc__}\n{_SHORTHAND_DOC}"
-    return builder
-
-
-@_documented
+@completed_by(_SHORTHAND_DOC)
 def one_pl(
     responses: Any,
     *,
@@ -63,12 +59,15 @@ def one_pl(
     anchors: Any = None,
     covariates: Any = None,
 ) -> pm.Model:
-    """Build a 1PL model, with one slope ``a`` for all items; ``priors={"a": 1}`` is Rasch's."""
+    """Build a 1PL model, with one slope ``a`` for all items; ``priors={"a": 1}`` is Rasch's.
+
+    ...
+    """
     options = {"priors": priors, "bounds": bounds, "weights": weights, "anchors": anchors}
     return irt_model(responses, "1pl", abilities=abilities, covariates=covariates, **options)
 
 
-@_documented
+@completed_by(_SHORTHAND_DOC)
 def two_pl(
     responses: Any,
     *,
@@ -79,12 +78,15 @@ def two_pl(
     anchors: Any = None,
     covariates: Any = None,
 ) -> pm.Model:
-    """Build a 2PL model: ``P(correct) = sigmoid(a * theta - b)``."""
+    """Build a 2PL model: ``P(correct) = sigmoid(a * theta - b)``.
+
+    ...
+    """
     options = {"priors": priors, "bounds": bounds, "weights": weights, "anchors": anchors}
     return irt_model(responses, "2pl", abilities=abilities, covariates=covariates, **options)
 
 
-@_documented
+@completed_by(_SHORTHAND_DOC)
 def three_pl(
     responses: Any,
     *,
@@ -95,7 +97,10 @@ def three_pl(
     anchors: Any = None,
     covariates: Any = None,
 ) -> pm.Model:
-    """Build a 3PL model: ``P(correct) = c + (1 - c) * sigmoid(a * theta - b)``."""
+    """Build a 3PL model: ``P(correct) = c + (1 - c) * sigmoid(a * theta - b)``.
+
+    ...
+    """
     options = {"priors": priors, "bounds": bounds, "weights": weights, "anchors": anchors}
     return irt_model(responses, "3pl", abilities=abilities, covariates=covariates, **options)
 

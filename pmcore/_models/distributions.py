@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from pmcore._docstrings import completed_by
 from pmcore._families.scales import on_scales
 from pmcore._models.correlated import for_scales
 from pmcore._models.labels import add_dim, attach_dims, check_parameter_dims, labels_of
@@ -68,7 +69,7 @@ def _attach(
 
 class _Responses(pm.Discrete):
     def __init_subclass__(cls) -> None:
-        cls.__doc__ = (cls.__doc__ or "").replace("    ...\n", _SHARED_DOC)
+        completed_by(_SHARED_DOC)(cls)
 
     def __new__(
         cls,

@@ -10,6 +10,7 @@ import pymc as pm
 from scipy import special
 
 from pmcore._data.stores import Store
+from pmcore._docstrings import completed_by
 from pmcore._families.items import Items
 from pmcore._guards import require_memory
 from pmcore._passes.item_fit import posterior_counts
@@ -36,11 +37,6 @@ _SHARED_DOC = """    fit : InferenceData, DataTree or DataFrame
 """
 
 
-def _documented(function: Any) -> Any:
-    function.__doc__ = function.__doc__.replace("    ...\n", _SHARED_DOC)
-    return function
-
-
 def _prepared(source: Source, weights: Any, mu: Any, sigma: Any) -> Source:
     source = source.with_weights(weights).with_prior(mu, sigma)
     source.warn_if_assumed(0.0)
@@ -57,7 +53,7 @@ def _each_scale(source: Source) -> Iterator[tuple[pd.Index, Store, Items, Any, A
         yield labels, scale_store(source.store, items.set, k), own, *on_one_scale(mu, sigma, k)
 
 
-@_documented
+@completed_by(_SHARED_DOC)
 def item_fit(
     fit: Any,
     responses: Any = None,
@@ -154,7 +150,7 @@ def _merged(parts: np.ndarray, is_enough: Any) -> list[np.ndarray]:
     return [*found[:-1], found[-1] + running] if found else []
 
 
-@_documented
+@completed_by(_SHARED_DOC)
 def local_dependence(
     fit: Any,
     responses: Any = None,
