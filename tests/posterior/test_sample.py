@@ -75,7 +75,7 @@ def test_a_normal_force_is_exact_also_where_it_is_wrong(mislead, monkeypatch, ex
     monkeypatch.setattr(nuts, "_gap_from_normal", lambda *_: 0.0)
     # The steps are left untuned, since no size makes up for a force that is this wrong.
     options = {"coreset_size": 500, "nuts_sampler": "pymc", "chains": 2, "tune": 0}
-    result = pmcore.sample(MODEL, **options, **QUIET)
+    result = pmcore.sample(MODEL, nuts={"step_scale": 1.0}, **options, **QUIET)
     assert_matches(result, exact)
     assert result["sample_stats"]["acceptance_rate"].mean() < 0.85
 

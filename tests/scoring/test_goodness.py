@@ -57,7 +57,15 @@ def test_q3_in_numpy():
 
 
 @pytest.mark.parametrize(
-    ("kind", "n"), [("2pl", 1000), ("2pl", 100_000), ("mixed", 3000), ("graded", 1000)]
+    ("kind", "n"),
+    [
+        ("2pl", 1000),
+        ("graded", 1000),
+        *(
+            pytest.param(*case, marks=pytest.mark.long)
+            for case in (("2pl", 100_000), ("mixed", 3000))
+        ),
+    ],
 )
 def test_both_under_the_model(kind, n):
     p_values, z = [], []
@@ -84,6 +92,7 @@ def test_planted_faults_stand_out_by_their_effect_sizes():
     )
 
 
+@pytest.mark.long
 def test_groups_and_scales_are_no_misfit():
     group = np.arange(40_000) % 2
     test = Scales(["3pl", "graded"], 40_000, 8, mu=2.0 * group[:, None], missing=0.0)

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings(f"ignore:{AWKWARD}")
 
 
 @pytest.mark.parametrize(("kind", "grouped"), [("2pl", True), ("2pl", False), ("mixed", True)])
+@pytest.mark.long
 def test_groups_that_differ_in_ability_alone(kind, grouped):
     rng, group, tables = np.random.default_rng(0), np.arange(12_000) % 12, []
     for seed in range(4):

@@ -48,6 +48,7 @@ def test_eleven_weighted_groups(real_data, result, family):
 
 
 @pytest.mark.parametrize("first", [40, 3000])
+@pytest.mark.long
 def test_small_groups_keep_their_errors_on_a_coreset(first):
     rng = np.random.default_rng(1)
     group = np.repeat(np.arange(100), [first, *np.geomspace(25, 4000, 99).astype(int)])
@@ -109,7 +110,7 @@ def test_dif_equals_a_column_for_each_group(with_dif):
     assert (np.abs(mode(result, "dif_b") - truth) <= 3 * se(result, "dif_b")).all()
 
 
-@pytest.mark.parametrize("source", ["dask", "sparse", "disk"])
+@pytest.mark.parametrize("source", [pytest.param("dask", marks=pytest.mark.long), "sparse", "disk"])
 def test_any_storage(source, tmp_path):
     np.save(tmp_path / "y.npy", Y)
     stored = {
@@ -131,7 +132,7 @@ def test_any_storage(source, tmp_path):
 
 @pytest.mark.parametrize("backend", ["FAST_COMPILE", pytest.param("JAX", marks=pytest.mark.long)])
 def test_the_models_own_logp_has_the_versions(backend):
-    model = pmcore.irt_model(Y[:200], groups=GROUP[:200], dif=[0], priors="flat")
+    model = pmcore.irt_model(Y[:200], groups=GROUP[:200], dif=[0])
     point = model.initial_point() | {"dif_b_free": np.array([0.5, -1.0])}
     a, b = model.compile_fn(
         model.replace_rvs_by_values([model["a"], model["b"]]),
@@ -148,7 +149,7 @@ def test_the_models_own_logp_has_the_versions(backend):
     for g, extra in enumerate([0, 0.5, -1.0]):
         own = GROUP[:200] == g
         expected = plain.marginal_rows(Y[:200][own], a, b + extra * (np.arange(10) == 0))
-        assert_allclose(np.asarray(rows)[own], expected, atol=1e-3)
+        assert_allclose(np.asarray(rows)[own], expected, atol=1e-5)
 
 
 def test_draws_follow_the_groups_items(with_dif):
@@ -289,6 +290,7 @@ def test_several_variables_equal_one_matrix(kind, size):
     assert list(pmcore.item_table(found).index[6:8]) == ["early: 6", "late: 0"]
 
 
+@pytest.mark.long
 def test_several_variables_are_sampled_and_checked():
     model = two_forms("marginal")
     options = {"draws": 200, "chains": 2, "tune": 100, "random_seed": 0, "progressbar": False}

@@ -75,7 +75,7 @@ def by_grid(test, result):
     ("kinds", "n", "size"),
     [
         (["graded", "2pl"], 1500, None),
-        (["2pl", "partial_credit"], 30_000, 2000),
+        pytest.param(["2pl", "partial_credit"], 30_000, 2000, marks=pytest.mark.long),
         pytest.param(["2pl", "graded", "2pl"], 8000, 1500, marks=pytest.mark.long),
     ],
 )
@@ -117,6 +117,7 @@ def study():
     return test, model, fit(model, coreset_size=2500), {"mu": mu, "beta": beta[None], "sigma": 1.0}
 
 
+@pytest.mark.long
 def test_groups_and_covariates_on_a_coreset(study):
     test, model, core, truth = study
     assert (
@@ -152,6 +153,7 @@ def test_the_posterior_and_all_that_reads_it(study):
     assert rms((drawn.mean(("chain", "draw")) - seen) / drawn.std(("chain", "draw"))) < 1.7
 
 
+@pytest.mark.long
 def test_the_coresets_model_has_the_full_datas_mode(study):
     _, model, core, _ = study
     small = fit(pmcore.coreset_model(model, core), coreset_size=None)
