@@ -9,6 +9,8 @@ from pmcore._passes.summary import Summary
 _ROWS_A_PARAMETER = 15
 _FEWEST_ROWS = 2_000
 _ANSWERS_AN_ITEM = 500
+# On several scales a pass is so dear that this share of the rows repays itself by saving one.
+_SHARE_FOR_SCALES, _A_SCALE = 0.02, 600
 # Calibrating by an offset needs only the items' own curvature, whatever their number.
 _ROWS_FOR_OFFSET = 5_000
 _MOST_RAKED_IF_JOINT, _SET_UP = 600, 8e7
@@ -33,6 +35,9 @@ def automatic_size(
     if not is_raked(size, n_parameters, marginal):
         size = factor * _ROWS_FOR_OFFSET
     size = max(size, _FEWEST_ROWS, round(_ANSWERS_AN_ITEM * n * m / summary.n_answers))
+    several = summary.itemset.n_scales > 1
+    if several and not sampling:
+        size = max(size, round(_SHARE_FOR_SCALES * n))
     if marginal:
         size = min(size, max(int(MOST_SCORES / max(n_parameters, 1)), 4 * n_parameters))
         if size * n_parameters > MOST_SCORES:
@@ -44,6 +49,7 @@ def automatic_size(
     answers = summary.n_answers / n
     simple = summary.itemset.all_are("linear") and summary.n_answers == n * m
     row = 20 + answers / 4 if simple else 120 + 3 * answers
+    row += _A_SCALE * summary.itemset.n_scales * several
     raking = size * n_parameters * (100 + min(n_parameters, 1500) / 10)
     raking *= is_raked(size, n_parameters, marginal)
     if marginal:
