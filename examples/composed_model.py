@@ -30,7 +30,9 @@ def main():
         mu = np.column_stack([income, abroad]) @ pm.Normal("beta", 0, 1, dims="covariate")
         sigma = pm.math.switch(abroad, pm.LogNormal("sd_abroad", 0, 0.3), 1.0)
         pmcore.MarginalIRT("y", a=a, b=b, mu=mu, sigma=sigma, observed=responses)
-        fit = pmcore.sample(coreset_size=1_000, random_seed=0, progressbar=False)
+        fit = pmcore.sample(
+            coreset_size=1_000, sampler="importance", random_seed=0, progressbar=False
+        )
 
     print(pmcore.check_posterior(fit))
     summary = az.summary(fit, var_names=["beta", "sd_abroad", "length_effect", "b_sd"])

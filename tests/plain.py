@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pytest
 from scipy.special import expit, logsumexp
 
 import pmcore
@@ -63,6 +64,14 @@ def fit(model, *, expect=(), **options):
 
 
 AWKWARD, SHORT = "All persons and items were kept", r"With \d+ answers a person"
+
+
+def long_cases(both_stacks, newest):
+    """Return a long test's parameters, of which CI runs only the first ones on PyMC 5 too."""
+    return [
+        pytest.param(case, marks=pytest.mark.long(both_stacks=case in both_stacks))
+        for case in (*both_stacks, *newest)
+    ]
 
 
 def mode(result, name):

@@ -58,6 +58,7 @@ def test_standard_errors_match_differences_of_the_plain_likelihood():
     np.testing.assert_allclose(errors, np.sqrt(np.diag(np.linalg.inv(hessian))), rtol=0.01)
 
 
+@pytest.mark.long
 def test_blockwise_errors_are_near_the_exact_ones(monkeypatch):
     case = Case("graded", n=3000, m=30)
     model = pmcore.irt_model(case.y, "graded")

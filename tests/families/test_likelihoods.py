@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import plain
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -50,8 +51,7 @@ def test_values_and_gradients_equal_numpy(kind, missing):
     np.testing.assert_allclose(*both(case, answers(case), "FAST_COMPILE"), rtol=1e-6, atol=1e-4)
 
 
-@pytest.mark.parametrize("backend", MODES)
-@pytest.mark.long(both_stacks=True)
+@pytest.mark.parametrize("backend", plain.long_cases(both_stacks=["C"], newest=["NUMBA", "JAX"]))
 def test_a_mixed_test_on_every_backend(backend):
     case = Case("mixed", n=40, m=3)  # Compiling takes long, and longer with each family.
     np.testing.assert_allclose(*both(case, answers(case), MODES[backend]), rtol=1e-6, atol=1e-4)

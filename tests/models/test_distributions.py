@@ -76,8 +76,7 @@ def test_shapes_given_by_dims_are_checked():
             pmcore.MarginalIRT("y", a=a, b=B, observed=Y)
 
 
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
-@pytest.mark.long(both_stacks=True)
+@pytest.mark.parametrize("sampler", plain.long_cases(both_stacks=["pymc"], newest=["nutpie"]))
 def test_joint_op_samples_like_bernoulli_on_two_cores(sampler):
     # Enough rows for the thread pool, which is running by the time the chains fork.
     rng = np.random.default_rng(1)

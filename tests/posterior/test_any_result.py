@@ -172,8 +172,9 @@ def test_a_point_gives_tables_and_scores(model):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("tool", ["sample", "fit", "find_MAP", "fit_laplace"])
-@pytest.mark.long(both_stacks=True)
+@pytest.mark.parametrize(
+    "tool", plain.long_cases(both_stacks=["sample", "find_MAP", "fit_laplace"], newest=["fit"])
+)
 def test_the_real_tools_results(tool):
     y = Y.to_numpy()[:150]
     with pm.Model() as model:

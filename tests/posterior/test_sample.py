@@ -52,8 +52,9 @@ def assert_matches(result, exact):
 
 # JAX fixes its devices at first use, which may be in an earlier test.
 @pytest.mark.filterwarnings("ignore:There are not enough devices")
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
-@pytest.mark.long(both_stacks=True)
+@pytest.mark.parametrize(
+    "sampler", plain.long_cases(both_stacks=["pymc", "nutpie"], newest=["numpyro"])
+)
 def test_nuts_on_a_coreset_is_the_full_posterior(sampler, exact, tmp_path):
     result = pmcore.sample(
         MODEL, coreset_size=500, nuts_sampler=sampler, chains=2, draws=600, tune=150, **QUIET

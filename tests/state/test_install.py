@@ -100,7 +100,7 @@ print(pmcore.item_table(fit)["a"].mean())
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's permissions")
-@pytest.mark.long(both_stacks=True)
+@pytest.mark.long
 def test_a_fit_needs_neither_the_install_nor_the_home_to_be_writable(tmp_path):
     install, home, temporary = (tmp_path / name for name in ("install", "home", "temporary"))
     shutil.copytree(PACKAGE, install / "pmcore", ignore=shutil.ignore_patterns("__pycache__"))

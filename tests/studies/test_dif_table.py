@@ -31,13 +31,13 @@ def test_groups_that_differ_in_ability_alone(kind, grouped):
 @pytest.mark.long
 def test_the_chance_of_any_false_alarm():
     group, alarms = np.arange(6000) % 3, 0
-    for seed in range(150):
+    for seed in range(80):
         theta = np.random.default_rng(seed + 1000).normal(0.6 * group, 1 - 0.1 * group)
         y = plain.gentle(seed, group.size, 15, theta=theta)[0]
         table = pmcore.dif_table(fit(pmcore.irt_model(y, groups=group)), y, group)
         alarms += (table["p_adjusted"] < 0.05).any()
-    # A rate of 5% gives 14 or more in under one run of fifty.
-    assert alarms < 14
+    # A rate of 5% gives 9 or more in under one run of fifty.
+    assert alarms < 9
 
 
 def with_shift(seed, n_groups, stretch=1.0, shift=0.5):

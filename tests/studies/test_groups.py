@@ -75,6 +75,7 @@ def test_the_order_of_groups_and_what_sets_the_scale():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long
 def test_dif_is_each_groups_own_items(kind):
     case, group = Case(kind, n=2400), np.arange(2400) % 3
     model = pmcore.irt_model(case.y, **case.options, groups=group, dif=[0, 3])
@@ -110,7 +111,8 @@ def test_dif_equals_a_column_for_each_group(with_dif):
     assert (np.abs(mode(result, "dif_b") - truth) <= 3 * se(result, "dif_b")).all()
 
 
-@pytest.mark.parametrize("source", [pytest.param("dask", marks=pytest.mark.long), "sparse", "disk"])
+@pytest.mark.parametrize("source", ["dask", "sparse", "disk"])
+@pytest.mark.long
 def test_any_storage(source, tmp_path):
     np.save(tmp_path / "y.npy", Y)
     stored = {
@@ -202,6 +204,7 @@ def test_a_fixed_slope_has_no_dif():
 
 
 @pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.long
 def test_dif_on_all_items_counts_the_links_uncertainty(dense, monkeypatch):
     model = pmcore.irt_model(Y, groups=GROUP, dif="all")
     exact, plainly = fit(model), fit(pmcore.irt_model(Y, groups=GROUP))

@@ -170,6 +170,7 @@ def short():
     return test, result, mode(result, "correlation")
 
 
+@pytest.mark.long
 def test_scores_use_all_scales(short):
     test, result, correlation = short
     means, covariances = test.moments(correlation)

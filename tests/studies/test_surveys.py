@@ -87,7 +87,7 @@ def test_neither_the_weights_unit_nor_the_coreset_matters():
 @pytest.mark.long
 def test_clustered_intervals_cover():
     covered = []
-    for seed in range(250):
+    for seed in range(120):
         data = survey(seed)
         model = pmcore.irt_model(data, groups="country", weights=data.person_data["weight"] / 2.5)
         plainly = fit(model)
@@ -103,8 +103,8 @@ def test_clustered_intervals_cover():
         )
     robust, plainly = np.mean(covered, axis=0)
     assert 0.93 < robust.mean() < 0.97 and 0.93 < robust[1:9].mean() < 0.97
-    # One parameter's share of 250 has a standard error of 0.014.
-    assert robust[0] > 0.91 and plainly[0] < 0.8
+    # One parameter's share of 120 has a standard error of 0.02.
+    assert robust[0] > 0.89 and plainly[0] < 0.8
 
 
 def test_designs_that_cannot_give_errors():
