@@ -1,4 +1,4 @@
-"""A label for each person: their group, cluster or stratum."""
+"""What arguments say of each person: their group, cluster, stratum or weight."""
 
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -9,6 +9,8 @@ import pandas as pd
 from pmcore._data.cells import show, show_some
 from pmcore._data.labels import plain, warn_of_lookalikes
 from pmcore._data.order import check_order
+from pmcore._data.responses import Responses
+from pmcore._data.weights import check_weights
 from pmcore._guards import warn
 
 
@@ -32,6 +34,13 @@ def person_column(value: Any, name: str, data: pd.DataFrame | None) -> Any:
             f"{has}. Read them with person_data={names}, or give a value for each person."
         )
     return data[value]
+
+
+def read_weights(value: Any, responses: Responses) -> np.ndarray:
+    """Return the persons' weights, given as numbers or as a column of their ``person_data``."""
+    weights = person_column(value, "weights", responses.person_data)
+    check_order(weights, responses.persons, "weights")
+    return check_weights(weights, responses.shape[0])
 
 
 def read_grouping(

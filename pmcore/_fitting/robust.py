@@ -25,7 +25,7 @@ from pmcore._fitting.start import first_point
 from pmcore._guards import require_memory, warn
 from pmcore._models.cache import compile_model
 from pmcore._models.structure import Structure
-from pmcore._passes.run import Sums, cut, run_pass
+from pmcore._passes.run import Sums, cut, pieces, run_pass
 from pmcore._passes.scores import PIECE, person_scores
 from pmcore._passes.summary import summarise
 from pmcore._passes.tables import Tables
@@ -202,9 +202,7 @@ def _totals(
         np.zeros((present.size, size)),
         np.zeros((size, size) if np.any(factors) else 1),
     )
-    for rows in (
-        slice(k, k + step) for step in [max(8 * PIECE // size, 256)] for k in range(0, n, step)
-    ):
+    for rows in pieces(n, max(8 * PIECE // size, 256)):
         own = tables, True, cut(mu, rows), cut(sigma, rows), tables.grid.nodes, chain
         scores = person_scores(block[rows], *own)
         entries = sparse.coo_array(population[rows])

@@ -8,9 +8,7 @@ import pymc as pm
 import pytensor
 
 from pmcore._data.cells import show_some
-from pmcore._data.grouping import Grouping, person_column, read_grouping
-from pmcore._data.order import check_order
-from pmcore._data.weights import check_weights
+from pmcore._data.grouping import Grouping, person_column, read_grouping, read_weights
 from pmcore._docstrings import completed_by
 from pmcore._families.reading import read_test
 from pmcore._families.scales import on_scales
@@ -201,12 +199,9 @@ def irt_model(
         )
     data, itemset = read_test(responses, family, link, None)
     itemset, persons = on_scales(itemset, scales, data.items), data.persons
-    weights, covariates, groups = (
-        person_column(value, name, data.person_data)
-        for name, value in (("weights", weights), ("covariates", covariates), ("groups", groups))
-    )
-    check_order(weights, persons, "weights")
-    weights = np.ones(()) if weights is None else check_weights(weights, data.shape[0])
+    weights = np.ones(()) if weights is None else read_weights(weights, data)
+    covariates = person_column(covariates, "covariates", data.person_data)
+    groups = person_column(groups, "groups", data.person_data)
     groups = None if groups is None else read_grouping(groups, persons, "groups")
     _check_groups(groups, weights)
     differences = Dif.read(dif, groups, itemset, data.items)

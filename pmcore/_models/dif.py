@@ -67,8 +67,8 @@ class Dif:
 
     def _require_link(self, priors: Priors) -> None:
         invariant = np.bincount(self.itemset.scale_of_item, ~np.array(self.versions.varies))
+        held = priors.fixed_value("mu") is not None
         for name, parameter in self.parameters.items():
-            held = priors.fixed_value("sigma" if parameter.kind == "slope" else "mu") is not None
             has_prior = priors.is_custom(name) or (self.shrunk and not priors.is_flat(name))
             if parameter.kind != "slope" and not (invariant.all() or held or has_prior):
                 scales = self.itemset.scales

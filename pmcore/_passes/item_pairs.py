@@ -8,7 +8,7 @@ import numpy as np
 from pmcore._data.stores import MISSING, Block, Store, densify
 from pmcore._kernels import mass
 from pmcore._passes.abilities import estimate
-from pmcore._passes.run import Sums, run_pass
+from pmcore._passes.run import Sums, pieces, run_pass
 from pmcore._passes.scores import PIECE, item_scores
 from pmcore._passes.tables import Tables
 
@@ -27,7 +27,7 @@ def _products(tables: Tables, block: Block, mu: Any, sigma: Any, weights: Any) -
     contrasts, ranks = mass.contrasts(spans, values, nodes, items.steepness.max())
     n, step = block.shape[0], max(PIECE // itemset.size, 256)
     totals = dict(zip(_NAMES, np.zeros((len(_NAMES), itemset.size, itemset.size)), strict=True))
-    for some in (slice(start, start + step) for start in range(0, n, step)):
+    for some in pieces(n, step):
         answers, root = densify(block[some]), np.sqrt(np.broadcast_to(weights, n)[some, None])
         read = partial(item_scores, itemset, answers, spans[some], slots=slots)
         given = (answers != MISSING) * root

@@ -13,7 +13,7 @@ from pmcore._data.stores import Block, Store
 from pmcore._kernels import mass
 from pmcore._passes.linear_response import linear_response
 from pmcore._passes.population import normal_scores
-from pmcore._passes.run import Sums, cut, run_pass
+from pmcore._passes.run import Sums, cut, pieces, run_pass
 from pmcore._passes.scales import OneScale, each_scale, integrate
 from pmcore._passes.scores import PIECE, dense, derivative_tables, item_scores
 from pmcore._passes.tables import Tables
@@ -57,10 +57,6 @@ class _Ranks:
             yield rank, piece if own.min() > rank else piece.start + np.flatnonzero(own > rank)
 
 
-def _pieces(n: int, step: int) -> Iterator[slice]:
-    return (slice(start, min(start + step, n)) for start in range(0, n, step))
-
-
 def _by_item(
     tables: Tables, derivatives: Derivatives, block: Block, mu: Any, sigma: Any, weights: Any
 ) -> Sums:
@@ -69,7 +65,7 @@ def _by_item(
     root = np.broadcast_to(np.sqrt(weights), n)
     for k, scale in each_scale(tables, True, block, mu, sigma).items():
         ranks, own = _Ranks(scale, derivatives[k]), total[scale.values]
-        for piece in _pieces(n, max(PIECE // len(own), 1) if isinstance(block, np.ndarray) else n):
+        for piece in pieces(n, max(PIECE // len(own), 1) if isinstance(block, np.ndarray) else n):
             for rank, rows in ranks.each(piece):
                 factor = ranks.scores(rank, rows) * root[rows, None]
                 factor = factor.tocsc() if sparse.issparse(factor) else factor
@@ -108,7 +104,7 @@ def _one_scale(
 ) -> _Parts:
     (mu, sigma, root), scale = people, each_scale(tables, True, block, *people[:2])[0]
     ranks, found = _Ranks(scale, derivatives[0]), scale.found.rows
-    for piece in _pieces(block.shape[0], max(PIECE // len(items), 256)):
+    for piece in pieces(block.shape[0], max(PIECE // len(items), 256)):
         size = (piece.stop - piece.start) * free
         crossed, own = np.zeros((size, 2, len(items))), np.zeros((size, 2, 2))
         for rank, rows in ranks.each(piece):
@@ -142,7 +138,7 @@ def _several_scales(
     (_, sigma, root), joint = people, integrate(tables, block, *people[:2])
     size, scales = tables.items.set.n_scales, joint.scales
     ranks = {k: _Ranks(scale, derivatives[k]) for k, scale in scales.items()}
-    for piece in _pieces(block.shape[0], max(PIECE // (2 * len(items)), 256)):
+    for piece in pieces(block.shape[0], max(PIECE // (2 * len(items)), 256)):
         weight, factors = root[piece, None], {}
         skews, spreads = np.zeros((len(weight), size)), np.full((len(weight), size), np.sqrt(2))
         for k, own in ranks.items():

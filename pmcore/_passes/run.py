@@ -1,6 +1,6 @@
 """The pass: apply one function to every block of rows, on threads or on a Dask cluster."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -54,6 +54,11 @@ def run_pass(store: Store, work: Work, *per_person: Any) -> Sums:
 def cut(values: Any, rows: slice | np.ndarray) -> Any:
     """Return some persons' values, where a scalar or a single row stands for everybody's."""
     return values[rows] if np.ndim(values) and values.shape[0] > 1 else values
+
+
+def pieces(n: int, step: int) -> Iterator[slice]:
+    """Yield ranges of ``n`` rows, so many at a time."""
+    return (slice(start, min(start + step, n)) for start in range(0, n, step))
 
 
 def _placed(placement: Any, work: Work, block: Block, form: Any, *per_person: Any) -> Sums:

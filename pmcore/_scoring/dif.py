@@ -7,10 +7,8 @@ import pandas as pd
 from scipy import special
 
 from pmcore._data.cells import show
-from pmcore._data.grouping import Grouping, person_column, read_grouping
-from pmcore._data.order import check_order
+from pmcore._data.grouping import Grouping, person_column, read_grouping, read_weights
 from pmcore._data.stores import Store
-from pmcore._data.weights import check_weights
 from pmcore._families.items import Items
 from pmcore._guards import warn
 from pmcore._passes.by_group import group_pass
@@ -71,11 +69,7 @@ def dif_table(fit: Any, responses: Any, groups: Any, *, weights: Any = None) -> 
     )
     if len(groups.labels) < 2:
         raise ValueError("groups has one label for everybody. Give two or more groups to compare.")
-    if weights is not None:
-        check_order(
-            weights := person_column(weights, "weights", data.person_data), data.persons, "weights"
-        )
-    weights = 1.0 if weights is None else _effective(check_weights(weights, data.shape[0]), groups)
+    weights = 1.0 if weights is None else _effective(read_weights(weights, data), groups)
     rows, mu, sigma = _fitted_groups(bank, groups)
     everything, m = bank.items.mean(), len(positions)
     items = [everything.subset(own[positions]) for own in rows]

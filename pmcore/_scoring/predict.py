@@ -12,6 +12,7 @@ from pmcore._data.grouping import read_grouping
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._guards import require_memory
+from pmcore._passes.run import pieces
 from pmcore._results.described import described
 from pmcore._results.fitted import evenly
 from pmcore._results.item_group import StoredItems
@@ -72,7 +73,7 @@ def predict(
     for values in draws[picks]:
         for k, items in Items(itemset, values).by_scale.items():
             index, own = itemset.by_scale[k].items, items.set
-            for rows in (slice(start, start + step) for start in range(0, n, step)):
+            for rows in pieces(n, step):
                 nodes = abilities[rows, k].copy()
                 table = np.exp(items.log_probabilities(nodes)) / picks.size
                 chances[rows, index[own.item_of_code], own.category_of_code] += table.T

@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pmcore._data.grouping import person_column, read_grouping
+from pmcore._data.grouping import person_column, read_grouping, read_weights
 from pmcore._data.matching import match
 from pmcore._data.order import check_order
 from pmcore._data.responses import Responses
 from pmcore._data.stores import MemoryStore, Store
-from pmcore._data.weights import check_weights
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._families.versions import Versions
@@ -103,9 +102,7 @@ class Source:
         """Replace the rows' weights, unless they are None."""
         if weights is None:
             return self
-        weights = person_column(weights, "weights", self.data.person_data)
-        check_order(weights, self.data.persons, "weights")
-        return replace(self, weights=check_weights(weights, self.data.shape[0]))
+        return replace(self, weights=read_weights(weights, self.data))
 
     def warn_if_pooled(self, effect: str) -> None:
         """Say what follows from a prior that is not the persons' own."""

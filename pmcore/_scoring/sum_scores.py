@@ -9,6 +9,7 @@ from pmcore._data.cells import show
 from pmcore._data.stores import Store
 from pmcore._families.items import Items
 from pmcore._passes.population import pooled
+from pmcore._passes.run import pieces
 from pmcore._passes.summary import Summary, summarise
 from pmcore._passes.tables import Tables
 from pmcore._passes.totals import by_item, starting_from
@@ -63,10 +64,6 @@ def by_totals(
         return table[:2, totals], table
     people = pd.DataFrame({"total": totals, "mu": mu, "sigma": sigma})
     kinds, distinct = people.groupby(list(people), sort=False).ngroup(), people.drop_duplicates()
-    pieces = (
-        distinct[k : k + step]
-        for step in [_CELLS // nodes.size]
-        for k in range(0, len(distinct), step)
-    )
-    found = np.hstack([moments(*(own[name].to_numpy() for name in own)) for own in pieces])
+    parts = (distinct[rows] for rows in pieces(len(distinct), _CELLS // nodes.size))
+    found = np.hstack([moments(*(own[name].to_numpy() for name in own)) for own in parts])
     return found[:2, kinds], table
