@@ -12,8 +12,8 @@ from pmcore._families.base import Family
 from pmcore._families.simulate import simulate
 from pmcore._fitting.find_map import find_map
 from pmcore._fitting.robust import robust_errors
-from pmcore._models.builders import irt_model, one_pl, three_pl, two_pl
-from pmcore._models.distributions import IRT, MarginalIRT
+from pmcore._models.building.builders import irt_model, one_pl, three_pl, two_pl
+from pmcore._models.likelihoods.distributions import IRT, MarginalIRT
 from pmcore._ops.loglik import weighted_loglik
 from pmcore._passes.threads import set_threads
 from pmcore._plots.agreement import plot_ability_agreement, plot_error_by_size, plot_item_bias
@@ -21,12 +21,12 @@ from pmcore._plots.dif import plot_dif
 from pmcore._plots.fitting import plot_convergence, plot_weights
 from pmcore._plots.items import plot_information, plot_item_curves
 from pmcore._plots.parameters import plot_density, plot_forest
-from pmcore._posterior.abilities import sample_abilities
-from pmcore._posterior.check import check_posterior
+from pmcore._posterior.checks.check import check_posterior
 from pmcore._posterior.compose import coreset_model
-from pmcore._posterior.pointwise import compute_log_likelihood
-from pmcore._posterior.predictive import sample_predictive
-from pmcore._posterior.predictive_check import predictive_check
+from pmcore._posterior.predictive.abilities import sample_abilities
+from pmcore._posterior.predictive.answers import sample_predictive
+from pmcore._posterior.predictive.check import predictive_check
+from pmcore._posterior.predictive.pointwise import compute_log_likelihood
 from pmcore._posterior.sample import sample
 from pmcore._results.format import load
 from pmcore._scoring.dif import dif_table

@@ -8,7 +8,7 @@ import pandas as pd
 from pmcore._compat import Result
 from pmcore._data.cells import show_some
 from pmcore._diagnostics.pair import Estimates, Pair, is_full_data
-from pmcore._posterior.alarms import (
+from pmcore._posterior.checks.alarms import (
     MOST_SHIFT,
     SD_RATIOS,
     Health,

@@ -15,8 +15,8 @@ from pmcore._data.convert import as_responses
 from pmcore._data.stores import Block, MemoryStore, Store, densify
 from pmcore._data.weights import check_weights
 from pmcore._families.items import Items
-from pmcore._models.defaults import PAPER_BOUNDS
-from pmcore._models.priors import Priors
+from pmcore._models.building.defaults import PAPER_BOUNDS
+from pmcore._models.building.priors import Priors
 from pmcore._passes.known import Stencils, counts_at
 from pmcore._passes.run import Sums, run_pass
 from pmcore._passes.summary import fingerprints

@@ -10,9 +10,9 @@ from pmcore._families.items import Items
 from pmcore._fitting.checks.review import Review
 from pmcore._fitting.fit import Fit
 from pmcore._fitting.start import layout
-from pmcore._models.defaults import LEARNED
+from pmcore._models.building.defaults import LEARNED
 from pmcore._models.labels import labels_of
-from pmcore._models.structure import Structure
+from pmcore._models.reading.structure import Structure
 from pmcore._passes.population import deviations
 from pmcore._passes.run import cut
 from pmcore._results.ability_group import ability_group

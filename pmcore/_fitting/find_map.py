@@ -21,10 +21,10 @@ from pmcore._fitting.fit import Fit, Plan
 from pmcore._fitting.optimise import run
 from pmcore._fitting.problem import Passes, Problem
 from pmcore._fitting.start import first_point
-from pmcore._models.cache import compile_model
-from pmcore._models.joint import can_integrate, integrated
-from pmcore._models.reading import read_model
-from pmcore._models.structure import Structure
+from pmcore._models.compiling.cache import compile_model
+from pmcore._models.reading.joint import can_integrate, integrated
+from pmcore._models.reading.read import read_model
+from pmcore._models.reading.structure import Structure
 from pmcore._passes.summary import summarise
 from pmcore._passes.threads import serial_blas
 from pmcore._results.format import pack

@@ -10,7 +10,7 @@ from pmcore._fitting.elimination import MOST_DENSE, MOST_ENTRIES
 from pmcore._fitting.frames import frame_term
 from pmcore._fitting.kinds import scaled_rows
 from pmcore._fitting.objective import Objective, State
-from pmcore._models import differences
+from pmcore._models.compiling import differences
 from pmcore._passes.likelihood import item_terms
 from pmcore._passes.missing import lost_by_item, lost_information
 from pmcore._passes.scores import person_scores

@@ -13,8 +13,8 @@ from pmcore._families.items import Items
 from pmcore._fitting.kinds import Kinds
 from pmcore._fitting.problem import Problem
 from pmcore._kernels.grid import HALO, Grid
-from pmcore._models import differences
-from pmcore._models.compiled import NO_ROWS
+from pmcore._models.compiling import differences
+from pmcore._models.compiling.compiled import NO_ROWS
 from pmcore._passes.likelihood import Counts, ItemTerms, count_pass, item_terms
 from pmcore._passes.narrowing import holds, narrowed
 from pmcore._passes.population import Persons, coordinates, from_coordinates, is_proper, pooled

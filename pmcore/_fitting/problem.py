@@ -10,11 +10,11 @@ from scipy.sparse import linalg
 
 from pmcore._families.items import Items
 from pmcore._fitting.hierarchy.held import Held
-from pmcore._models.compiled import CompiledModel
-from pmcore._models.components import Components, find_components
-from pmcore._models.differences import Box
+from pmcore._models.compiling.compiled import CompiledModel
+from pmcore._models.compiling.components import Components, find_components
+from pmcore._models.compiling.differences import Box
 from pmcore._models.labels import labels_of
-from pmcore._models.structure import Structure
+from pmcore._models.reading.structure import Structure
 from pmcore._passes.summary import Summary
 
 

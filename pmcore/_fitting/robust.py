@@ -23,8 +23,8 @@ from pmcore._fitting.problem import Problem
 from pmcore._fitting.selection import on_rows
 from pmcore._fitting.start import first_point
 from pmcore._guards import require_memory, warn
-from pmcore._models.cache import compile_model
-from pmcore._models.structure import Structure
+from pmcore._models.compiling.cache import compile_model
+from pmcore._models.reading.structure import Structure
 from pmcore._passes.run import Sums, cut, pieces, run_pass
 from pmcore._passes.scores import PIECE, person_scores
 from pmcore._passes.summary import summarise

@@ -14,7 +14,7 @@ import numpy as np
 from pmcore._fitting.curvature import Covariance, Information
 from pmcore._fitting.information import information, is_dense
 from pmcore._fitting.objective import Objective, State
-from pmcore._models.differences import Box
+from pmcore._models.compiling.differences import Box
 
 _MEMORY = 12
 _ACTIVE_SET_ROUNDS = 8

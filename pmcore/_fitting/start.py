@@ -10,7 +10,7 @@ from scipy import sparse
 from pmcore._fitting.curvature import Information
 from pmcore._fitting.problem import Problem
 from pmcore._fitting.solver import newton_step
-from pmcore._models.defaults import LEARNED
+from pmcore._models.building.defaults import LEARNED
 from pmcore._passes.population import deviations
 from pmcore._results.format import Stored
 

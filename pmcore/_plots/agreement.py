@@ -11,7 +11,7 @@ from pmcore._diagnostics.compare import errors
 from pmcore._diagnostics.pair import Pair
 from pmcore._plots.canvas import CORESET, FULL, GUIDE, Canvas, as_text
 from pmcore._plots.selection import abilities_of, worst
-from pmcore._posterior.alarms import MOST_SHIFT
+from pmcore._posterior.checks.alarms import MOST_SHIFT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,8 +9,8 @@ from pmcore._families.items import reported_rows
 from pmcore._fitting import assemble
 from pmcore._fitting.checks.review import review
 from pmcore._fitting.fit import Fit
-from pmcore._posterior.check import Visit
-from pmcore._posterior.density import quick_model
+from pmcore._posterior.checks.check import Visit
+from pmcore._posterior.samplers.density import quick_model
 from pmcore._results.labels import SAMPLE_DIMS
 
 

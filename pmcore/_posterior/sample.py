@@ -18,18 +18,25 @@ from pmcore._fitting.find_map import Size, optimise
 from pmcore._fitting.fit import Fit
 from pmcore._fitting.information import information
 from pmcore._guards import import_extra, require_memory, warn
-from pmcore._models.reading import read_model
-from pmcore._models.structure import Structure
+from pmcore._models.reading.read import read_model
+from pmcore._models.reading.structure import Structure
 from pmcore._passes.population import overall
 from pmcore._passes.threads import serial_blas
-from pmcore._posterior.alarms import SD_RATIOS, sampler_health
-from pmcore._posterior.check import check_group, visit
-from pmcore._posterior.conditional import Conditional
-from pmcore._posterior.coordinates import AtMode, Coordinates
+from pmcore._posterior.checks.alarms import SD_RATIOS, sampler_health
+from pmcore._posterior.checks.check import check_group, visit
+from pmcore._posterior.coordinates.conditional import Conditional
+from pmcore._posterior.coordinates.mode import AtMode, Coordinates
 from pmcore._posterior.draws import draw_groups
-from pmcore._posterior.importance import FEWEST_TUNING_PROPOSALS, PoorProposal, run_importance
-from pmcore._posterior.nuts import run_nuts
-from pmcore._posterior.pointwise import require_log_likelihood_memory, with_log_likelihood
+from pmcore._posterior.predictive.pointwise import (
+    require_log_likelihood_memory,
+    with_log_likelihood,
+)
+from pmcore._posterior.samplers.importance import (
+    FEWEST_TUNING_PROPOSALS,
+    PoorProposal,
+    run_importance,
+)
+from pmcore._posterior.samplers.nuts import run_nuts
 from pmcore._results.format import pack
 from pmcore._results.labels import SAMPLE_DIMS
 

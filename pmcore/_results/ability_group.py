@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pmcore._families.itemset import ItemSet
-from pmcore._models.structure import Structure
+from pmcore._models.reading.structure import Structure
 from pmcore._passes.population import correlations, deviations, packed
 from pmcore._results.labels import SAMPLE_DIMS, storable
 

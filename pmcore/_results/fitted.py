@@ -17,10 +17,10 @@ from pmcore._data.cells import show_some
 from pmcore._data.stores import MemoryStore, Store, densify
 from pmcore._families.items import Items
 from pmcore._guards import warn
-from pmcore._models.defaults import LEARNED
+from pmcore._models.building.defaults import LEARNED
 from pmcore._models.labels import labels_of
-from pmcore._models.reading import read_any, read_model
-from pmcore._models.structure import Structure
+from pmcore._models.reading.read import read_any, read_model
+from pmcore._models.reading.structure import Structure
 from pmcore._ops.arguments import known_shape
 from pmcore._ops.graphs import depends_on, freeze, interpret, substitute, take_rows
 from pmcore._passes.population import pooled

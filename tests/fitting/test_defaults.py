@@ -11,7 +11,7 @@ from pymc_extras.prior import Prior
 from scipy import stats
 
 import pmcore
-from pmcore._models.student import CutStudentT
+from pmcore._models.building.student import CutStudentT
 
 
 def marginal(y, builder=pmcore.two_pl, **options):

@@ -13,9 +13,9 @@ from plain import AWKWARD, fit, mode, record, se
 from scipy import optimize, stats
 
 import pmcore
-from pmcore._models.cache import compile_model
-from pmcore._models.components import find_components
-from pmcore._models.reading import read_model
+from pmcore._models.compiling.cache import compile_model
+from pmcore._models.compiling.components import find_components
+from pmcore._models.reading.read import read_model
 
 
 @cache

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pmcore
-from pmcore._models.reading import read_model
+from pmcore._models.reading.read import read_model
 
 Y, A, B, _ = plain.gentle(0, 400, 6, missing=0.1)
 FRAME = pd.DataFrame(Y).add_prefix("q").rename(index="p{}".format)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from pmcore._posterior.alarms import sampler_health, width_errors, wrong_widths
-from pmcore._posterior.check import _judged
+from pmcore._posterior.checks.alarms import sampler_health, width_errors, wrong_widths
+from pmcore._posterior.checks.check import _judged
 
 
 def chains(seed, size, draws=300, memory=0.4):

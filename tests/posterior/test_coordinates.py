@@ -15,14 +15,14 @@ import pmcore
 from pmcore._families.items import Items, reported_rows
 from pmcore._fitting import information
 from pmcore._fitting.find_map import optimise
-from pmcore._models.reading import read_model
-from pmcore._posterior import guessed
-from pmcore._posterior.density import Density
-from pmcore._posterior.importance import Target, Weights
-from pmcore._posterior.nuts import standard_density
-from pmcore._posterior.program import program
-from pmcore._posterior.proposal import Refined
+from pmcore._models.reading.read import read_model
+from pmcore._ops.program import program
+from pmcore._posterior.coordinates import guessed
 from pmcore._posterior.sample import _coordinates
+from pmcore._posterior.samplers.density import Density
+from pmcore._posterior.samplers.importance import Target, Weights
+from pmcore._posterior.samplers.nuts import standard_density
+from pmcore._posterior.samplers.proposal import Refined
 
 Y = plain.gentle(0, 1500, 5, guessing=True)[0]
 ORDERED = Y + plain.gentle(0, 1500, 5)[0] * (np.arange(5) > 2)

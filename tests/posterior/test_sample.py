@@ -9,9 +9,9 @@ import pytest
 import pmcore
 from pmcore._compat import groups_of
 from pmcore._fitting import information
-from pmcore._posterior import importance, nuts
 from pmcore._posterior import sample as sampling
-from pmcore._posterior.alarms import sampler_health
+from pmcore._posterior.checks.alarms import sampler_health
+from pmcore._posterior.samplers import importance, nuts
 
 Y, A, B, _ = plain.gentle(0, 20_000, 8)
 MODEL = pmcore.two_pl(Y, abilities="marginal")

@@ -16,8 +16,8 @@ from pytensor.graph.op import Op
 from scipy import sparse
 
 import pmcore
-from pmcore._models.cache import compile_model
-from pmcore._models.reading import read_model
+from pmcore._models.compiling.cache import compile_model
+from pmcore._models.reading.read import read_model
 
 M, SD = 4, 0.001
 Y = plain.gentle(0, 300, M)[0]

@@ -12,7 +12,7 @@ from pmcore._fitting.problem import Passes
 from pmcore._fitting.selection import evenly_spaced
 from pmcore._fitting.solver import Solver
 from pmcore._guards import warn
-from pmcore._models.structure import AbilityPrior
+from pmcore._models.reading.structure import AbilityPrior
 
 _MOST_BIAS, _MOST_FOR_ONE, _STEPS = 1.1, 1.3, 10
 # On a test this long, an item that gives under an eighth of a person's information is safe.

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pmcore._models.differences import Box
+from pmcore._models.compiling.differences import Box
 
 
 @dataclass(eq=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmcore._fitting.problem import Problem
-from pmcore._models.differences import Box
+from pmcore._models.compiling.differences import Box
 
 # The search treats an SD by its ratios above this, and by its differences below. It sets no limit.
 _KNEE = 0.05

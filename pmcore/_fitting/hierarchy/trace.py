@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pmcore._fitting.curvature import Information
 from pmcore._fitting.hierarchy.profile import Point, Profile
-from pmcore._models import differences
+from pmcore._models.compiling import differences
 
 # Knots lie so many posterior SDs apart, and reach to where the log-density has fallen so far.
 _SPACING, _DEPTH, _MOST_KNOTS = 1.3, 6.0, 5

@@ -1,0 +1,1 @@
+"""The builders: from a user's options to a PyMC model with default priors."""

@@ -1,0 +1,144 @@
+"""The item values that a builder's anchors and priors fix."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from pmcore._data.cells import show
+from pmcore._data.order import check_order
+from pmcore._families.columns import read_columns
+from pmcore._families.items import Items
+from pmcore._families.itemset import ItemSet
+from pmcore._families.names import BUILT_IN_PARAMETERS
+from pmcore._guards import warn
+from pmcore._models.building.priors import Priors
+from pmcore._ops.arguments import check_item_parameter
+
+
+def fixed_items(anchors: Any, priors: Priors, itemset: ItemSet, items: pd.Index) -> Items:
+    """Return the items with NaN where a value is free. An anchor outranks a fixed prior."""
+    values = np.full(itemset.n_values, np.nan)
+    for name, places in itemset.places.items():
+        check_order(given := priors.given.get(name), items, name)
+        if isinstance(given, pd.Series | pd.DataFrame) and len(given) != len(items):
+            raise ValueError(
+                f"priors fixes {name} for {len(given)} of {len(items)} items. Give all or a single "
+                "number; anchors= fixes some."
+            )
+        if (value := priors.fixed_value(name)) is not None:
+            check_item_parameter(
+                itemset, itemset.parameters[name], pt.constant(value), (None, len(items))
+            )
+            values[places[places >= 0]] = np.broadcast_to(value, places.shape)[places >= 0]
+    if anchors is not None and len(table := _table(anchors, itemset, items)):
+        values = read_columns(table.reindex(items), itemset, values, "anchors")
+        if table.isna().all(axis=None):
+            warn("anchors holds only NaN, so it fixes nothing.")
+        elif np.isnan(values).all():
+            raise ValueError(
+                f"anchors has the columns {list(table)} and fixes nothing. Give "
+                f"{', '.join(itemset.places)}, or a with difficulty."
+            )
+    shared = itemset.of_values(lambda parameter, _: parameter.shared)
+    for name, places in itemset.places.items():
+        for column in places.reshape(itemset.size, -1).T:
+            tied = column[(column >= 0) & shared[column]]
+            known = np.unique(values[tied][~np.isnan(values[tied])])
+            if len(known) > 1:
+                raise ValueError(
+                    f"These items share one {name}, as a 1PL has one slope, but its fixed values "
+                    f"include {known[0]} and {known[-1]}. Use two_pl, or the family '2pl'."
+                )
+            values[tied] = known[0] if len(known) else np.nan
+    return Items(itemset, values)
+
+
+def what_is_fixed(fixed: Items) -> np.ndarray:
+    """Flag the scales whose origin the items set, and then those whose unit they set."""
+    flags = np.array([_origin_and_unit(own) for own in fixed.by_scale.values()]).T
+    shares = [
+        k
+        for k, own in fixed.set.by_scale.items()
+        if own.set.of_values(lambda p, _: p.shared and p.kind == "slope").any()
+    ]
+    # One slope for all items carries one scale's unit to the others.
+    flags[1, shares[0 if flags[1, shares].any() else 1 :]] = True
+    return flags
+
+
+def _origin_and_unit(fixed: Items) -> tuple[bool, bool]:
+    kinds, known = fixed.set.kinds, ~np.isnan(fixed.values)
+    # A family with nothing but intercepts and locations has a slope built in.
+    built_in = any(
+        all(parameter.kind in ("intercept", "location") for parameter in group.family.parameters)
+        for group in fixed.set.groups
+    )
+    places = np.unique(fixed.values[known & (kinds == "location")])
+    has_unit = built_in or places.size > 1 or known[kinds == "slope"].any()
+    return bool(places.size or known[kinds == "intercept"].any()), bool(has_unit)
+
+
+def _table(anchors: Any, itemset: ItemSet, items: pd.Index) -> pd.DataFrame:
+    if isinstance(anchors, Mapping):
+        by_column = not items.isin(list(anchors)).any() and all(
+            hasattr(v, "keys") and items.isin(list(v.keys())).any() for v in anchors.values()
+        )
+        by_column |= set(anchors) <= {*itemset.places, "difficulty"} - set(items)
+        rows = {} if by_column else {k: _row(k, v, itemset) for k, v in anchors.items()}
+        anchors = pd.DataFrame(dict(anchors)) if by_column else pd.DataFrame(rows.values(), rows)
+    if not isinstance(anchors, pd.DataFrame):
+        raise ValueError(
+            f"anchors is a {type(anchors).__name__}. Give a DataFrame with a row for each fixed "
+            'item, or a dict such as {"item1": {"a": 1.2, "b": 0.3}}.'
+        )
+    if "item" in anchors:
+        anchors = anchors.set_index("item")
+    if "group" in anchors and anchors["group"].dropna().nunique() > 1:
+        raise ValueError(
+            "anchors has items that differ by group, which cannot link scales. Keep the others, "
+            'with table[table["group"].isna()].'
+        )
+    for problem, labels in (
+        ("which the responses lack", anchors.index[~anchors.index.isin(items)]),
+        ("more than once", anchors.index[anchors.index.duplicated()]),
+    ):
+        if len(labels):
+            raise ValueError(
+                f"anchors names the item {show(labels[0])}, {problem}. Index it by distinct "
+                f"labels of the responses' items, such as {show(items[0])}."
+            )
+    if "family" in anchors or "family" in anchors.attrs:
+        ours = pd.Series(map(repr, itemset.families), items)[anchors.index]
+        theirs = anchors.get("family", pd.Series(anchors.attrs.get("family"), anchors.index))
+        if (differs := _curve(ours) != _curve(theirs)).any():
+            item = differs.idxmax()
+            raise ValueError(
+                f"The anchor {show(item)} is of the family {theirs[item]}, and here it "
+                f"is {ours[item]}. Use that family, or if you mean this, pass a dict of the values "
+                "alone."
+            )
+    return anchors
+
+
+def _curve(families: pd.Series) -> pd.Series:
+    """Return names that are equal where a and b mean the same."""
+    return families.str.replace(r"^(\dpl|graded)", "cumulative", regex=True)
+
+
+def _row(item: Any, given: Any, itemset: ItemSet) -> dict[str, Any]:
+    """Return one anchor's columns, from its values by name or in their declared order."""
+    if not hasattr(given, "keys"):
+        given = given if isinstance(given, list | tuple) else np.atleast_1d(given)
+        names = list(dict.fromkeys([*itemset.places, *BUILT_IN_PARAMETERS]))
+        if len(given) > len(names):
+            raise ValueError(f"The anchor {show(item)} has {len(given)} values. Give {names}.")
+        given = dict(zip(names, given, strict=False))
+    row: dict[str, Any] = {}
+    for name, value in dict(given).items():
+        row |= (
+            {f"{name}_{k}": v for k, v in enumerate(value, 1)} if np.ndim(value) else {name: value}
+        )
+    return row

@@ -1,0 +1,1 @@
+"""A model's priors and parameters as functions of one flat vector."""

@@ -1,0 +1,267 @@
+"""A model without its IRT likelihood, as functions of one flat parameter vector ``x``.
+
+Variables between fixed bounds stay on their own scale in ``x``, so that a mode on a bound is
+reached and recognised. Any other constraint is removed by the variable's PyMC transform.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
+from pymc.logprob import conditional_logp
+from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
+from pytensor.tensor import TensorVariable
+from scipy import sparse
+
+from pmcore._models.compiling import differences
+from pmcore._models.compiling.differences import Box, Plan
+from pmcore._models.reading.structure import Structure
+from pmcore._ops.graphs import depends_on, freeze, interpret, substitute, take_rows, value_of
+
+_ELEMENTWISE = (IntervalTransform, LogTransform, LogOddsTransform)
+
+NO_ROWS = np.zeros(0, np.int64)
+
+
+class CompiledModel:
+    """Priors, other likelihood terms, and the map from ``x`` to item and population parameters."""
+
+    def __init__(self, structure: Structure, jacobian: bool) -> None:
+        model, parameters = structure.model, structure.parameters
+        self._x, self._u = pt.dvector("x"), pt.dvector("u")
+        self._theta = pt.dvector("theta")
+        self.slices: dict[str, slice] = {}
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        natural, log_jacobian = self._lay_out(structure)
+
+        stand_ins = {rv: rv.type() for rv in parameters}
+        data = {rv: model.rvs_to_values[rv] for rv in structure.other_observed}
+        terms = conditional_logp(stand_ins | data, warn_rvs=False) if stand_ins or data else {}
+        # A custom logp may use free variables that are none of its inputs.
+        terms = substitute(
+            terms.values(), {stand_ins[rv]: natural[rv] for rv in parameters} | natural
+        )
+        known = natural | data
+        if structure.theta is not None:
+            known[structure.theta] = pt.specify_shape(self._theta, structure.theta.type.shape)
+        terms = [*terms, *substitute(model.potentials, known), *(log_jacobian if jacobian else ())]
+        named = [*parameters, *structure.deterministics]
+        graphs = freeze(substitute(named, known))
+        self._named = {rv.name: graph for rv, graph in zip(named, graphs, strict=True)}
+        self._of_persons = {rv.name for rv in named if structure.is_per_person(rv)}
+        inputs = [structure.items, structure.mu, structure.sigma]
+        self._items, mu, sigma = freeze(substitute(inputs, known))
+        (self._log_prior,) = freeze([pt.add(np.float64(0), 0, *(term.sum() for term in terms))])
+
+        in_population = depends_on([structure.mu, structure.sigma], parameters)
+        self.population = [self.slices[rv.name] for rv in in_population]
+        self.per_person = bool(in_population or mu.ndim or sigma.ndim)
+        self._rows = pt.lvector("rows")
+        self._by_person: list[TensorVariable] = []
+        size = structure.itemset.n_scales
+        self._widths = [(size,), (size * (size + 1) // 2,)] if size > 1 else [(), ()]
+        if self.per_person:
+            mu, sigma = (
+                pt.broadcast_to(
+                    take_rows(v, self._selected, [self._x]), (self._rows.shape[0], *width)
+                )
+                for v, width in zip((mu, sigma), self._widths, strict=True)
+            )
+        self._population = [mu.astype("float64"), sigma.astype("float64")]
+
+    def _selected(self, variable: TensorVariable) -> TensorVariable:
+        self._by_person.append(variable)
+        return variable[self._rows]
+
+    @cached_property
+    def person_data(self) -> list[np.ndarray] | None:
+        """The data that decides each person's population, or None if more than data does."""
+        if depends_on(self._by_person, [self._x]):
+            return None
+        return [value_of(variable) for variable in dict.fromkeys(self._by_person)]
+
+    def _pull_shapes(self, n_rows: int) -> list[tuple[int, ...]]:
+        people = [(n_rows, *width) for width in self._widths] if self.population else []
+        return [self.probed.shape[:1], *people]
+
+    def _lay_out(self, structure: Structure) -> tuple[dict[Any, Any], list[TensorVariable]]:
+        """Give each variable its slice of ``x``; return their values and log-Jacobians."""
+        model, parameters = structure.model, structure.parameters
+        transforms = {rv: model.rvs_to_transforms.get(rv) for rv in parameters}
+        initial = make_initial_point_expression(
+            free_rvs=parameters,
+            rvs_to_transforms=transforms,
+            initval_strategies=model.rvs_to_initial_values,
+            return_transformed=True,
+        )
+        starts = interpret([], initial)() if parameters else []
+        natural: dict[Any, Any] = {}
+        log_jacobian, x_of_u, u_of_x, size = [], [pt.zeros(0)], [pt.zeros(0)], 0
+        for rv, start in zip(parameters, starts, strict=True):
+            where = self.slices[rv.name] = slice(size, size + start.size)
+            size, self.shapes[rv.name] = where.stop, start.shape
+            x, u = (v[where].reshape(start.shape) for v in (self._x, self._u))
+            transform, inputs = transforms[rv], substitute(rv.owner.inputs, natural)
+            value, to_x, to_u = x, u, x
+            if transform is not None:
+                boxed = isinstance(transform, _ELEMENTWISE)
+                if boxed and not depends_on([transform.backward(u, *inputs)], [self._x]):
+                    to_x, to_u = transform.backward(u, *inputs), transform.forward(x, *inputs)
+                else:
+                    value = transform.backward(x, *inputs)
+                log_jacobian.append(transform.log_jac_det(to_u, *inputs))
+            natural[rv] = rv.type.filter_variable(pt.specify_shape(value, rv.type.shape))
+            x_of_u.append(to_x.ravel())
+            u_of_x.append(to_u.ravel())
+        self.size = size
+        x_of_u, self._u_of_x = freeze([pt.concatenate(x_of_u), pt.concatenate(u_of_x)])
+        self._constrain = interpret([self._u], [x_of_u])
+        self.start = self.constrain(np.concatenate([np.zeros(0), *(s.ravel() for s in starts)]))
+        ends = np.array([self.constrain(np.full(size, end)) for end in (-np.inf, np.inf)])
+        # An open side of an interval transform comes out as NaN or infinite.
+        ends = np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
+        self.lower, self.upper = ends.min(axis=0), ends.max(axis=0)
+        return natural, log_jacobian
+
+    def constrain(self, u: np.ndarray) -> np.ndarray:
+        """Return ``x`` for PyMC's unconstrained values."""
+        return self._constrain(u)[0].copy()
+
+    @cached_property
+    def _unconstrain(self) -> Callable:
+        slopes = pytensor.grad(self._u_of_x.sum(), self._x, disconnected_inputs="ignore")
+        return interpret([self._x], [self._u_of_x, slopes])
+
+    def unconstrain(self, x: np.ndarray) -> list[np.ndarray]:
+        """Return PyMC's unconstrained values, and their elementwise derivatives by ``x``."""
+        return self._unconstrain(x)
+
+    @cached_property
+    def _forward(self) -> Callable:
+        return interpret([self._x, self._rows], [self._items, *self._population])
+
+    def forward(self, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, Any, Any]:
+        """Return the items' flat values, and mu and sigma for ``rows`` or for everybody."""
+        items, mu, sigma = self._forward(x, rows)
+        return np.array(items, order="C"), mu[()], sigma[()]
+
+    @cached_property
+    def _backward(self) -> Callable:
+        outputs = [self._items, *(self._population if self.population else ())]
+        pulls = [pt.tensor(dtype="float64", shape=(None,) * v.ndim) for v in outputs]
+        linear = sum((v * pull).sum() for v, pull in zip(outputs, pulls, strict=True))
+        gradient = pytensor.grad(self._log_prior + linear, self._x, disconnected_inputs="ignore")
+        return interpret([self._x, self._rows, *pulls], [self._log_prior, gradient])
+
+    def backward(self, x: np.ndarray, rows: np.ndarray, *pulls: Any) -> tuple[float, np.ndarray]:
+        """Return the log-prior, and its gradient plus the likelihood's.
+
+        ``pulls`` is the likelihood's gradient by the items, then by mu and sigma if those are free.
+        """
+        log_prior, gradient = self._backward(x, rows, *pulls)
+        return float(log_prior), np.array(gradient)
+
+    def prior_gradient(self, x: np.ndarray) -> np.ndarray:
+        """Return the gradient of everything but the IRT likelihood."""
+        return self.backward(x, NO_ROWS, *map(np.zeros, self._pull_shapes(0)))[1]
+
+    def sampler_functions(self) -> tuple[list[str], list[Callable]]:
+        """Return the shared variables' names, and the functions that `QuickModel` describes."""
+        names = [name for name in self._named if name not in self._of_persons]
+        inputs, forward = [self._x, self._rows], [self._items, *self._population]
+        return names, [
+            self._constrain,
+            self._unconstrain,
+            interpret(inputs, [self._log_prior, *forward]),
+            self._backward,
+            interpret(inputs, [*forward, *(self._named[name] for name in names)]),
+        ]
+
+    def _evaluator(self, names: list[str]) -> Callable[..., dict[str, np.ndarray]]:
+        function = interpret([self._x, self._theta], [self._named[name] for name in names])
+        return lambda *at: dict(
+            zip(names, map(np.array, function(*at) if names else ()), strict=True)
+        )
+
+    @cached_property
+    def _shared_values(self) -> Callable[..., dict[str, np.ndarray]]:
+        return self._evaluator([name for name in self._named if name not in self._of_persons])
+
+    @cached_property
+    def _all_values(self) -> Callable[..., dict[str, np.ndarray]]:
+        return self._evaluator(list(self._named)) if self._of_persons else self._shared_values
+
+    def values(self, x: np.ndarray, *, theta: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """Return free variables and deterministics by name; those of persons need ``theta``."""
+        return (
+            self._shared_values(x, np.zeros(0))
+            if theta is None
+            else self._all_values(x, theta.ravel())
+        )
+
+    def flags(self, names: Iterable[str]) -> np.ndarray:
+        """Flag the entries of ``x`` that belong to some variables."""
+        flags = np.zeros(self.size, bool)
+        for name in names:
+            flags[self.slices[name]] = True
+        return flags
+
+    @property
+    def box(self) -> Box:
+        """The bounds of ``x``."""
+        return self.lower, self.upper
+
+    @cached_property
+    def probe(self) -> np.ndarray:
+        """A point at which to learn what depends on what."""
+        return differences.generic_point(self.start, self.box)
+
+    def _plan(self, function: differences.Function) -> Plan:
+        return differences.jacobian_plan(function, self.probe, self.box, list(self.slices.values()))
+
+    def item_values(self, x: np.ndarray) -> np.ndarray:
+        """Return the items' flat values."""
+        return self.forward(x, NO_ROWS)[0]
+
+    @cached_property
+    def _item_plan(self) -> Plan:
+        return self._plan(self.item_values)
+
+    def item_jacobian(self, x: np.ndarray) -> sparse.csr_array:
+        """Return the derivatives of `item_values`."""
+        return differences.jacobian(self.item_values, x, self.box, self._item_plan)
+
+    @cached_property
+    def probed(self) -> sparse.csr_array:
+        """The items' Jacobian at the probe: what each entry of ``x`` can move."""
+        return self.item_jacobian(self.probe)
+
+    def _flat_values(self, x: np.ndarray) -> np.ndarray:
+        flat = np.concatenate([np.zeros(0), *(value.ravel() for value in self.values(x).values())])
+        return np.nan_to_num(flat)
+
+    @cached_property
+    def _values_plan(self) -> Plan:
+        return self._plan(self._flat_values)
+
+    def values_jacobian(self, x: np.ndarray) -> sparse.csr_array:
+        """Return the derivatives of `values`, flattened and joined."""
+        return differences.jacobian(self._flat_values, x, self.box, self._values_plan)
+
+    def hessian_plan(self, rows: np.ndarray) -> Plan:
+        """Plan the derivatives of `backward`, whose pattern can depend on the rows."""
+        rng = np.random.default_rng(0)
+        pulls = [rng.uniform(1, 2, shape) for shape in self._pull_shapes(len(rows))]
+        return differences.hessian_plan(
+            lambda x: self.backward(x, rows, *pulls)[1],
+            *(self.probe, self.box, list(self.slices.values())),
+        )
+
+    @cached_property
+    def rowless_hessian_plan(self) -> Plan:
+        """`hessian_plan` where the population is fixed."""
+        return self.hessian_plan(NO_ROWS)

@@ -1,0 +1,1 @@
+"""The distributions `IRT` and `MarginalIRT`."""

@@ -1,0 +1,1 @@
+"""Taking any PyMC model apart into its likelihood and what feeds it."""

@@ -1,0 +1,119 @@
+"""A joint model's abilities: their prior, and whether they can be integrated out."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.continuous import FlatRV, TruncatedNormalRV
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.transforms import IntervalTransform
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import NormalRV, UniformRV
+
+from pmcore._models.reading.structure import AbilityPrior, Structure
+from pmcore._ops.arguments import is_fixed
+from pmcore._ops.graphs import freeze, interpret, value_of
+
+# A normal cut this many SDs out has lost under 1e-6 of its mass.
+_HARMLESS_CUT = 5.0
+_USE_MARGINAL = 'pmcore.MarginalIRT(mu=, sigma=), or a builder with abilities="marginal"'
+
+
+def with_abilities(structure: Structure) -> Structure:
+    """Return the structure with the mean, SD and bounds of its abilities' prior."""
+    model, theta = structure.model, structure.mu
+    if theta not in model.free_RVs or theta.ndim != 1 or theta.owner.op.ndim_supp:
+        raise ValueError(
+            f"The abilities of {structure.rv.name!r} ({theta}) must be one free variable with an "
+            "independent prior for each person, such as pm.Normal('theta', dims='person'). For "
+            f"regressions and groups use {_USE_MARGINAL}; for fixed abilities, pm.find_MAP."
+        )
+    transform, op = model.rvs_to_transforms.get(theta), theta.owner.op
+    given = list(op.dist_params(theta.owner))
+    prior = AbilityPrior()
+    if transform is not None:
+        limits = transform.args_fn(*theta.owner.inputs) if _is_interval(transform) else None
+        if limits is None or not all(limit is None or _is_number(limit) for limit in limits):
+            raise ValueError(
+                f"The abilities {theta.name!r} have the transform {transform.name!r}, which pmcore "
+                "cannot follow. Use a prior on the real line, or between fixed bounds."
+            )
+        lower, upper = (
+            end if limit is None else value_of(pt.as_tensor(limit)).item()
+            for limit, end in zip(limits, (-np.inf, np.inf), strict=True)
+        )
+        prior = AbilityPrior(lower, upper)
+    truncated = isinstance(op, TruncatedNormalRV) and transform is not None
+    if isinstance(op, NormalRV) or (truncated and all(map(is_fixed, given))):
+        mu, sigma = (v[0] if v.ndim and v.type.broadcastable[0] else v for v in given[:2])
+        # Near bounds change a normal's mean and SD.
+        if not (all(map(_is_number, given)) and _is_cut(prior, mu, sigma)):
+            return replace(structure, theta=theta, mu=mu, sigma=sigma, prior=prior)
+    if not all(map(_is_number, given)):
+        raise ValueError(
+            f"The prior of {theta.name!r} is a {op.name} that is learned or differs by person. "
+            "pmcore can do that for pm.Normal alone: use it, or give this prior fixed numbers."
+        )
+    density = None if isinstance(op, FlatRV | UniformRV) else _log_density(theta)
+    centre, spread = (0.0, 1.0) if density is None else _centre_and_spread(density, prior)
+    if not prior.lower < centre - spread < centre + spread < prior.upper:
+        raise ValueError(
+            f"The prior of {theta.name!r} leaves no room for abilities of mean {centre:.3g} and SD "
+            f"{spread:.3g}, to which they are standardised. Widen its bounds."
+        )
+    prior = replace(prior, normal=False, log_density=density)
+    mu, sigma = pt.constant(np.float64(centre)), pt.constant(np.float64(spread))
+    return replace(structure, theta=theta, mu=mu, sigma=sigma, prior=prior)
+
+
+def _is_interval(transform: Any) -> bool:
+    return isinstance(transform, IntervalTransform)
+
+
+def _is_number(value: Any) -> bool:
+    value = pt.as_tensor(value)
+    return is_fixed(value) and value_of(value).size == 1
+
+
+def _log_density(theta: TensorVariable) -> Callable[[np.ndarray], np.ndarray]:
+    nodes = pt.dvector()
+    resized = change_dist_size(theta, nodes.shape)
+    function = interpret([nodes], freeze([pm.logp(resized, nodes, warn_rvs=False)]))
+    return lambda values: function(values)[0]
+
+
+def _centre_and_spread(density: Callable, prior: AbilityPrior) -> tuple[float, float]:
+    """Return a prior's mean and SD, or if it has none, those of the normal with its quartiles."""
+    nodes = np.sinh(np.linspace(-8, 8, 16_001))
+    nodes = nodes[(nodes > prior.lower) & (nodes < prior.upper)]
+    mass = np.exp(density(nodes)) * np.gradient(nodes)
+    mass /= mass.sum()
+    low, median, high = np.interp([0.25, 0.5, 0.75], mass.cumsum() - mass / 2, nodes)
+    mean, spread = mass @ nodes, (high - low) / 1.349
+    squares = mass * (nodes - mean) ** 2
+    if squares[np.abs(nodes - median) > 50 * spread].sum() > 0.1 * squares.sum():
+        return median, spread
+    return mean, np.sqrt(squares.sum())
+
+
+def can_integrate(structure: Structure) -> bool:
+    """Tell whether a joint model's abilities have a normal prior, with no near bounds."""
+    return structure.prior.normal and not _is_cut(structure.prior, structure.mu, structure.sigma)
+
+
+def integrated(structure: Structure, reason: str) -> Structure:
+    """Return a joint model with its abilities integrated out, as ``reason`` requires."""
+    if not can_integrate(structure):
+        raise ValueError(
+            f"{reason}, so {structure.theta} must be integrated out. pmcore can do that only if "
+            f"its prior is normal, with no near bounds. Use {_USE_MARGINAL}."
+        )
+    return replace(structure, marginal=True, prior=AbilityPrior())
+
+
+def _is_cut(prior: AbilityPrior, mu: TensorVariable, sigma: TensorVariable) -> bool:
+    mean, sd = (value_of(v) if is_fixed(v) else d for v, d in ((mu, 0.0), (sigma, 1.0)))
+    return bool(np.min(np.minimum(mean - prior.lower, prior.upper - mean) / sd) < _HARMLESS_CUT)

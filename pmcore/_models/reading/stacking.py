@@ -1,0 +1,84 @@
+"""Several IRT variables as one: their persons one after another, and their items side by side."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pmcore._data.labels import is_numbering
+from pmcore._data.responses import Responses
+from pmcore._data.storage.spread import Part, Placement, SpreadStore
+from pmcore._families.itemset import ItemSet, Scales
+from pmcore._models.reading.structure import Structure, is_by_person
+from pmcore._ops.graphs import take_rows
+
+
+def stacked(parts: Sequence[Structure]) -> Structure:
+    """Join marginal structures of one model."""
+    first, names = parts[0], [part.rv.name for part in parts]
+    thetas = [part.theta for part in parts if part.theta is not None]
+    if len(set(thetas)) < len(thetas):
+        raise ValueError(
+            f"The variables {names} share their abilities, so they are of the same persons. Put "
+            "their answers side by side in one matrix; family= takes an entry for each item."
+        )
+    scales = [part.itemset.scales for part in parts]
+    if len({own and own.names for own in scales}) > 1:
+        raise ValueError(f"The variables {names} have different scales. Give all the same scales.")
+    itemset = ItemSet(
+        [family for part in parts for family in part.itemset.families],
+        np.concatenate([part.itemset.n_categories for part in parts]),
+        scales[0]
+        and Scales(scales[0].names, tuple(k for own in scales if own for k in own.of_item)),
+    )
+    columns = np.split(
+        np.arange(itemset.size), np.cumsum([part.itemset.size for part in parts])[:-1]
+    )
+    pairs = zip(parts, columns, strict=True)
+    store = SpreadStore(
+        tuple(Part(p.store, Placement(own[None], itemset.size)) for p, own in pairs)
+    )
+    order = np.argsort(np.concatenate([itemset.subset(own)[1] for own in columns]))
+    categories = tuple(own for part in parts for own in part.categories)
+    weights = [np.broadcast_to(part.weights, part.store.shape[0]) for part in parts]
+    return Structure(
+        first.model,
+        first.rv,
+        Responses(store, _labels(parts, "person"), _labels(parts, "item"), categories),
+        itemset,
+        ("stacked_person", "stacked_item"),
+        pt.concatenate([part.items for part in parts])[order],
+        _by_person([part.mu for part in parts], store, first),
+        _by_person([part.sigma for part in parts], store, first),
+        joined if np.ptp(joined := np.concatenate(weights)) else joined[0],
+        marginal=True,
+        answered=all(part.answered for part in parts),
+        parts=tuple(parts),
+    )
+
+
+def _labels(parts: Sequence[Structure], axis: str) -> pd.Index:
+    """Keep the persons' labels if they tell them apart. Otherwise say whose each label is."""
+    own = [part.labels[axis] for part in parts]
+    if axis == "person" and all(map(is_numbering, own)):
+        return pd.RangeIndex(sum(map(len, own)))
+    if axis == "person" and (joined := own[0].append(own[1:])).is_unique:
+        return joined
+    return pd.Index([f"{part.rv.name}: {label}" for part in parts for label in part.labels[axis]])
+
+
+def _by_person(
+    values: list[TensorVariable], store: SpreadStore, first: Structure
+) -> TensorVariable:
+    """Return each person's value from their own part, in a form whose rows can be taken early."""
+    if not is_by_person(values[0]) and all(value is values[0] for value in values):
+        return values[0]
+    rows, terms = np.arange(store.shape[0]), []
+    for value, start, stop in zip(values, store.edges, store.edges[1:], strict=False):
+        inside = (start <= rows) & (rows < stop)
+        local = np.where(inside, rows - start, 0)
+        own = take_rows(value, lambda v, at=local: v[at], first.model.free_RVs)  # type: ignore[misc]
+        terms.append(pt.switch(inside[:, None] if value.ndim == 2 else inside, own, 0.0))
+    return pt.add(*terms)

@@ -1,0 +1,1 @@
+"""Whether draws can stand in for the full-data posterior."""

@@ -1,0 +1,1 @@
+"""Maps under which a posterior is nearly standard normal."""

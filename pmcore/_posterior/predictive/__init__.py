@@ -1,0 +1,1 @@
+"""Abilities, answers and log-likelihoods at each draw of a result."""

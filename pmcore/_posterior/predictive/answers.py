@@ -1,0 +1,173 @@
+"""Responses drawn from the prior or from a fit."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pmcore._compat import Result, groups_of, make_result
+from pmcore._data.stores import MISSING, densify
+from pmcore._families.items import Items
+from pmcore._guards import require_memory, warn
+from pmcore._models.reading.read import read_model
+from pmcore._models.reading.structure import Structure
+from pmcore._models.reading.subset import row_dim, shared_data, subset_model
+from pmcore._ops.graphs import interpreting, value_of
+from pmcore._passes.run import cut
+from pmcore._posterior.predictive.abilities import ability_draws
+from pmcore._posterior.predictive.persons import chosen_rows, labels_at
+from pmcore._results.fitted import Fitted, by_model_dims, count
+from pmcore._results.labels import SAMPLE_DIMS, storable
+
+_TABLE_CELLS = 1 << 20
+
+
+def sample_predictive(
+    model: pm.Model | None = None,
+    fit: Result | None = None,
+    *,
+    persons: Any = None,
+    draws: int = 100,
+    random_seed: Any = None,
+) -> Result:
+    """Draw responses from the prior or from a fit, in the cells that were answered.
+
+    A marginal model draws new abilities from each person's population. A joint model keeps its
+    persons: their abilities are the mode's, or are drawn given their answers.
+
+    Parameters
+    ----------
+    model : pymc.Model, optional
+        The model of the full data, or the same model of new persons; by default the one in context.
+        If it has no observed answers, every cell is drawn.
+    fit : InferenceData, DataTree, Approximation or dict, optional
+        What `sample`, `find_map`, PyMC or pymc-extras returned. Without it, parameters come from
+        the prior.
+    persons : int or array, optional
+        Row positions, text labels, or how many to pick at random. By default everybody.
+    draws : int, default 100
+        How many response matrices to draw.
+    random_seed : int or numpy.random.Generator, optional
+        Makes the draws repeatable.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        With ``prior_predictive`` or ``posterior_predictive`` as one chain, and ``observed_data``.
+        Both hold uint8 categories from 0, with 255 and a warning where the response is missing.
+
+    See Also
+    --------
+    predictive_check : Draws for ArviZ's plots, with NaN for missing.
+    """
+    fitted = None if fit is None else Fitted.of(fit, model)
+    structure = fitted.structure if fitted else read_model(model, unanswered=True)
+    index, rng = chosen_rows(persons, structure), np.random.default_rng(random_seed)
+    require_draws_memory(structure, index, count(draws, "draws"), 2)
+    name = structure.rv.name
+    if fitted:
+        groups = _from_fit(fitted, index, draws, rng)
+    else:
+        groups = from_prior(structure, index, draws, rng)
+    if not structure.answered:
+        groups["observed_data"] = groups["observed_data"].drop_vars(name)
+    elif (absent := groups["observed_data"][name].to_numpy() == MISSING).any():
+        predictive = groups["posterior_predictive" if fitted else "prior_predictive"]
+        predictive[name].to_numpy()[:, :, absent] = MISSING
+        warn(
+            f"{absent.mean():.1%} of the answers are missing, and these draws and observed_data "
+            f"hold {MISSING} for them, which ArviZ and plain means take for data. Mask it with "
+            f"y.where(y != {MISSING}), or use pmcore.predictive_check, which has NaN."
+        )
+    return make_result({key: group for key, group in groups.items() if group.data_vars}, {})
+
+
+def require_draws_memory(
+    structure: Structure, index: np.ndarray | None, draws: int, bytes_a_cell: int
+) -> None:
+    """Refuse response matrices that would not fit."""
+    n, m = len(labels_at(structure, index)), structure.test.size
+    require_memory(
+        (bytes_a_cell * draws + 24) * n * m,
+        f"{draws:,} draws of {n:,} persons x {m:,} items",
+        "Pick some persons, as in persons=5_000, or fewer draws.",
+    )
+
+
+def observed_answers(structure: Structure, index: np.ndarray | None) -> np.ndarray:
+    """Return the chosen rows, dense."""
+    store = structure.responses._store
+    return densify(store.read(0, store.shape[0]) if index is None else store.take(index))
+
+
+def from_prior(
+    structure: Structure, index: np.ndarray | None, draws: int, rng: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    """Return PyMC's groups of prior draws, with every cell filled."""
+    small = subset_model(structure, index, 1.0)
+    with interpreting() as options:
+        drawn = pm.sample_prior_predictive(draws, small, random_seed=rng, compile_kwargs=options)
+    return groups_of(drawn)
+
+
+def drawn_answers(
+    structure: Structure,
+    index: np.ndarray | None,
+    draw: Callable[[int], tuple[Items, np.ndarray]],
+    picks: Sequence[int],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return picks x persons x items of answers, given each pick's items and abilities."""
+    n, versions = len(labels_at(structure, index)), structure.versions
+    answers = np.empty((len(picks), n, structure.test.size), np.uint8)
+    group = np.broadcast_to(structure.group if index is None else cut(structure.group, index), n)
+    step, pieces = max(_TABLE_CELLS // structure.test.n_codes, 1), []
+    for number in np.unique(group):
+        own = np.flatnonzero(group == number)
+        pieces += [(number, own[start : start + step]) for start in range(0, own.size, step)]
+    for place, (items, theta) in enumerate(map(draw, picks)):
+        for number, rows in pieces:
+            form = items.subset(versions.columns[number]) if versions else items
+            chances = np.exp(form.at_abilities(theta[rows]))
+            for alike in form.set.groups:
+                below = alike.by_code(chances)[:, :-1].cumsum(axis=1)
+                uniform = rng.random((len(below), 1, below.shape[2]))
+                answers[place][rows[:, None], alike.items] = (uniform >= below).sum(axis=1).T
+    return answers
+
+
+def _from_fit(
+    fitted: Fitted, index: np.ndarray | None, draws: int, rng: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    structure, model = fitted.structure, fitted.structure.model
+    picks = (np.arange(draws) * fitted.size // draws).tolist()
+    answers = drawn_answers(structure, index, _abilities(fitted, index, rng), picks, rng)
+    name, dims = structure.rv.name, (row_dim(structure, index), structure.dims[1])
+    labels = map(storable, (labels_at(structure, index), structure.responses.items))
+    coords = dict(zip(dims, labels, strict=True))
+    others = ((rv.name, value_of(model.rvs_to_values[rv])) for rv in structure.other_observed)
+    own = xr.Dataset({name: (dims, observed_answers(structure, index).copy())}, coords)
+    return {
+        "posterior_predictive": xr.Dataset(
+            {name: ((*SAMPLE_DIMS, *dims), answers[None])},
+            {"chain": [0], "draw": np.arange(draws), **coords},
+        ),
+        "observed_data": own.assign(by_model_dims(model, others)),
+        "constant_data": by_model_dims(
+            model, ((data.name, np.array(value_of(data))) for data in shared_data(structure))
+        ),
+    }
+
+
+def _abilities(
+    fitted: Fitted, index: np.ndarray | None, rng: np.random.Generator
+) -> Callable[[int], tuple[Items, np.ndarray]]:
+    structure, stored = fitted.structure, fitted.stored
+    if stored is None or stored.marginal or not fitted.same_persons:
+        return ability_draws(fitted, index, rng, given=not structure.rv.owner.op.marginal)
+    # A joint mode's items belong with its abilities.
+    items = stored.items.mean()
+    theta = stored.abilities["theta"].to_numpy()[slice(None) if index is None else index]
+    return lambda _: (items, theta)

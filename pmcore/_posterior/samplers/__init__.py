@@ -1,0 +1,1 @@
+"""NUTS and importance sampling in those coordinates."""
