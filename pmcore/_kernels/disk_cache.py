@@ -1,76 +1,83 @@
 """Numba's disk cache, keyed on all that is compiled into a kernel.
 
 Numba watches only a kernel's own file, and would go on running old code after an upgrade that
-changed a helper or a constant.
+changed a helper or a constant. It has no public way to widen that key, so this module uses its
+private names. If they change, kernels are compiled anew in each process.
 """
 
 import ast
 import hashlib
 import inspect
 import pickle
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
-from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.extending import is_jitted
 
-_KERNELS = Path(__file__).parent
+_Compiled = TypeVar("_Compiled", bound=Callable)
 
 
-def cached(compiled: Any) -> Any:
+def cached(compiled: _Compiled) -> _Compiled:
     """Keep a Numba function on disk. With nowhere to write, each process compiles it anew."""
     if is_jitted(compiled):
-        with suppress(RuntimeError):
-            compiled._cache = _Cache(compiled.py_func)
+        with suppress(Exception):
+            vars(compiled)["_cache"] = _disk_cache(inspect.unwrap(compiled))
     return compiled
 
 
-class _Cache(FunctionCache):
-    def __init__(self, function: Callable) -> None:
-        super().__init__(function)
-        # In the name, so that no index is unpickled whose types may be gone.
-        self._prefix = f"pmcore-{_digest(Path(inspect.getfile(function)).parent)}-"
-        name, stamp = self._impl.filename_base, self._impl.locator.get_source_stamp()
-        self._cache_file = IndexDataCacheFile(self.cache_path, self._prefix + name, stamp)
+def _disk_cache(function: Callable) -> object:
+    from numba.core.caching import FunctionCache, IndexDataCacheFile
 
-    def save_overload(self, signature: Any, result: Any) -> None:
+    # In the files' names, so that no index is unpickled whose types may be gone.
+    module = f"pmcore-{Path(inspect.getfile(function)).stem}-"
+    version = f"{module}{_digest(function.__module__)}-"
+    disk = FunctionCache(function)
+    name, load, save = version + disk._impl.filename_base, disk.load_overload, disk.save_overload
+    if not isinstance(disk._cache_file, IndexDataCacheFile):
+        raise TypeError("Numba would not use the wider key.")
+    disk._cache_file = IndexDataCacheFile(disk.cache_path, name, version)
+
+    def load_if_sound(*args: object) -> object:
+        with suppress(Exception):
+            return load(*args)
+        return None
+
+    def save_and_tidy(*args: object) -> None:
         # A full disk is no reason to fail a fit.
-        with suppress(OSError):
-            super().save_overload(signature, result)
-            for path in Path(self.cache_path).glob("pmcore-*.nb[ci]"):
-                if not path.name.startswith(self._prefix):
+        with suppress(Exception):
+            save(*args)
+            for path in Path(disk.cache_path).glob(f"{module}*.nb[ci]"):
+                if not path.name.startswith(version):
                     path.unlink()
+
+    disk.load_overload, disk.save_overload = load_if_sound, save_and_tidy
+    return disk
 
 
 @cache
-def _digest(folder: Path) -> str:
-    """Hash the source of this layer and of ``folder``, and what they take from other layers."""
-    digest, folders = hashlib.sha256(), {_KERNELS, folder}
-    own = {f.name for f in folders}
-    for path in sorted(path for f in folders for path in f.rglob("*.py")):
-        source = path.read_bytes()
-        digest.update(source)
-        for value in _imported(source, own):
-            digest.update(_content(value))
+def _digest(module: str) -> str:
+    """Hash a module's source and the constants that it imports, and so on for imported kernels."""
+    source = Path(inspect.getfile(sys.modules[module])).read_bytes()
+    digest = hashlib.sha256(source)
+    for origin, value in _imported(source):
+        if is_jitted(value):
+            digest.update(_digest(value.__module__).encode())
+        elif inspect.ismodule(value):
+            digest.update(_digest(value.__name__).encode())
+        elif not callable(value):
+            digest.update(pickle.dumps(value))
+        elif origin.startswith(__package__) and origin != __name__:
+            # Intrinsics and decorators. Compiled code can call no other Python function.
+            digest.update(_digest(origin).encode())
     return digest.hexdigest()[:16]
 
 
-def _imported(source: bytes, own: set[str]) -> Iterator[Any]:
+def _imported(source: bytes) -> Iterator[tuple[str, object]]:
+    """Yield what a module takes from the package with a top-level ``from``, and from where."""
     for node in ast.parse(source).body:
-        if isinstance(node, ast.ImportFrom):
-            package, *layers = (node.module or "").split(".")
-            if package == "pmcore" and own.isdisjoint(layers):
-                names = [alias.name for alias in node.names]
-                module = __import__(node.module or "", fromlist=names)
-                yield from (getattr(module, name) for name in names)
-
-
-def _content(value: Any) -> bytes:
-    """Return a constant's value, or the source file of a function, class or module."""
-    value = getattr(value, "py_func", value)
-    if inspect.isfunction(value) or inspect.isclass(value) or inspect.ismodule(value):
-        return Path(inspect.getfile(value)).read_bytes()
-    return pickle.dumps(value)
+        if isinstance(node, ast.ImportFrom) and (origin := node.module or "").startswith("pmcore"):
+            yield from ((origin, getattr(sys.modules[origin], name.name)) for name in node.names)

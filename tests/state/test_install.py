@@ -67,6 +67,7 @@ def test_kernels_on_disk_follow_their_helpers_and_constants(tmp_path):
         "0",
     ]
     assert after({"_data/codes.py": "OFFSET = 10\nUNUSED = 1"}) == ["12", "1"]
+    assert after({"_kernels/unrelated.py": PART.format(5)}) == ["12", "1"]
     assert after({"_kernels/part.py": PART.format(3)}) == ["13", "0"]
     assert after({"_data/codes.py": "OFFSET = 20"}) == ["23", "0"]
     assert len(list(package.rglob("*.nbi"))) == 1
@@ -86,6 +87,12 @@ def test_a_kernel_runs_when_its_cache_cannot_be_saved(tmp_path, monkeypatch):
 
     monkeypatch.setattr(kernel._cache._cache_file, "save", full)
     assert kernel(1) == 2
+
+
+@pytest.mark.parametrize("name", ["FunctionCache", "IndexDataCacheFile"])
+def test_a_kernel_runs_without_the_private_names_of_numbas_cache(name, monkeypatch):
+    monkeypatch.delattr(f"numba.core.caching.{name}")
+    assert simd.kernel(lambda x: x + 1)(1) == 2
 
 
 FIT = """
