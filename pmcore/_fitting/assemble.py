@@ -13,8 +13,8 @@ from pmcore._fitting.start import layout
 from pmcore._models.building.defaults import LEARNED
 from pmcore._models.labels import labels_of
 from pmcore._models.reading.structure import Structure
-from pmcore._passes.population import deviations
 from pmcore._passes.run import cut
+from pmcore._persons.population import Population
 from pmcore._results.ability_group import ability_group
 from pmcore._results.format import weights_fingerprint
 from pmcore._results.item_group import item_group
@@ -85,7 +85,7 @@ def item_statistics(
 def abilities(
     fit: Fit,
     estimates: tuple[np.ndarray, np.ndarray],
-    populations: list[tuple[Any, Any]],
+    populations: list[Population],
     shape: tuple[int, ...],
     review: Review | None,
 ) -> xr.Dataset:
@@ -198,17 +198,17 @@ def _as_draw(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: value[None, None] for name, value in values.items()}
 
 
-def _persons(fit: Fit) -> tuple[np.ndarray, np.ndarray, tuple[Any, Any]]:
+def _persons(fit: Fit) -> tuple[np.ndarray, np.ndarray, Population]:
     full, problem = fit.full, fit.problem
     if full is None:
-        mu, sigma = fit.everybody.population(*fit.everybody.parameters(fit.x)[1:])
-        unknown = np.full((problem.structure.store.shape[0], *np.shape(mu)[1:]), np.nan)
-        return unknown, unknown, (mu * np.nan, sigma * np.nan)
+        pooled = fit.everybody.parameters(fit.x)[1].pooled(problem.weights)
+        unknown = np.full((problem.structure.store.shape[0], *np.shape(pooled.mean)[1:]), np.nan)
+        return unknown, unknown, pooled.map(lambda values: values * np.nan)
     theta, se = full.shift + full.scale * full.theta, full.scale * np.sqrt(full.variance)
     np.clip(theta, problem.structure.prior.lower, problem.structure.prior.upper, out=theta)
     empty = np.flatnonzero(problem.summary.person_given == 0)
-    theta[empty], se[empty] = cut(full.mu, empty), deviations(cut(full.sigma, empty))
-    return theta, se, fit.everybody.population(full.mu, full.sigma)
+    theta[empty], se[empty] = cut(full.population.mean, empty), cut(full.population.sd, empty)
+    return theta, se, full.population.pooled(problem.weights)
 
 
 def _standard_errors(

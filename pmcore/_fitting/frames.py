@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pmcore._fitting.objective import Objective, State
-from pmcore._passes.population import coordinates, stretched_by
+from pmcore._persons.population import pairs
 
 
 def frame_term(
@@ -20,10 +20,10 @@ def frame_term(
     population: list[sparse.csr_array],
 ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
     """Return the population's information, and the columns and core of the low-rank term."""
-    problem, kinds, items = objective.problem, objective.sample.kinds, state.tables.items
+    problem, kinds, items = objective.problem, objective.sample.kinds, state.items
     of_item, of_form = problem.frames
     size, width, n_scales = state.x.size, 2 * (of_item.max() + 1), items.set.n_scales
-    centre, frames = float(np.mean(state.by_kind[0])), of_item[items.set.item_of_value]
+    centre, frames = float(np.mean(state.by_kind.mean)), of_item[items.set.item_of_value]
     moves = np.zeros((frames.size, width // 2, 2))
     moves[np.arange(frames.size), frames] = items.moves(centre)
     moves = moves.reshape(-1, width)
@@ -35,7 +35,7 @@ def frame_term(
     # The same moves of each kind's population join its derivatives, as further parameters.
     n, joined = kinds.rows.size, []
     shifts = size + 2 * of_form[problem.forms(kinds.rows)]
-    each = zip(coordinates(*state.by_kind), stretched_by(n_scales), strict=True)
+    each = zip(state.by_kind.columns, _stretched_by(n_scales), strict=True)
     for d, (value, scales) in enumerate(each):
         entries = [(shifts[:, k] + 1, value - centre * (d < n_scales)) for k in scales]
         entries += [(shifts[:, d], 1.0)] if d < n_scales else []
@@ -49,10 +49,16 @@ def frame_term(
             known = population[d]
             matrix += sparse.csr_array((known.data, known.indices, known.indptr), matrix.shape)
         joined.append(matrix)
-    whole = kinds.information(state.persons, objective.weights, joined)
+    whole = kinds.information(state.population, state.estimates, objective.weights, joined)
     follows, actual = np.split(whole[:, size:].toarray(), [size])
     if not population:
         return whole[:size, :size], along, actual - claimed
     lengths = np.abs(actual.diagonal()) + 1e-300
     core = np.block([[actual - claimed, -np.diag(lengths)], [-np.diag(lengths), 0 * actual]])
     return whole[:size, :size], np.hstack([along, follows / lengths]), core
+
+
+def _stretched_by(n_scales: int) -> list[tuple[int, ...]]:
+    """Return, for each of a normal population's columns, the scales whose units it has."""
+    spreads = [(0,)] if n_scales == 1 else zip(*(v.tolist() for v in pairs(n_scales)), strict=True)
+    return [*((k,) for k in range(n_scales)), *spreads]

@@ -1,7 +1,5 @@
 """The curvature of an objective, and its persons' gradients, in terms of ``x``."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -11,9 +9,6 @@ from pmcore._fitting.frames import frame_term
 from pmcore._fitting.kinds import scaled_rows
 from pmcore._fitting.objective import Objective, State
 from pmcore._models.compiling import differences
-from pmcore._passes.likelihood import item_terms
-from pmcore._passes.missing import lost_by_item, lost_information
-from pmcore._passes.scores import person_scores
 
 # The whole matrix costs rows x parameters**2; this is some ten seconds.
 _MOST_WORK = 1e11
@@ -57,14 +52,13 @@ def whole_information(
     """
     problem, marginal = objective.problem, objective.problem.structure.marginal
     by_items, itemset = problem.item_jacobian(state.x), problem.structure.itemset
-    blocks = _observed_blocks(state) if exact else state.items.information
+    blocks = _observed_blocks(state) if exact else state.item_terms.information
     matrix = _prior_information(objective, state, exact or bent)
     population = objective.sample.population_jacobians(state.x)
-    shared = (objective.store, state.tables, state.mu, state.sigma, objective.weights)
     columns, core = np.zeros((state.x.size, 0)), np.zeros((0, 0))
     if marginal and exact and is_dense(objective):
         known = by_items.T @ itemset.block_diagonal(blocks) @ by_items
-        whole = known - _lost(objective, by_items, population, shared)
+        whole = known - _lost(objective, state, by_items, population)
         return Information(whole + matrix, columns, core, problem.blocks)
     summary = problem.summary
     if (
@@ -73,7 +67,8 @@ def whole_information(
         and summary.n_answers < _LONG_TEST * np.count_nonzero(summary.person_given)
     ):
         objective.spend_pass()
-        blocks = [known - lost for known, lost in zip(blocks, lost_by_item(*shared), strict=True)]
+        lost = state.integrator.lost_by_item(objective.store, state.population, objective.weights)
+        blocks = [known - part for known, part in zip(blocks, lost, strict=True)]
     own = itemset.block_diagonal(blocks)
     matrix = matrix + by_items.T @ own @ by_items
     if marginal:
@@ -90,14 +85,16 @@ def known_information(objective: Objective, state: State) -> sparse.csr_array:
         by_items.T @ problem.structure.itemset.block_diagonal(_observed_blocks(state)) @ by_items
     )
     if population:
-        matrix += objective.sample.kinds.information(state.persons, objective.weights, population)
+        matrix += objective.sample.kinds.information(
+            state.population, state.estimates, objective.weights, population
+        )
     return cut_off(sparse.csr_array(matrix), problem.held.flags)
 
 
 def _observed_blocks(state: State) -> list[np.ndarray]:
-    if state.tables.items.set.all_are("linear"):
-        return state.items.information
-    return item_terms(state.tables, state.counts, state.shift, state.scale, True).information
+    if state.items.set.all_are("linear"):
+        return state.item_terms.information
+    return state.counts.terms(state.items, observed=True).information
 
 
 def prior_information(objective: Objective, state: State, *, exact: bool) -> sparse.csr_array:
@@ -107,9 +104,11 @@ def prior_information(objective: Objective, state: State, *, exact: bool) -> spa
 
 def _prior_information(objective: Objective, state: State, exact: bool) -> sparse.csr_array:
     compiled, sample = objective.problem.compiled, objective.sample
-    pulls = state.pulls if exact else [np.zeros(np.shape(pull)) for pull in state.pulls]
+    cotangents = (
+        state.cotangents if exact else [np.zeros(np.shape(each)) for each in state.cotangents]
+    )
     half = differences.jacobian(
-        lambda x: compiled.backward(x, sample.kinds.rows, *pulls)[1],
+        lambda x: compiled.backward(x, sample.kinds.rows, *cotangents)[1],
         *(state.x, compiled.box, sample.hessian_plan),
     )
     matrix, held = -differences.symmetrised(half), objective.problem.held
@@ -118,16 +117,16 @@ def _prior_information(objective: Objective, state: State, exact: bool) -> spars
 
 def _lost(
     objective: Objective,
+    state: State,
     by_items: sparse.csr_array,
     population: list[sparse.csr_array],
-    shared: tuple[Any, ...],
-) -> Any:
+) -> np.ndarray | sparse.csr_array:
     """Return what not knowing the abilities takes from the information, in terms of ``x``."""
     compiled, kinds = objective.problem.compiled, objective.sample.kinds
     used = np.concatenate([np.zeros(0, int), *(np.r_[where] for where in compiled.population)])
     objective.spend_pass()
-    arguments: tuple[Any, ...] = (*shared, [kinds.by_row(each[:, used]) for each in population])
-    lost = lost_information(*arguments)
+    jacobians = [kinds.by_row(each[:, used]) for each in population]
+    lost = state.integrator.lost(objective.store, state.population, objective.weights, jacobians)
     chain = sparse.vstack([by_items, sparse.eye_array(compiled.size, format="csr")[used]])
     if _is_wide(objective):
         items, crossed = map(sparse.csr_array, lost[:2])
@@ -141,18 +140,20 @@ def population_scores(objective: Objective, state: State) -> sparse.csr_array:
     """Return each row's unweighted gradient by ``x``, through its population alone."""
     sample, found = objective.sample, sparse.csr_array((objective.store.shape[0], state.x.size))
     if jacobians := sample.population_jacobians(state.x):
-        for jacobian, score in zip(jacobians, state.persons.scores(), strict=True):
+        for jacobian, score in zip(
+            jacobians, state.population.scores(state.estimates), strict=True
+        ):
             found += scaled_rows(sample.kinds.by_row(jacobian), score)
     return found
 
 
 def scores(objective: Objective, state: State, spare: int) -> np.ndarray:
     """Return each row's unweighted gradient by ``x``, and ``spare`` columns of zeros."""
-    problem, sigma = objective.problem, objective.prior_sigma(state.sigma)
+    problem = objective.problem
     block, chain = objective.store.read(0, objective.store.shape[0]), problem.item_jacobian(state.x)
     chain.resize((chain.shape[0], chain.shape[1] + spare))
-    marginal = problem.structure.marginal
-    found = person_scores(block, state.tables, marginal, state.mu, sigma, state.nodes, chain)
+    nodes = state.shift + state.scale * state.integrator.tables.grid.nodes
+    found = state.integrator.person_scores(block, state.population, chain, nodes)
     part = population_scores(objective, state).tocoo()
     found[part.row, part.col] += part.data
     if problem.held.active:

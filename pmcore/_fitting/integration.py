@@ -14,7 +14,7 @@ from pmcore._fitting.objective import Objective
 from pmcore._fitting.problem import Passes, Problem
 from pmcore._fitting.selection import evenly_spaced
 from pmcore._fitting.solver import distance, is_stale
-from pmcore._passes.tables import Accuracy
+from pmcore._persons.scales import Accuracy
 
 # In standard errors.
 MOST_ERROR = 0.1

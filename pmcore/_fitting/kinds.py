@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pmcore._passes.population import Persons
+from pmcore._passes.run import PerPerson
+from pmcore._persons.population import Population
+from pmcore._persons.posterior import Estimates
 
 
 class Kinds(NamedTuple):
@@ -40,18 +42,20 @@ class Kinds(NamedTuple):
         first[codes] = rows
         return cls(first, codes if first.size > 1 else None, size)
 
-    def total(self, values: Any) -> np.ndarray:
+    def total(self, values: PerPerson) -> np.ndarray:
         """Add up a value of each row, by kind."""
         values = np.broadcast_to(values, self.size)
         if self.rows.size == 1:
             return values.sum(keepdims=True)
         return values if self.of_row is None else np.bincount(self.of_row, values, self.rows.size)
 
-    def spread(self, values: Any) -> Any:
-        """Turn mu or sigma by kind into one for all rows, or for each."""
-        if np.ndim(values) == 1 == self.rows.size:
+    def spread(self, values: PerPerson) -> PerPerson:
+        """Turn a population's parameter by kind into one for all rows, or for each."""
+        if not isinstance(values, np.ndarray):
+            return values
+        if values.ndim == 1 == self.rows.size:
             return values[0]
-        return values if self.of_row is None or not np.ndim(values) else values[self.of_row]
+        return values if self.of_row is None else values[self.of_row]
 
     def by_row(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """Repeat a matrix's row for each row of its kind."""
@@ -60,13 +64,17 @@ class Kinds(NamedTuple):
         return matrix[np.zeros(self.size, np.int64) if self.of_row is None else self.of_row]
 
     def information(
-        self, persons: Persons, weights: Any, jacobians: list[sparse.csr_array]
+        self,
+        population: Population,
+        found: Estimates,
+        weights: PerPerson,
+        jacobians: list[sparse.csr_array],
     ) -> sparse.csr_array:
-        """Return what persons tell of parameters, from each coordinate's derivatives by kind."""
+        """Return what persons tell of parameters, from each column's derivatives by kind."""
         total = sparse.csr_array((jacobians[0].shape[1],) * 2)
         moving = [d for d, jacobian in enumerate(jacobians) if jacobian.nnz]
         for d, e in combinations_with_replacement(moving, 2):
-            if (amount := persons.information(d, e)) is not None:
+            if (amount := population.information(found, d, e)) is not None:
                 term = jacobians[d].T @ scaled_rows(jacobians[e], self.total(weights * amount))
                 total += term if d == e else term + term.T
         return total

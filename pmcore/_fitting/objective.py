@@ -12,13 +12,16 @@ from pmcore._data.stores import Store
 from pmcore._families.items import Items
 from pmcore._fitting.kinds import Kinds
 from pmcore._fitting.problem import Problem
-from pmcore._kernels.grid import HALO, Grid
 from pmcore._models.compiling import differences
 from pmcore._models.compiling.compiled import NO_ROWS
-from pmcore._passes.likelihood import Counts, ItemTerms, count_pass, item_terms
-from pmcore._passes.narrowing import holds, narrowed
-from pmcore._passes.population import Persons, coordinates, from_coordinates, is_proper, pooled
-from pmcore._passes.tables import REACH, Accuracy, ItemCoreset, Tables
+from pmcore._passes.counts import Counts, ItemTerms
+from pmcore._passes.run import PerPerson
+from pmcore._passes.tables import ItemCoreset
+from pmcore._persons.choice import integrator_for
+from pmcore._persons.integrator import Integrator
+from pmcore._persons.population import Population
+from pmcore._persons.posterior import Estimates
+from pmcore._persons.scales import Accuracy
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,48 +30,40 @@ class State:
 
     ``value`` is NaN for a joint fit, which seeks a fixed point and maximises nothing. The
     gradient by variance components is in ``pressure``, and zero in ``gradient`` if they are held.
-    ``by_kind`` is mu and sigma for each kind of row, by which ``pulls`` also goes.
+    ``population`` is the rows', and ``by_kind`` that of each kind of row. ``cotangents`` are the
+    log-likelihood's gradients by the items' values and, if it is free, by ``by_kind``'s parameters.
     """
 
     x: np.ndarray
     value: float
     gradient: np.ndarray
     loglik: float
-    tables: Tables
+    integrator: Integrator
     counts: Counts
-    items: ItemTerms
-    pulls: tuple[np.ndarray, ...]
-    persons: Persons
-    by_kind: tuple[Any, Any]
+    item_terms: ItemTerms
+    cotangents: tuple[np.ndarray, ...]
+    population: Population
+    by_kind: Population
+    estimates: Estimates
     moments: np.ndarray
     shift: float
     scale: float
     pressure: np.ndarray
 
     @property
-    def mu(self) -> Any:
-        """The rows' prior means."""
-        return self.persons.mu
-
-    @property
-    def sigma(self) -> Any:
-        """The rows' prior spreads."""
-        return self.persons.sigma
+    def items(self) -> Items:
+        """The items."""
+        return self.integrator.items
 
     @property
     def theta(self) -> np.ndarray:
         """The rows' abilities."""
-        return self.persons.rows["theta"]
+        return self.estimates.theta
 
     @property
     def variance(self) -> np.ndarray:
         """The variances of those."""
-        return self.persons.rows["variance"]
-
-    @property
-    def nodes(self) -> np.ndarray:
-        """The abilities at which the items meet the counts."""
-        return self.shift + self.scale * self.tables.grid.nodes
+        return self.estimates.variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +105,7 @@ class Sample:
         )
 
     def _population(self, x: np.ndarray) -> np.ndarray:
-        return np.concatenate(coordinates(*self.problem.compiled.forward(x, self.kinds.rows)[1:]))
+        return np.concatenate(self.problem.compiled.forward(x, self.kinds.rows)[1].columns)
 
     @cached_property
     def _population_plan(self) -> differences.Plan:
@@ -120,7 +115,7 @@ class Sample:
         )
 
     def population_jacobians(self, x: np.ndarray) -> list[sparse.csr_array]:
-        """Return each coordinate's derivatives by kind of row, or nothing if all are fixed."""
+        """Return each column's derivatives by kind of row, or nothing if all are fixed."""
         if not self.problem.compiled.population:
             return []
         both = differences.jacobian(self._population, x, self.problem.box, self._population_plan)
@@ -149,10 +144,10 @@ class Objective:
     """
 
     sample: Sample
-    weights: Any
+    weights: PerPerson
     item_coreset: ItemCoreset | None = None
-    gradient_offset: Any = 0.0
-    moment_offset: Any = 0.0
+    gradient_offset: np.ndarray | float = 0.0
+    moment_offset: np.ndarray | float = 0.0
     accuracy: Accuracy = "exact"
     correction: Callable[[np.ndarray], np.ndarray] | None = None
 
@@ -171,103 +166,64 @@ class Objective:
         """The rows' positions, or None if they are all."""
         return self.sample.index
 
-    def parameters(self, x: np.ndarray) -> tuple[Items, Any, Any]:
-        """Return the items, and the rows' mu and sigma."""
+    def parameters(self, x: np.ndarray) -> tuple[Items, Population]:
+        """Return the items, and the rows' population."""
         kinds = self.sample.kinds
-        values, mu, sigma = self.problem.compiled.forward(x, kinds.rows)
-        return Items(self.problem.structure.itemset, values), kinds.spread(mu), kinds.spread(sigma)
-
-    def population(self, mu: Any, sigma: Any) -> tuple[Any, Any]:
-        """Return the mu and sigma of all the persons together."""
-        return pooled(mu, sigma, self.weights)
+        values, by_kind = self.problem.compiled.forward(x, kinds.rows)
+        return Items(self.problem.structure.itemset, values), by_kind.map(kinds.spread)
 
     @cached_property
     def total_weight(self) -> float:
         """How many persons the rows stand for."""
         return self.total(1.0)
 
-    def total(self, values: Any) -> Any:
+    def total(self, values: PerPerson) -> Any:
         """Return the weighted sum of a value that each row has, or has on each scale."""
-        if np.ndim(values) == 2:
-            return np.broadcast_to(self.weights, len(values)) @ values
-        if np.ndim(values) and np.ndim(self.weights):
-            return float(self.weights @ values)
-        product = np.sum(self.weights) * np.sum(values)
-        return float(
-            product * (1 if np.ndim(values) or np.ndim(self.weights) else self.store.shape[0])
-        )
+        weights, n = self.weights, self.store.shape[0]
+        if not np.ndim(values):
+            return float(values * (np.sum(weights) if np.ndim(weights) else n * weights))
+        return np.dot(weights, values) if np.ndim(weights) else weights * np.sum(values, axis=0)
 
     def spend_pass(self) -> None:
         """Note that these rows are read, if they are all the rows."""
         if self.index is None:
             self.problem.passes.spend()
 
-    def prior_sigma(self, sigma: Any) -> Any:
-        """Return the SD of the abilities' prior: one that is not normal has no normal part."""
-        return sigma if self.problem.structure.prior.normal else np.inf
-
-    def tabulate(self, items: Items, mu: Any, sigma: Any) -> Tables:
-        """Return the tables on a grid that covers the abilities."""
-        structure = self.problem.structure
-        if structure.marginal:
-            return Tables.for_population(items, mu, sigma, self.accuracy)
-        prior, reach = structure.prior, REACH * sigma
-        # Flat priors reach their bounds, and any ability may on a long test.
-        lower = prior.lower if np.isfinite(prior.lower) else np.min(mu - reach)
-        upper = prior.upper if np.isfinite(prior.upper) else np.max(mu + reach)
-        grid, log_prior = Grid.between(lower, upper, items.steepness, exact=True), 0.0
-        if prior.log_density is not None:
-            # Continued past the bounds by reflection, since interpolation needs finite values.
-            inside = np.clip(grid.nodes[HALO : grid.last + 1], lower + 1e-9, upper - 1e-9)
-            padding = (HALO, grid.nodes.size - grid.last - 1)
-            density = np.maximum(prior.log_density(inside), -1e6)
-            log_prior = np.pad(density, padding, "reflect", reflect_type="odd")  # type: ignore[assignment]
-        return Tables(items, grid, log_prior, self.item_coreset)
-
-    def _count(
-        self, items: Items, mu: Any, sigma: Any
-    ) -> tuple[Tables, Counts, dict[str, np.ndarray]]:
-        structure = self.problem.structure
-        people = structure.marginal, mu, self.prior_sigma(sigma), self.weights
-        plain = structure.prior.normal and self.item_coreset is None
-        if plain and (tables := narrowed(self.store, items, mu, sigma)) is not None:
-            counts, rows = count_pass(self.store, tables, *people)
-            theta, prior = rows["theta"], structure.prior
-            if holds(tables, rows) and prior.lower < theta.min() <= theta.max() < prior.upper:
-                return tables, counts, rows
-        tables = self.tabulate(items, mu, sigma)
-        return tables, *count_pass(self.store, tables, *people)
-
     def evaluate(self, x: np.ndarray, *, like: State | None = None) -> State | None:
         """Return the state at ``x``, or None where the model is impossible.
 
         With ``like``, a joint fit's abilities are standardised as they are in that state.
         """
-        compiled, marginal = self.problem.compiled, self.problem.structure.marginal
-        kinds, itemset = self.sample.kinds, self.problem.structure.itemset
-        values, *by_kind = compiled.forward(x, kinds.rows)
-        items = Items(itemset, values)
-        if not (np.isfinite(values).all() and items.is_possible and is_proper(*by_kind)):
+        compiled, structure, kinds = (
+            self.problem.compiled,
+            self.problem.structure,
+            self.sample.kinds,
+        )
+        values, by_kind = compiled.forward(x, kinds.rows)
+        items, marginal = Items(structure.itemset, values), structure.marginal
+        if not (np.isfinite(values).all() and items.is_possible and by_kind.is_proper):
             return None
-        mu, sigma = map(kinds.spread, by_kind)
+        population, joint = by_kind.map(kinds.spread), None if marginal else structure.prior
         self.spend_pass()
-        tables, counts, rows = self._count(items, mu, sigma)
-        # Several states live at once, so each drops its items x nodes tables.
-        tables = replace(tables)
-        theta, persons = rows["theta"], Persons.of(mu, sigma, rows)
+        integrator = integrator_for(
+            items, population, self.accuracy, joint=joint, subset=self.item_coreset
+        )
+        counts, found = integrator.count(self.store, population, self.weights, narrow=True)
         moments, shift, scale = np.zeros(0), 0.0, 1.0
-        if not marginal:
-            moments = np.array([self.total(v) for v in moment_terms(theta, mu, sigma)])
+        if joint is not None:
+            moments = np.array([self.total(v) for v in moment_terms(found.theta, population)])
             matched = moments + self.moment_offset if like is None else like.moments
             shift, scale = self._standardisation(matched)
-        terms = item_terms(tables, counts, shift, scale)
-        pulls = [terms.gradient]
+            counts = counts.moved(shift, scale)
+        terms = counts.terms(items)
+        cotangents = [terms.gradient]
         if compiled.population:
-            pulls += from_coordinates([kinds.total(self.weights * v) for v in persons.scores()])
-        log_prior, gradient = compiled.backward(x, kinds.rows, *pulls)
+            scores = [kinds.total(self.weights * v) for v in population.scores(found)]
+            cotangents += population.from_columns(scores)
+        log_prior, gradient = compiled.backward(x, kinds.rows, *cotangents)
         if not (np.isfinite(log_prior) and np.isfinite(gradient).all()):
             return None
-        loglik = self.total(rows.pop("loglik")) if marginal else terms.loglik
+        loglik = terms.loglik if found.loglik is None else self.total(found.loglik)
         if self.correction is not None:
             added = self.correction(x)
             loglik, gradient = loglik + added[0], gradient + added[1:]
@@ -284,12 +240,14 @@ class Objective:
             value=value,
             gradient=gradient + self.gradient_offset,
             loglik=loglik,
-            tables=tables,
+            # Several states live at once, so each drops its largest arrays.
+            integrator=integrator.without_tables(),
+            estimates=found._replace(loglik=None),
             counts=counts,
-            items=terms,
-            pulls=tuple(pulls),
-            persons=persons,
-            by_kind=(by_kind[0], by_kind[1]),
+            item_terms=terms,
+            cotangents=tuple(cotangents),
+            population=population,
+            by_kind=by_kind,
             moments=moments,
             shift=shift,
             scale=scale,
@@ -320,6 +278,6 @@ class Objective:
         )
 
 
-def moment_terms(theta: np.ndarray, mu: Any, sigma: Any) -> tuple[Any, ...]:
+def moment_terms(theta: np.ndarray, population: Population) -> tuple[PerPerson, ...]:
     """Return the values whose weighted sums fix a joint fit's standardisation."""
-    return 1.0, theta, theta**2, mu, mu**2 + sigma**2
+    return 1.0, theta, theta**2, population.mean, population.mean**2 + population.sd**2

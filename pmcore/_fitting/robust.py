@@ -25,11 +25,12 @@ from pmcore._fitting.start import first_point
 from pmcore._guards import require_memory, warn
 from pmcore._models.compiling.cache import compile_model
 from pmcore._models.reading.structure import Structure
-from pmcore._passes.run import Sums, cut, pieces, run_pass
-from pmcore._passes.scores import PIECE, person_scores
+from pmcore._passes.run import PerPerson, Sums, cut, pieces, run_pass
+from pmcore._passes.scores import PIECE
 from pmcore._passes.summary import summarise
-from pmcore._passes.tables import Tables
 from pmcore._passes.threads import serial_blas
+from pmcore._persons.integrator import Integrator
+from pmcore._persons.population import Population
 from pmcore._results.fitted import matched
 from pmcore._results.format import Stored, pack, weights_fingerprint
 
@@ -193,19 +194,26 @@ def _warn_of_few(fit: Fit, units: np.ndarray, stratum: np.ndarray) -> None:
 
 
 def _totals(
-    tables: Tables, chain: Any, n_units: int, block: Block, mu: Any, sigma: Any, *rest: Any
+    integrator: Integrator,
+    chain: sparse.csr_array,
+    n_units: int,
+    block: Block,
+    population: Population,
+    by_population: sparse.csr_array,
+    weights: PerPerson,
+    units: np.ndarray,
+    factors: PerPerson,
 ) -> Sums:
     """Add up the weighted gradients by unit, and their products times ``factors``, if any."""
-    (population, weights, units, factors), (n, size) = rest, (block.shape[0], chain.shape[1])
+    n, size = block.shape[0], chain.shape[1]
     present, units = np.unique(np.broadcast_to(units, n), return_inverse=True)
     totals, products = (
         np.zeros((present.size, size)),
         np.zeros((size, size) if np.any(factors) else 1),
     )
     for rows in pieces(n, max(8 * PIECE // size, 256)):
-        own = tables, True, cut(mu, rows), cut(sigma, rows), tables.grid.nodes, chain
-        scores = person_scores(block[rows], *own)
-        entries = sparse.coo_array(population[rows])
+        scores = integrator.person_scores(block[rows], population.take(rows), chain)
+        entries = sparse.coo_array(by_population[rows])
         scores[entries.row, entries.col] += entries.data
         scores *= np.reshape(cut(weights, rows), (-1, 1))
         places = units[rows], np.arange(len(scores))
@@ -227,8 +235,8 @@ def _gradient_variance(
     sizes, summed = np.bincount(strata), stratum if units is None else units
     factors, n_units = sizes / (sizes - 1), summed.max() + 1
     require_memory(24 * n_units * fit.x.size, f"The totals of {n_units:,} clusters", "Merge some.")
-    work = partial(_totals, full.tables, fit.problem.item_jacobian(fit.x), n_units)
-    people = full.mu, full.sigma, population_scores(fit.everybody, full), fit.everybody.weights
+    work = partial(_totals, full.integrator, fit.problem.item_jacobian(fit.x), n_units)
+    people = full.population, population_scores(fit.everybody, full), fit.everybody.weights
     own = factors[stratum] if units is None else 0.0
     found = run_pass(fit.everybody.store, work, *people, summed, own).totals
     totals = found["units"].toarray()

@@ -12,7 +12,6 @@ from pmcore._families.itemset import Group
 from pmcore._fitting.objective import Objective, State
 from pmcore._fitting.problem import Problem
 from pmcore._fitting.start import nearest_point
-from pmcore._passes.population import overall
 
 _FEWEST_ANSWERS, _POLISH_STEPS, _LEAST_GAIN = 50, 12, 0.25
 # The grid of counts resolves curves this much steeper than the steepest that was fitted.
@@ -21,7 +20,7 @@ _STEEPER = 3.0
 
 def better_point(everybody: Objective, full: State) -> np.ndarray | None:
     """Return ``x`` with the items moved that gain by it, or None if none does."""
-    problem, items = everybody.problem, full.tables.items
+    problem, items = everybody.problem, full.items
     target, gains = items.values.copy(), np.zeros(items.set.size)
     wanted = (problem.summary.item_given >= _FEWEST_ANSWERS) & (problem.blocks >= 0).any(axis=1)
     for group in items.set.groups:
@@ -46,7 +45,7 @@ def better_point(everybody: Objective, full: State) -> np.ndarray | None:
 def _logliks(full: State, items: Items) -> np.ndarray:
     found = np.empty(items.set.size)
     for group, terms in zip(
-        items.set.groups, items.terms(full.nodes, full.counts.at_nodes, False), strict=True
+        items.set.groups, items.terms(full.counts.nodes, full.counts.at_nodes, False), strict=True
     ):
         found[group.items] = terms.loglik
     return found
@@ -56,9 +55,9 @@ def _best_values(
     everybody: Objective, full: State, group: Group, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Polish each item's best trial of each kind. Return the best values, and their gains."""
-    items, counts = full.tables.items, group.by_code(full.counts.at_nodes)[rows]
+    items, counts = full.items, group.by_code(full.counts.at_nodes)[rows]
     used = np.abs(counts).sum(axis=(0, 1)) > 1e-3
-    nodes, counts = full.nodes[used], np.ascontiguousarray(counts[..., used])
+    nodes, counts = full.counts.nodes[used], np.ascontiguousarray(counts[..., used])
     current = group.matrix(items.values)[rows]
     limits = [group.matrix(limit)[rows] for limit in _limits(everybody.problem, items)]
     before = group.family._terms(nodes, counts, False, **group.named(current)).loglik
@@ -66,7 +65,7 @@ def _best_values(
     for trials in group.family._trials():
         size = len(trials)
         moved = Items(items.set.subset(np.full(size, group.items[0]))[0], trials.ravel())
-        moved = moved.rescaled(*overall(*everybody.population(full.mu, full.sigma)))
+        moved = moved.rescaled(*full.population.pooled(everybody.weights).overall())
         scores = counts.reshape(len(rows), -1) @ moved.log_probabilities(nodes).reshape(size, -1).T
         start = moved.values.reshape(size, -1)[scores.argmax(axis=1)]
         values, loglik = _polished(group, nodes, counts, np.clip(start, *limits), limits)

@@ -17,7 +17,8 @@ from pmcore._fitting.problem import Problem
 from pmcore._fitting.solver import distance, is_stale, newton_step, reachable
 from pmcore._passes.run import cut
 from pmcore._passes.summary import largest_by_answer
-from pmcore._passes.tables import Accuracy, ItemCoreset
+from pmcore._passes.tables import ItemCoreset
+from pmcore._persons.scales import Accuracy
 
 CORESET_STEPS = 200
 # Scores are kept until a parameter has moved this far.
@@ -85,13 +86,13 @@ def _for_groups(sample: Sample, usable: np.ndarray) -> np.ndarray | None:
     if not sample.problem.compiled.population or sample.kinds.rows.size == 1:
         return None
     chances = _ROWS_A_GROUP / np.maximum(sample.kinds.total(usable) @ sample.reach, 1)
-    return sample.kinds.spread((sample.reach * chances).max(axis=1).toarray().ravel())
+    return np.asarray(sample.kinds.spread((sample.reach * chances).max(axis=1).toarray().ravel()))
 
 
 def _draw_items(state: State, size: int, method: Method, rng: np.random.Generator) -> ItemCoreset:
     """Draw items by their slopes and intercepts. A user's array of scores is about persons."""
     method = method if isinstance(method, str) or callable(method) else "leverage"
-    chances = sampling_scores(state.tables.items.lines(), method, rng=rng)
+    chances = sampling_scores(state.items.lines(), method, rng=rng)
     return ItemCoreset(*sampling.draw(chances, size, rng))
 
 
@@ -117,7 +118,7 @@ class Raking:
             everybody = np.sum(np.broadcast_to(rows.problem.weights, len(full.theta)))
             terms, lacking = [np.ones(len(state.theta))], np.array([everybody - rows.total_weight])
         else:
-            columns = moment_terms(state.theta, state.mu, state.sigma)
+            columns = moment_terms(state.theta, state.population)
             # A moment that is the same for everybody follows from the total weight.
             kept = [k for k, column in enumerate(columns) if k == 0 or np.ptp(column) > 0]
             terms = [np.broadcast_to(columns[k], state.theta.shape) for k in kept]
@@ -125,8 +126,8 @@ class Raking:
         if self._scored is None:
             features = scores(rows, state, len(terms))
             features[:, gap.size :] = np.column_stack(terms)
-            self._scored = full.x, Raker(features, rows.weights)
-        if (weights := self._scored[1].rake(rows.weights, np.r_[gap, lacking])) is None:
+            self._scored = full.x, Raker(features, np.asarray(rows.weights))
+        if (weights := self._scored[1].rake(np.asarray(rows.weights), np.r_[gap, lacking])) is None:
             return None
         self._latest = replace(rows, weights=weights)
         return self._latest

@@ -11,7 +11,6 @@ from pmcore._fitting.curvature import Information
 from pmcore._fitting.problem import Problem
 from pmcore._fitting.solver import newton_step
 from pmcore._models.building.defaults import LEARNED
-from pmcore._passes.population import deviations
 from pmcore._results.format import Stored
 
 
@@ -87,8 +86,8 @@ def _resumed(problem: Problem, stored: Stored) -> np.ndarray:
 def _near_classical(problem: Problem) -> np.ndarray:
     """Move the model's own initial point until its items are near the classical guesses."""
     compiled, n = problem.compiled, problem.structure.store.shape[0]
-    _, mu, sigma = compiled.forward(compiled.start, np.arange(0, n, max(n // 1000, 1)))
-    target = problem.classical_items().rescaled(np.mean(mu), np.mean(deviations(sigma))).values
+    _, people = compiled.forward(compiled.start, np.arange(0, n, max(n // 1000, 1)))
+    target = problem.classical_items().rescaled(np.mean(people.mean), np.mean(people.sd)).values
     return nearest_point(problem, compiled.start, target, np.arange(compiled.size), reach=0.98)
 
 

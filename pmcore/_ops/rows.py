@@ -19,9 +19,9 @@ from pmcore._families.versions import Versions
 from pmcore._ops import formula
 from pmcore._ops.arguments import Shape, known_shape
 from pmcore._passes.known import loglik_at
-from pmcore._passes.likelihood import ability_pass, count_pass, item_terms
-from pmcore._passes.population import Persons, from_coordinates, is_proper
-from pmcore._passes.tables import Accuracy, Tables
+from pmcore._persons.choice import integrator_for
+from pmcore._persons.population import normal
+from pmcore._persons.scales import Accuracy
 
 
 class RowLoglik(Op):
@@ -106,22 +106,22 @@ class RowLoglik(Op):
 
     def _run(self, store: Store, items: Items, *vectors: np.ndarray) -> tuple[np.ndarray, ...]:
         mu, sigma, *weights = (v[0] if v.size == 1 else v for v in vectors)
-        valid = items.is_possible
+        valid, population = items.is_possible, normal(mu, sigma)
         if self.marginal:
             # Samplers try wild values; the grid must stay finite and have a width.
-            valid = valid and np.abs(items.values).max() < 1e50 and is_proper(mu, sigma)
+            valid = valid and np.abs(items.values).max() < 1e50 and population.is_proper
         if not valid:
             nowhere = np.full(store.shape[0], -np.inf)
             return nowhere, *(np.full(v.size, np.nan) for v in (items.values, *vectors[:2]))
         if not self.marginal:
             loglik, *gradients = loglik_at(store, items, mu, weights[0] if weights else 0.0)
             return np.where(np.isnan(mu), np.nan, loglik), *gradients, np.zeros(1)
-        tables = Tables.for_population(items, mu, sigma, self.accuracy, sums_only=True)
+        integrator = integrator_for(items, population, self.accuracy, sums_only=True)
         if not weights:
-            return (ability_pass(store, tables, True, mu, sigma).rows["loglik"],)
-        counts, rows = count_pass(store, tables, True, mu, sigma, weights[0])
-        pulls = [score * weights[0] for score in Persons.of(mu, sigma, rows).scores()]
-        return rows["loglik"], item_terms(tables, counts).gradient, *from_coordinates(pulls)
+            return (integrator.estimate(store, population).rows["loglik"],)
+        counts, found = integrator.count(store, population, weights[0])
+        scores = population.from_columns([v * weights[0] for v in population.scores(found)])
+        return found.rows["loglik"], counts.terms(items).gradient, *scores
 
     def expand(self, *inputs: TensorVariable) -> list[TensorVariable]:
         """Return the outputs in plain PyTensor operations."""

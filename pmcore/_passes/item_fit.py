@@ -1,38 +1,25 @@
 """Item fit: observed against expected answers, over each person's posterior."""
 
-from typing import Any
-
 import numpy as np
 
-from pmcore._data.stores import Store
+from pmcore._families.items import Items
 from pmcore._kernels.residuals import fit_sums
-from pmcore._passes.likelihood import count_pass
-from pmcore._passes.population import overall
-from pmcore._passes.run import Sums
-from pmcore._passes.tables import Tables
+from pmcore._passes.counts import Counts
 
 N_BINS = 16
 _BIN_WIDTH = 0.4
 
 
-def posterior_counts(store: Store, tables: Tables, mu: Any, sigma: Any, weights: Any) -> Sums:
-    """Return the ``counts`` of each code at each node, and the persons' marginal abilities."""
-    counts, rows = count_pass(store, tables, True, mu, sigma, weights, by_code=True)
-    return Sums({"counts": counts.at_nodes}, rows)
-
-
-def item_fit(
-    tables: Tables, counts: np.ndarray, population: tuple[Any, Any]
-) -> dict[str, np.ndarray]:
+def item_fit(items: Items, counted: Counts, centre: float, spread: float) -> dict[str, np.ndarray]:
     """Return infit, outfit, RMSD and MD, each item's trend with ability, and its answers in bins.
 
-    Answers count as shares of the item's highest score.
-    The bins are 0.4 of the ``population``'s SD wide, around its mean; the outer two are open.
+    Answers count as shares of the item's highest score. They must be counted by code. The bins are
+    0.4 of the population's SD ``spread`` wide, around its ``centre``; the outer two are open.
     """
-    nodes, (centre, spread) = tables.grid.nodes, overall(*population)
+    nodes, counts = counted.nodes, counted.at_nodes
     bins = np.floor((nodes - centre) / (spread * _BIN_WIDTH)) + N_BINS // 2
     bins = np.clip(bins, 0, N_BINS - 1).astype(np.int64)
-    itemset, logp = tables.items.set, tables.items.log_probabilities(nodes)
+    itemset, logp = items.set, items.log_probabilities(nodes)
     sums, binned = np.empty((7, itemset.size)), np.empty((4, itemset.size, N_BINS))
     for group in itemset.groups:
         found = fit_sums(group.by_code(logp), group.by_code(counts), nodes, bins, N_BINS)

@@ -1,7 +1,7 @@
 """Passes at given abilities: the likelihood with its gradients, and counts for any trial items."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,8 @@ from pmcore._families.itemset import ItemSet
 from pmcore._kernels import cell, linear, mass
 from pmcore._kernels.grid import HALO, POWER_SERIES, Grid
 from pmcore._kernels.rows import complete_rows, frozen, unpack
-from pmcore._passes.likelihood import Counts, terms_at
-from pmcore._passes.run import Sums, run_pass
+from pmcore._passes.counts import Counts
+from pmcore._passes.run import PerPerson, Sums, run_pass
 from pmcore._passes.tables import Tables, per_row
 
 # Spacing x slope. Interpolated log-probabilities are then off by under 1e-11.
@@ -52,7 +52,7 @@ def _interpolated(
     block: Block,
     starts: np.ndarray,
     places: np.ndarray,
-    weights: Any,
+    weights: PerPerson,
 ) -> Sums:
     rows, n, first = unpack(block), block.shape[0], itemset.first_code
     powers = np.vander(places, _WIDTH, increasing=True)
@@ -71,13 +71,13 @@ def _interpolated(
     return Sums({"counts": counts}, found)
 
 
-def counts_at(store: Store, itemset: ItemSet, stencils: Stencils, weights: Any) -> np.ndarray:
+def counts_at(store: Store, itemset: ItemSet, stencils: Stencils, weights: PerPerson) -> np.ndarray:
     """Return codes x nodes: the answers' weight, spread over the nodes around each ability."""
     work = partial(_interpolated, itemset, stencils.nodes.size, None)
     return run_pass(store, work, stencils.starts, stencils.places, weights).totals["counts"]
 
 
-def _cells(parameters: np.ndarray, block: Block, theta: Any, weights: Any) -> Sums:
+def _cells(parameters: np.ndarray, block: Block, theta: PerPerson, weights: PerPerson) -> Sums:
     rows, n = unpack(block), block.shape[0]
     shared = (per_row(theta, n), parameters, per_row(weights, n))
     if rows.indptr.size:
@@ -87,7 +87,9 @@ def _cells(parameters: np.ndarray, block: Block, theta: Any, weights: Any) -> Su
     return Sums({"gradient": gradient}, {"loglik": loglik, "by_theta": by_theta})
 
 
-def _linear(tables: Tables, base: np.ndarray, block: Block, theta: Any, weights: Any) -> Sums:
+def _linear(
+    tables: Tables, base: np.ndarray, block: Block, theta: PerPerson, weights: PerPerson
+) -> Sums:
     dense, itemset, grid = unpack(block).dense, tables.items.set, tables.grid
     if not complete_rows(dense).all():
         return Sums({"incomplete": 1}, {})
@@ -103,7 +105,7 @@ def _linear(tables: Tables, base: np.ndarray, block: Block, theta: Any, weights:
 
 
 def _of_complete_rows(
-    store: Store, items: Items, theta: Any, weights: Any
+    store: Store, items: Items, theta: PerPerson, weights: PerPerson
 ) -> tuple[np.ndarray, ...] | None:
     """Do the work of `loglik_at` from one curve for all the items, if every row allows that."""
     spacing = _RESOLUTION / max(items.steepness.max(), 1e-6)
@@ -118,16 +120,14 @@ def _of_complete_rows(
     totals, rows = run_pass(store, partial(_linear, Tables(items, grid), base), theta, weights)
     if "incomplete" in totals:
         return None
-    counts = Counts(totals["persons"], totals["sums"])
     ends = grid.ends + np.array([-1.0, 1.0]) * spacing / _RESOLUTION
-    return (
-        rows["loglik"],
-        terms_at(items, grid.nodes, ends, counts, False).gradient,
-        rows["by_theta"],
-    )
+    counts = Counts(grid.nodes, ends, totals["persons"], totals["sums"])
+    return rows["loglik"], counts.terms(items).gradient, rows["by_theta"]
 
 
-def loglik_at(store: Store, items: Items, theta: Any, weights: Any) -> tuple[np.ndarray, ...]:
+def loglik_at(
+    store: Store, items: Items, theta: PerPerson, weights: PerPerson
+) -> tuple[np.ndarray, ...]:
     """Return each person's log-likelihood, and the weighted gradients by values and theta."""
     if (found := _of_complete_rows(store, items, theta, weights)) is not None:
         return found

@@ -1,15 +1,16 @@
 """The pass: apply one function to every block of rows, on threads or on a Dask cluster."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from copy import deepcopy
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from pmcore._data.storage.dask_store import DaskStore
-from pmcore._data.storage.spread import SpreadStore
+from pmcore._data.storage.spread import Placement, Selection, SpreadStore
 from pmcore._data.stores import Block, MemoryStore, Store
 from pmcore._passes.threads import ordered_map
 
@@ -19,17 +20,31 @@ _FEW_ROWS, _FEW_CELLS = 4096, 1 << 19
 _DASK_FAN_IN = 8
 
 
+# A number for everybody, or an array with one row for everybody or a row for each person.
+PerPerson: TypeAlias = np.ndarray | float
+Rows: TypeAlias = slice | np.ndarray
+_Values = TypeVar("_Values")
+
+
+class ByPerson(ABC):
+    """Anything else that describes persons, and can be cut to some of them."""
+
+    @abstractmethod
+    def take(self, rows: Rows) -> Self:
+        """Return what describes these rows."""
+
+
 class Sums(NamedTuple):
     """What a block or a whole pass yields: totals are added up, rows are joined in order."""
 
-    totals: dict[str, Any]
+    totals: dict[Any, Any]
     rows: dict[str, np.ndarray]
 
 
 Work = Callable[..., Sums]
 
 
-def run_pass(store: Store, work: Work, *per_person: Any) -> Sums:
+def run_pass(store: Store, work: Work, *per_person: object) -> Sums:
     """Call ``work(block, *per_person)`` on all rows.
 
     Each of ``per_person`` is cut to the block's rows, unless it is a scalar. The blocks depend on
@@ -51,9 +66,11 @@ def run_pass(store: Store, work: Work, *per_person: Any) -> Sums:
     return _run_here(store, work, per_person, ordered_map)
 
 
-def cut(values: Any, rows: slice | np.ndarray) -> Any:
+def cut(values: _Values, rows: Rows) -> _Values:
     """Return some persons' values, where a scalar or a single row stands for everybody's."""
-    return values[rows] if np.ndim(values) and values.shape[0] > 1 else values
+    if isinstance(values, ByPerson):
+        return values.take(rows)
+    return values[rows] if np.ndim(values) and values.shape[0] > 1 else values  # type: ignore
 
 
 def pieces(n: int, step: int) -> Iterator[slice]:
@@ -61,7 +78,13 @@ def pieces(n: int, step: int) -> Iterator[slice]:
     return (slice(start, min(start + step, n)) for start in range(0, n, step))
 
 
-def _placed(placement: Any, work: Work, block: Block, form: Any, *per_person: Any) -> Sums:
+def _placed(
+    placement: Placement | Selection,
+    work: Work,
+    block: Block,
+    form: np.ndarray,
+    *per_person: object,
+) -> Sums:
     return work(placement.apply(block, form), *per_person)
 
 
@@ -111,22 +134,14 @@ def _join(parts: Iterable[Sums], n: int) -> Sums:
     return joined
 
 
-def _one_chunk(work: Work, chunk: np.ndarray, *per_person: Any) -> Sums:
+def _one_chunk(work: Work, chunk: np.ndarray, *per_person: object) -> Sums:
     # The cluster supplies the parallelism.
     return _run_here(MemoryStore(chunk), work, per_person, map)
 
 
 def _join_chunks(n: int, *parts: Sums) -> Sums:
     # Dask may hand a task's inputs to it again, so they must not be added to in place.
-    fresh = [
-        Sums({k: v.copy() if _is_array(v) else v for k, v in p.totals.items()}, p.rows)
-        for p in parts
-    ]
-    return _join(fresh, n)
-
-
-def _is_array(value: Any) -> bool:
-    return isinstance(value, np.ndarray) or sparse.issparse(value)
+    return _join((Sums(deepcopy(part.totals), part.rows) for part in parts), n)
 
 
 def _run_on_dask(store: DaskStore, work: Work, per_person: tuple) -> Sums:

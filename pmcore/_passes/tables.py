@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from pmcore._kernels.grid import CHUNK, HALO, Grid
 from pmcore._kernels.rows import Rows, aligned, complete_rows, entries, frozen, unpack
 from pmcore._kernels.simd import WIDTH
 from pmcore._passes.packing import Packing
-from pmcore._passes.population import deviations, unpacked
+from pmcore._passes.run import PerPerson
 
 # Ability ranges reach this many prior SDs, beyond which a normal holds 1e-15.
 REACH, _TAIL_SDS = 8.0, 6.0
@@ -26,13 +26,6 @@ FEW = 0.1
 # Up to this share of missing answers, taking them off is quicker than adding up the others.
 _MOST_GAPS = 0.2
 _SIDES = np.array([-1.0, 1.0])
-# A plain sum is as exact with steepest slopes this much smaller as interpolation is with the real.
-_FOR_SUMS = 0.4
-# With more scales than this, the product grid is too slow to be the default.
-_FEW_SCALES = 3
-
-# How several scales are integrated: by expectation propagation, or on one of two product grids.
-Accuracy = Literal["rough", "exact", "finer"]
 
 
 class ItemCoreset(NamedTuple):
@@ -68,30 +61,16 @@ class Tables:
     grid: Grid
     log_prior: np.ndarray | float = 0.0
     subset: ItemCoreset | None = None
-    accuracy: Accuracy = "exact"
 
     @classmethod
-    def for_population(
-        cls,
-        items: Items,
-        mu: Any,
-        sigma: Any,
-        accuracy: Accuracy | None = None,
-        *,
-        sums_only: bool = False,
+    def covering(
+        cls, items: Items, mu: PerPerson, sigma: PerPerson, slopes: np.ndarray | None = None
     ) -> "Tables":
         """Tabulate wherever a person with one of these normal priors can end up.
 
-        With ``sums_only``, the grid need serve only integrals, and no modes or draws.
+        The spacing suits the ``slopes``, which are by default the items' own.
         """
-        slopes = items.steepness
-        if items.set.scales:
-            slopes = np.append(slopes, _joint_slope(items, sigma))
-        elif sums_only:
-            # Where no posterior can be narrower than a cell, nothing is read between the nodes.
-            sharpest = np.sqrt(slopes @ slopes / 2 + np.min(sigma) ** -2.0)
-            slopes = np.minimum(slopes, _FOR_SUMS * sharpest / 1.1).clip(_FOR_SUMS * slopes.max())
-        sigma = deviations(sigma)
+        slopes = items.steepness if slopes is None else slopes
         ends, settled, widest = np.zeros(2), np.zeros(2, bool), np.max(sigma)
         for reach in (REACH, 1.5 * REACH, 2.25 * REACH):
             ends = np.where(settled, ends, [np.min(mu - reach * sigma), np.max(mu + reach * sigma)])
@@ -101,8 +80,12 @@ class Tables:
             settled |= 100 * rises.sum(axis=0) < reach - _TAIL_SDS
             if settled.all():
                 break
-        accuracy = accuracy or ("rough" if items.set.n_scales > _FEW_SCALES else "exact")
-        return cls(items, Grid.between(ends[0], ends[1], slopes, exact=False), accuracy=accuracy)
+        return cls(items, Grid.between(ends[0], ends[1], slopes, exact=False))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the tables hold all items and nothing else."""
+        return self.subset is None and not np.ndim(self.log_prior)
 
     @cached_property
     def _scales(self) -> dict[int, "Tables"]:
@@ -113,7 +96,7 @@ class Tables:
         """The tables of each scale that has items, all on this grid."""
         return self._scales if self.items.set.scales else {0: self}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Rebuilding the tables on a worker is cheaper than sending them.
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
@@ -146,7 +129,7 @@ class Tables:
     def _packed(self) -> dict[Packing, tuple[np.ndarray, ...]]:
         return {}
 
-    def _with_coarse(self, table: np.ndarray, extra: Any) -> tuple[np.ndarray, ...]:
+    def _with_coarse(self, table: np.ndarray, extra: PerPerson) -> tuple[np.ndarray, ...]:
         coarse = np.linspace(HALO, self.grid.last, CHUNK).round().astype(np.int64)
         rough = table.take(coarse, 1, aligned((len(table), CHUNK)), "clip")
         return table, np.zeros(table.shape[1]) + extra, rough, coarse
@@ -178,7 +161,7 @@ class Tables:
         packing = Packing.of(itemset, block, self.grid.nodes.size)
         return Coded(rows.dense, flags, None, packing, packing.rows(block))
 
-    def _windows(self, n: int, mu: Any, sigma: Any, depth: float) -> tuple[Any, ...]:
+    def _windows(self, n: int, mu: PerPerson, sigma: PerPerson, depth: float) -> tuple:
         prior, grid = np.empty((2, n)), self.grid
         prior[0], prior[1] = mu, np.maximum(1.0 / np.square(sigma), _LEAST_PRECISION)
         spans, values = np.empty((n, 3), np.int64), np.empty(n * grid.nodes.size + 2 * WIDTH)
@@ -193,7 +176,7 @@ class Tables:
         return shared[-2], shared[-1]
 
     def curves(
-        self, block: Block | Coded, mu: Any, sigma: Any, depth: float
+        self, block: Block | Coded, mu: PerPerson, sigma: PerPerson, depth: float = INTEGRAL_DEPTH
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the spans and values of each row's log-posterior, down to ``depth`` below its top.
 
@@ -222,14 +205,6 @@ class Tables:
         return shared[-2], shared[-1]
 
 
-def _joint_slope(items: Items, sigma: np.ndarray) -> float:
-    """Return a slope whose grid resolves any ability given the others. Nothing is read between."""
-    rows = np.r_[np.arange(0, len(sigma), -(-len(sigma) // 64)), sigma.argmin(axis=0)]
-    prior = np.einsum("jkk->jk", np.linalg.inv(unpacked(sigma[rows]))).max(axis=0)
-    answers = np.bincount(items.set.scale_of_item, items.steepness**2 / 3, prior.size)
-    return float(np.sqrt(prior + answers).max() / 3)
-
-
-def per_row(values: Any, n: int) -> np.ndarray:
+def per_row(values: PerPerson, n: int) -> np.ndarray:
     """Return one float for each of a block's rows, as kernels take them."""
-    return frozen(values if np.ndim(values) else np.full(n, values))
+    return frozen(np.asarray(values) if np.ndim(values) else np.full(n, values))

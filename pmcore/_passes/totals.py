@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pmcore._data.stores import Block, Store, densify
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
-from pmcore._passes.run import Sums, run_pass
+from pmcore._passes.run import PerPerson, Sums, run_pass
 
 
 class Chances(NamedTuple):
@@ -55,7 +55,7 @@ def without_each(known: Chances, items: list[np.ndarray]) -> Iterator[Chances]:
     yield from without_each(known.plus(items[:half]), items[half:])
 
 
-def _count(itemset: ItemSet, block: Block, weights: Any) -> Sums:
+def _count(itemset: ItemSet, block: Block, weights: PerPerson) -> Sums:
     answers, size = densify(block), itemset.n_codes - itemset.size + 1
     totals, counts = answers.sum(axis=1, dtype=np.int64), np.empty((itemset.n_codes, size))
     weights = np.broadcast_to(weights, totals.shape)
@@ -67,6 +67,6 @@ def _count(itemset: ItemSet, block: Block, weights: Any) -> Sums:
     return Sums({"counts": counts}, {})
 
 
-def counts_by_total(store: Store, itemset: ItemSet, weights: Any) -> np.ndarray:
+def counts_by_total(store: Store, itemset: ItemSet, weights: PerPerson) -> np.ndarray:
     """Return codes x totals: the weight of each answer among complete rows with each total."""
     return run_pass(store, partial(_count, itemset), weights).totals["counts"]

@@ -7,7 +7,6 @@ import pymc as pm
 
 from pmcore._compat import Result
 from pmcore._diagnostics.pair import INTERVAL
-from pmcore._passes.population import overall
 from pmcore._passes.totals import by_item
 from pmcore._plots.bands import bands, shares
 from pmcore._plots.canvas import GUIDE, Canvas, as_text
@@ -152,5 +151,5 @@ def plot_information(
 
 
 def _nodes(fit: Stored) -> np.ndarray:
-    mean, sd = overall(*(each.mean(axis=0) for each in fit.populations))
+    mean, sd = fit.populations.at(None).overall()
     return mean + sd * np.linspace(-4, 4, 321)

@@ -5,7 +5,7 @@ import pymc as pm
 from pmcore._compat import Result
 from pmcore._guards import warn
 from pmcore._models.reading.subset import subset_model
-from pmcore._passes.tables import Accuracy
+from pmcore._persons.scales import Accuracy
 from pmcore._results.fitted import matched
 
 

@@ -1,7 +1,5 @@
 """Turning draws of the unconstrained values into the groups of a result."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -9,6 +7,7 @@ from pmcore._families.items import reported_rows
 from pmcore._fitting import assemble
 from pmcore._fitting.checks.review import review
 from pmcore._fitting.fit import Fit
+from pmcore._persons.population import Population, normal
 from pmcore._posterior.checks.check import Visit
 from pmcore._posterior.samplers.density import quick_model
 from pmcore._results.labels import SAMPLE_DIMS
@@ -19,14 +18,14 @@ def draw_groups(fit: Fit, u: np.ndarray, seen: Visit | None) -> dict[str, xr.Dat
     structure, compiled, shape = fit.problem.structure, fit.problem.compiled, u.shape[:2]
     model, objective = quick_model(compiled), fit.objective
     x = np.empty(u.shape)
-    populations: list[tuple[Any, Any]] = []
+    populations: list[Population] = []
     items = np.empty((*shape, structure.itemset.n_values))
     values: dict[str, np.ndarray] = {}
     for at in np.ndindex(shape):
         (x[at],) = model.constrain(u[at])
         items[at], mu, sigma, *named = model.named(x[at], objective.sample.rows)
         same = any(at) and not compiled.population
-        populations.append(populations[0] if same else objective.population(mu, sigma))
+        populations.append(populations[0] if same else normal(mu, sigma).pooled(objective.weights))
         for name, value in zip(model.names, named, strict=True):
             if name not in values:
                 values[name] = np.empty((*shape, *value.shape), value.dtype)

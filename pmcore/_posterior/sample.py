@@ -20,7 +20,6 @@ from pmcore._fitting.information import information
 from pmcore._guards import import_extra, require_memory, warn
 from pmcore._models.reading.read import read_model
 from pmcore._models.reading.structure import Structure
-from pmcore._passes.population import overall
 from pmcore._passes.threads import serial_blas
 from pmcore._posterior.checks.alarms import SD_RATIOS, sampler_health
 from pmcore._posterior.checks.check import check_group, visit
@@ -279,7 +278,7 @@ def _coordinates(fit: Fit, final: bool) -> Coordinates:
         curvature = information(objective, state, exact=True)
     if final and fit.full is not None and fit.calibration in ("weights", "offset"):
         curvature = corrected(curvature, (objective, state), (fit.everybody, fit.full))
-    population = overall(*objective.population(state.mu, state.sigma))
+    population = state.population.pooled(objective.weights).overall()
     found = AtMode.of(fit.problem, state.x, curvature, population)
     return found if fit.integrated is None else Conditional.of(found, fit.integrated.trace)
 

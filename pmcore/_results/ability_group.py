@@ -1,7 +1,7 @@
 """The layout of a result's ``abilities``: the persons', and their population's."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import xarray as xr
 
 from pmcore._families.itemset import ItemSet
 from pmcore._models.reading.structure import Structure
-from pmcore._passes.population import correlations, deviations, packed
+from pmcore._persons.population import MultiNormal, Normal, Population
 from pmcore._results.labels import SAMPLE_DIMS, storable
 
 
@@ -21,35 +21,43 @@ def scale_coords(itemset: ItemSet) -> dict[str, Any]:
 def ability_group(
     structure: Structure,
     estimates: tuple[np.ndarray, np.ndarray],
-    reliability: Any,
-    populations: Sequence[tuple[Any, Any]],
+    reliability: np.ndarray | float,
+    populations: Sequence[Population],
     shape: tuple[int, ...],
 ) -> xr.Dataset:
-    """Return the group, from abilities and errors, and each draw's pooled mu and sigma."""
+    """Return the group, from abilities and errors, and each draw's pooled population."""
     coords = scale_coords(structure.itemset)
     own, sizes = tuple(coords), (*shape, *map(len, coords.values()))
-    mu, sigma = (
-        np.concatenate([np.atleast_1d(v) for v in each]) for each in zip(*populations, strict=True)
-    )
     variables = {
         "theta": (("person", *own), estimates[0]),
         "se": (("person", *own), estimates[1]),
         "reliability": (own, reliability),
-        "population_mean": ((*SAMPLE_DIMS, *own), mu.reshape(sizes)),
-        "population_sd": ((*SAMPLE_DIMS, *own), deviations(sigma).reshape(sizes)),
+        "population_mean": ((*SAMPLE_DIMS, *own), np.reshape([v.mean for v in populations], sizes)),
+        "population_sd": ((*SAMPLE_DIMS, *own), np.reshape([v.sd for v in populations], sizes)),
     }
-    if own:
-        matrices, coords["scale_2"] = correlations(sigma).reshape(*sizes, -1), coords["scale"]
+    if correlations := [v.correlation for v in populations if isinstance(v, MultiNormal)]:
+        matrices, coords["scale_2"] = np.reshape(correlations, (*sizes, -1)), coords["scale"]
         variables["population_correlation"] = (*SAMPLE_DIMS, "scale", "scale_2"), matrices
     coords |= dict(zip(SAMPLE_DIMS, map(np.arange, shape), strict=True))
     return xr.Dataset(variables, coords | {"person": storable(structure.labels["person"])})
 
 
-def read_populations(mean: np.ndarray, sd: np.ndarray, correlation: Any) -> tuple[np.ndarray, ...]:
-    """Return mu and sigma by draw, from chains x draws x any populations x any scales."""
-    mean, sd = (v.reshape(-1, *v.shape[2:]) for v in (mean, sd))
-    if correlation is None:
-        return mean, sd
-    return mean, packed(
-        sd, np.reshape(correlation.to_numpy(), (len(sd), 1, *correlation.shape[2:]))
-    )
+class PopulationDraws(NamedTuple):
+    """A normal population whose parameters have a first axis of draws."""
+
+    stacked: Normal | MultiNormal
+
+    @classmethod
+    def read(
+        cls, mean: np.ndarray, sd: np.ndarray, correlation: xr.DataArray | None
+    ) -> "PopulationDraws":
+        """Take chains x draws x any populations x any scales."""
+        mean, sd = (v.reshape(-1, *v.shape[2:]) for v in (mean, sd))
+        if correlation is None:
+            return cls(Normal(mean, sd))
+        matrices = correlation.to_numpy().reshape(len(sd), -1, *correlation.shape[-2:])
+        return cls(MultiNormal.of(mean, sd, matrices))
+
+    def at(self, k: int | None) -> Normal | MultiNormal:
+        """Return one draw, or for None the mean of all."""
+        return self.stacked.map(lambda v: np.mean(v, axis=0) if k is None else np.asarray(v)[k])

@@ -7,9 +7,9 @@ import pymc as pm
 import xarray as xr
 
 from pmcore._families.items import reported_rows
-from pmcore._passes.item_fit import item_fit, posterior_counts
+from pmcore._passes.item_fit import item_fit
 from pmcore._passes.summary import summarise
-from pmcore._passes.tables import Tables
+from pmcore._persons.choice import integrator_for
 from pmcore._results.ability_group import ability_group
 from pmcore._results.fitted import Fitted
 from pmcore._results.format import Stored, is_ours
@@ -30,21 +30,21 @@ def described(fit: Any, model: pm.Model | None) -> Stored:
     if fitted.stored and fitted.same_persons:
         return fitted.stored
     structure, draw = fitted.structure, fitted.priors(None)
-    store, (items, mu, sigma) = structure.store, fitted.average(draw)
-    tables, population = Tables.for_population(items, mu, sigma), fitted.pool(mu, sigma)
-    totals, rows = posterior_counts(store, tables, mu, sigma, structure.weights)
+    store, (items, people) = structure.store, fitted.average(draw)
+    integrator, population = integrator_for(items, people), people.pooled(structure.weights)
+    counts, found = integrator.count(store, people, structure.weights, by_code=True)
     summary = summarise(store, structure.itemset)
-    measures = item_fit(tables, totals["counts"], population) | {
+    measures = item_fit(items, counts, *population.overall()) | {
         "n_answers": summary.item_given,
         "n_right": summary.item_score,
         "unanswered": summary.categories_used == 0,
         "constant": summary.categories_used == 1,
     }
     labels, weights = structure.labels, np.broadcast_to(structure.weights, store.shape[0])
-    theta, se = rows["theta"], np.sqrt(rows["variance"])
+    theta, se = found.theta, np.sqrt(found.variance)
     error, mean, square = (np.average(v, 0, weights) for v in (se**2, theta, theta**2))
     reliability = 1 - error / (square - mean**2 + error)
-    record = {"log_likelihood": weights @ rows["loglik"], "total_weight": weights.sum()}
+    record = {"log_likelihood": weights @ found.loglik, "total_weight": weights.sum()}
     attrs = {
         "estimator": "map" if fitted.is_mode else "other",
         "abilities": "marginal" if structure.marginal else "joint",

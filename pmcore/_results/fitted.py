@@ -23,16 +23,16 @@ from pmcore._models.reading.read import read_any, read_model
 from pmcore._models.reading.structure import Structure
 from pmcore._ops.arguments import known_shape
 from pmcore._ops.graphs import depends_on, freeze, interpret, substitute, take_rows
-from pmcore._passes.population import pooled
 from pmcore._passes.summary import fingerprints
+from pmcore._persons.population import Normal, Population, normal
 from pmcore._results.format import Stored, is_ours, pack
 from pmcore._results.labels import SAMPLE_DIMS, storable
 
 _APPROXIMATION_DRAWS, _AVERAGED_DRAWS = 1000, 200
 _REMEDY = "Give the model that was fitted, or the same model of other persons."
 
-# The items, and the persons' mu and sigma. Abilities that are not integrated out stand for mu.
-Draw = tuple[Items, Any, Any]
+# Abilities that are not integrated out stand for the population's mean.
+Draw = tuple[Items, Population]
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +167,7 @@ class Fitted:
         def draw(k: int) -> Draw:
             values, *population = function(k)
             mu, sigma = (np.asarray(v.item() if v.size == 1 else v, float)[()] for v in population)
-            return Items(structure.itemset, values), mu, sigma
+            return Items(structure.itemset, values), normal(mu, sigma)
 
         return draw
 
@@ -181,22 +181,21 @@ class Fitted:
         draw = self.parameters(None)
 
         def overall(k: int) -> Draw:
-            items, mu, sigma = draw(k)
-            return items, *self.pool(mu, sigma if self.structure.marginal else 0.0)
+            items, population = draw(k)
+            population = population if self.structure.marginal else Normal(population.mean, 0.0)
+            return items, population.pooled(self.structure.weights)
 
         return overall
 
-    def pool(self, mu: Any, sigma: Any) -> tuple[Any, Any]:
-        """Return the mu and sigma of all the model's persons together."""
-        return pooled(mu, sigma, self.structure.weights)
-
     def average(self, draw: Callable[[int], Draw]) -> Draw:
         """Return the mean of evenly spaced draws."""
-        picks, totals = evenly(self.size, _AVERAGED_DRAWS), [0.0, 0.0, 0.0]
-        for items, mu, sigma in map(draw, picks):
-            pairs = zip(totals, (items.values, mu, sigma), strict=True)
-            totals = [total + value / picks.size for total, value in pairs]
-        return Items(self.structure.itemset, np.asarray(totals[0])), totals[1], totals[2]
+        picks = evenly(self.size, _AVERAGED_DRAWS)
+        items, population = draw(picks[0])
+        totals = [items.values, *population.parameters]
+        for items, population in map(draw, picks[1:]):
+            totals = [*map(np.add, totals, (items.values, *population.parameters))]
+        values, *parameters = (total / picks.size for total in totals)
+        return Items(items.set, np.asarray(values)), population.with_parameters(*parameters)
 
     def _values(self, rv: TensorVariable) -> np.ndarray:
         """Return a free variable's draws, with their labels in the model's order."""

@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from pmcore._compat import Result, groups_of, make_result, read_result
-from pmcore._results.ability_group import read_populations
+from pmcore._passes.run import PerPerson
+from pmcore._results.ability_group import PopulationDraws
 from pmcore._results.item_group import StoredItems, upgraded
 from pmcore._results.labels import SAMPLE_DIMS
 
@@ -36,7 +37,7 @@ def is_ours(result: Any) -> bool:
     return bool(_version(result)) and "optimizer_result" in groups_of(result)
 
 
-def weights_fingerprint(weights: Any) -> str:
+def weights_fingerprint(weights: PerPerson) -> str:
     """Return a digest of the persons' weights, the same for one number as for its repeats."""
     values = np.atleast_1d(weights)
     return hashlib.sha256((values if np.ptp(values) else values[:1]).tobytes()).hexdigest()[:32]
@@ -131,12 +132,12 @@ class Stored:
         return StoredItems(self.statistics)
 
     @cached_property
-    def populations(self) -> tuple[np.ndarray, ...]:
-        """The mu and sigma of all persons together, by draw."""
+    def populations(self) -> PopulationDraws:
+        """The population of all persons together, by draw."""
         correlation = self.abilities.get("population_correlation")
         own = (self.abilities[f"population_{name}"].to_numpy() for name in ("mean", "sd"))
         mean, sd = (v if correlation is None else v[:, :, None] for v in own)
-        return read_populations(mean, sd, correlation)
+        return PopulationDraws.read(mean, sd, correlation)
 
     @property
     def has_one_population(self) -> bool:
@@ -147,14 +148,14 @@ class Stored:
         """
         if "populations" in self.record.attrs:
             return self.record.attrs["populations"] == "one"
-        sd, posterior = self.populations[1][0], self.groups["posterior"]
+        sd, posterior = self.populations.at(0).sd, self.groups["posterior"]
         single = [v.values.flat[0] for v in posterior.values() if v.ndim == len(SAMPLE_DIMS)]
         plain = np.isclose(sd, [float(f"{sd:.4g}"), *single], rtol=1e-10, atol=0).any()
         return bool(plain) or not self.marginal
 
     def require_abilities(self) -> None:
         """Refuse a result that never saw all its persons."""
-        if np.isnan(self.populations[0]).any():
+        if np.isnan(self.populations.stacked.mean).any():
             raise ValueError("fit stopped before its first full pass. Resume it with start=fit.")
 
     @property

@@ -17,8 +17,8 @@ from pmcore._families.itemset import ItemSet
 from pmcore._families.names import stored_family
 from pmcore._families.scales import on_scales
 from pmcore._families.versions import Versions
-from pmcore._passes.population import packed
-from pmcore._results.ability_group import read_populations
+from pmcore._persons.population import MultiNormal, Normal
+from pmcore._results.ability_group import PopulationDraws
 from pmcore._results.format import Stored
 from pmcore._results.item_group import StoredItems, item_group
 
@@ -29,10 +29,10 @@ _USUAL = {"a": 1.0, "c": 0.0, "u": 1.0}
 
 @dataclass(frozen=True, eq=False)
 class Bank:
-    """``populations`` is mu and sigma by draw. A table has no ``stored`` result."""
+    """A table has no ``stored`` result."""
 
     items: StoredItems
-    populations: tuple[np.ndarray, ...]
+    populations: PopulationDraws
     stored: Stored | None
 
     @classmethod
@@ -43,10 +43,9 @@ class Bank:
             return cls(stored.items, stored.populations, stored)
         items = _from_table(fit)
         if (size := items.set.n_scales) == 1:
-            return cls(items, (np.zeros(1), np.ones(1)), None)
-        return cls(
-            items, (np.zeros((1, 1, size)), packed(np.ones((1, 1, size)), np.eye(size))), None
-        )
+            return cls(items, PopulationDraws(Normal(np.zeros(1), np.ones(1))), None)
+        standard = MultiNormal.of(np.zeros((1, 1, size)), np.ones((1, 1, size)), np.eye(size))
+        return cls(items, PopulationDraws(standard), None)
 
     @property
     def groups(self) -> pd.Index | None:
@@ -55,8 +54,8 @@ class Bank:
             return pd.Index(versions.groups)
         return self.stored.groups["posterior"].indexes.get("group") if self.stored else None
 
-    def by_group(self) -> tuple[np.ndarray, ...] | None:
-        """Return mu and sigma by draw and group, if nothing else describes the population."""
+    def by_group(self) -> PopulationDraws | None:
+        """Return each group's population, if nothing else describes the population."""
         if self.stored is None or "beta" in (posterior := self.stored.groups["posterior"]):
             return None
         dims = ("group", "scale")[: 1 + bool(self.items.scales)]
@@ -65,7 +64,7 @@ class Bank:
         ):
             return None
         correlation = posterior.get("correlation") if self.items.scales else None
-        return read_populations(
+        return PopulationDraws.read(
             posterior["mu"].to_numpy(), posterior["sigma"].to_numpy(), correlation
         )
 

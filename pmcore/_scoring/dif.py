@@ -11,14 +11,14 @@ from pmcore._data.grouping import Grouping, person_column, read_grouping, read_w
 from pmcore._data.stores import Store
 from pmcore._families.items import Items
 from pmcore._guards import warn
-from pmcore._passes.by_group import group_pass
+from pmcore._passes.counts import Counts
 from pmcore._passes.item_fit import item_fit
-from pmcore._passes.likelihood import Counts, item_terms
-from pmcore._passes.population import deviations
-from pmcore._passes.scales import scale_store
-from pmcore._passes.tables import Tables
 from pmcore._passes.threads import serial_blas
+from pmcore._persons.grid import OnGrid
+from pmcore._persons.population import Normal
+from pmcore._persons.scales import scale_store
 from pmcore._scoring.bank import Bank
+from pmcore._scoring.by_group import group_pass
 from pmcore._scoring.significance import adjusted
 from pmcore._scoring.source import read_answers
 
@@ -119,9 +119,9 @@ def _fitted_groups(bank: Bank, groups: Grouping) -> tuple[np.ndarray, np.ndarray
             "use a fit without dif=."
         )
     own = bank.by_group() if places.min() >= 0 else None
-    mu, sigma = (each.mean(axis=0) for each in own or bank.populations)
+    people = (own or bank.populations).at(None)
     shape = -1, bank.items.set.n_scales
-    mu, sd = (np.reshape(v, shape)[places if own else 0 * places] for v in (mu, deviations(sigma)))
+    mu, sd = (np.reshape(v, shape)[places if own else 0 * places] for v in (people.mean, people.sd))
     return versions.columns[places] if versions else np.tile(bank.items.own, (size, 1)), mu, sd
 
 
@@ -132,8 +132,7 @@ def _screen(
     size, whole = len(items), bool(np.ptp(populations, axis=0).any())
     for count in range(_MOST_STEPS):
         tables = [
-            Tables.for_population(own, *prior)
-            for own, prior in zip(items, populations, strict=True)
+            OnGrid.of(own, Normal(*prior)) for own, prior in zip(items, populations, strict=True)
         ]
         totals = group_pass(store, tables, populations, group, weights, whole=whole)
         gradient, information = np.hsplit(
@@ -151,10 +150,8 @@ def _screen(
     found = {name: np.empty((size, itemset.size)) for name in ("n_answers", "md", "rmsd")}
     for g, own in enumerate(tables):
         counts, moves = totals[f"counts {g}"], own.items.moves(centre)
-        terms, measures = (
-            item_terms(own, Counts(counts, None)),
-            item_fit(own, counts, populations[g]),
-        )
+        counted = Counts(own.tables.grid.nodes, own.tables.grid.ends, counts)
+        terms, measures = counted.terms(own.items), item_fit(own.items, counted, *populations[g])
         found["n_answers"][g] = np.bincount(itemset.item_of_code, counts.sum(axis=1)).round()
         found["md"][g], found["rmsd"][g] = measures["md"], measures["rmsd"]
         for k, (alike, known) in enumerate(zip(itemset.groups, terms.information, strict=True)):

@@ -13,13 +13,12 @@ from pmcore._data.stores import Store
 from pmcore._docstrings import completed_by
 from pmcore._families.items import Items
 from pmcore._guards import require_memory
-from pmcore._passes.item_fit import posterior_counts
-from pmcore._passes.item_pairs import pair_sums
-from pmcore._passes.population import on_one_scale
-from pmcore._passes.scales import scale_store
-from pmcore._passes.tables import Tables
 from pmcore._passes.threads import serial_blas
 from pmcore._passes.totals import by_item, counts_by_total, starting_from, without_each
+from pmcore._persons.choice import integrator_for
+from pmcore._persons.population import Population
+from pmcore._persons.scales import scale_store
+from pmcore._scoring.item_pairs import pair_sums
 from pmcore._scoring.significance import adjusted
 from pmcore._scoring.source import Source
 from pmcore._scoring.sum_scores import complete_summary, fine_nodes
@@ -45,12 +44,12 @@ def _prepared(source: Source, weights: Any, mu: Any, sigma: Any) -> Source:
     return source
 
 
-def _each_scale(source: Source) -> Iterator[tuple[pd.Index, Store, Items, Any, Any]]:
+def _each_scale(source: Source) -> Iterator[tuple[pd.Index, Store, Items, Population]]:
     """Yield each scale as a test of its own, which it is once the others are integrated out."""
-    items, mu, sigma = source.at(None)
+    items, population = source.at(None)
     for k, own in items.by_scale.items():
         labels = source.labels[items.set.by_scale[k].items]
-        yield labels, scale_store(source.store, items.set, k), own, *on_one_scale(mu, sigma, k)
+        yield labels, scale_store(source.store, items.set, k), own, population.on_scale(k)
 
 
 @completed_by(_SHARED_DOC)
@@ -89,10 +88,10 @@ def item_fit(
     is_fitted, parts = source.is_fitted(), []
     n = float(np.sum(np.broadcast_to(source.weights, source.data.shape[0])))
     with serial_blas():
-        for labels, store, items, mu, sigma in _each_scale(source):
+        for labels, store, items, population in _each_scale(source):
             complete_summary(store, items, source.data.persons, "S-X2", "use item_table's rmsd")
             counts, itemset = counts_by_total(store, items.set, source.weights), items.set
-            nodes, density = _population(source, store, items, mu, sigma)
+            nodes, density = _population(source, store, items, population)
             curves, rows = by_item(items, nodes), []
             for i, rest in enumerate(without_each(starting_from(density), curves)):
                 logs = np.full((len(curves[i]), counts.shape[1]), -np.inf)
@@ -115,15 +114,17 @@ def item_fit(
 
 
 def _population(
-    source: Source, store: Store, items: Items, mu: Any, sigma: Any
+    source: Source, store: Store, items: Items, population: Population
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return nodes and their weights. Several populations together are the mean posterior."""
+    mu, sigma = population.mean, population.sd
     nodes = fine_nodes(items, mu, sigma)
     if not (np.ndim(mu) or np.ndim(sigma) or source.pooled):
         return nodes, np.exp(-(((nodes - mu) / sigma) ** 2) / 2)
-    tables = Tables.for_population(items, mu, sigma)
-    counts = posterior_counts(store, tables, mu, sigma, source.weights).totals["counts"]
-    return nodes, np.interp(nodes, tables.grid.nodes, np.maximum(counts.sum(axis=0), 0.0))
+    counts = integrator_for(items, population).count(
+        store, population, source.weights, by_code=True
+    )[0]
+    return nodes, np.interp(nodes, counts.nodes, np.maximum(counts.at_nodes.sum(axis=0), 0.0))
 
 
 def _chi_square(observed: np.ndarray, expected: np.ndarray) -> tuple[float, int]:
@@ -181,10 +182,8 @@ def local_dependence(
     m = source.itemset.size
     require_memory(400 * m**2, f"The pairs of {m:,} items", "Give the answers to fewer items.")
     with serial_blas(), np.errstate(divide="ignore", invalid="ignore"):
-        for labels, store, items, mu, sigma in _each_scale(source):
-            sums = pair_sums(
-                store, Tables.for_population(items, mu, sigma), mu, sigma, source.weights
-            )
+        for labels, store, items, population in _each_scale(source):
+            sums = pair_sums(store, integrator_for(items, population), population, source.weights)
             n, mean = sums["given"], sums["sum"] / sums["given"]
             variance = sums["square"] / n - mean**2
             q3 = (sums["product"] / n - mean * mean.T) / np.sqrt(variance * variance.T)

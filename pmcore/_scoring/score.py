@@ -8,19 +8,17 @@ import pymc as pm
 import xarray as xr
 
 from pmcore._guards import require_memory, warn
-from pmcore._passes.likelihood import ability_pass
 from pmcore._passes.person_fit import person_fit_sums
-from pmcore._passes.population import deviations, on_one_scale
-from pmcore._passes.scales import scale_store
-from pmcore._passes.scoring import draw_pass, mode_pass, weighted_likelihood_pass
 from pmcore._passes.summary import summarise
-from pmcore._passes.tables import Tables
 from pmcore._passes.threads import serial_blas
+from pmcore._persons.choice import integrator_for
+from pmcore._persons.scales import scale_store
 from pmcore._results.ability_group import scale_coords
 from pmcore._results.fitted import Draw, evenly
 from pmcore._results.labels import storable
 from pmcore._scoring.source import Source
 from pmcore._scoring.sum_scores import by_totals, complete_summary
+from pmcore._scoring.weighted_likelihood import weighted_likelihood_pass
 
 Method = Literal["eap", "map", "wle", "sum"]
 # An EAP averages over as many of a posterior's draws as make this many cells, within limits.
@@ -116,7 +114,7 @@ def score(
         if method == "eap":
             found = _posterior_means(source)
         elif method == "map":
-            found = mode_pass(source.store, Tables.for_population(*mean), *mean[1:])
+            found = integrator_for(*mean).modes(source.store, mean[1]).rows
         else:
             found = _scale_by_scale(source, mean, method)
         theta, se = found.pop("theta"), np.sqrt(found.pop("variance"))
@@ -138,10 +136,8 @@ def _posterior_means(source: Source) -> dict[str, np.ndarray]:
     picks = evenly(source.size, int(np.clip(_CELL_BUDGET / (n * m), *_DRAW_LIMITS)))
     theta: Any = 0.0
     square: Any = 0.0
-    for items, mu, sigma in map(source.at, picks):
-        rows = ability_pass(
-            source.store, Tables.for_population(items, mu, sigma), True, mu, sigma
-        ).rows
+    for items, population in map(source.at, picks):
+        rows = integrator_for(items, population).estimate(source.store, population).rows
         theta += rows["theta"] / picks.size
         square += (rows["theta"] ** 2 + rows["variance"]) / picks.size
     return {"theta": theta, "variance": np.maximum(square - theta**2, 0.0)}
@@ -149,10 +145,10 @@ def _posterior_means(source: Source) -> dict[str, np.ndarray]:
 
 def _scale_by_scale(source: Source, mean: Draw, method: Method) -> dict[str, np.ndarray]:
     """Return Warm's or total-score estimates. A scale with no items keeps its prior."""
-    (items, mu, sigma), shape = mean, (source.data.shape[0], source.itemset.n_scales)
+    (items, population), shape = mean, (source.data.shape[0], source.itemset.n_scales)
     found = {
         name: np.array(np.broadcast_to(np.reshape(prior, (-1, shape[1])), shape), float)
-        for name, prior in (("theta", mu), ("variance", np.square(deviations(sigma))))
+        for name, prior in (("theta", population.mean), ("variance", np.square(population.sd)))
     }
     if method == "sum":
         longest = max(own.set.n_codes - own.set.size for own in items.by_scale.values())
@@ -162,15 +158,15 @@ def _scale_by_scale(source: Source, mean: Draw, method: Method) -> dict[str, np.
         }
         found["sum_score"] = np.zeros(shape, np.int64)
     for k, own in items.by_scale.items():
-        store, prior = scale_store(source.store, items.set, k), on_one_scale(mu, sigma, k)
+        store, prior = scale_store(source.store, items.set, k), population.on_scale(k)
         if method == "wle":
-            rows = weighted_likelihood_pass(store, Tables.for_population(own, *prior), *prior).rows
+            rows = weighted_likelihood_pass(store, own, prior).rows
             found["theta"][:, k], found["variance"][:, k] = rows["theta"], rows["variance"]
             continue
         summary = complete_summary(store, own, source.data.persons, 'method="sum"', 'use "eap"')
         found["sum_score"][:, k] = summary.person_score
         (found["theta"][:, k], found["variance"][:, k]), table = by_totals(
-            summary.person_score, own, *prior
+            summary.person_score, own, prior
         )
         tables[:, : table.shape[1], k] = table[0], np.sqrt(table[1]), table[2]
     return found if items.set.scales else {name: values[:, 0] for name, values in found.items()}
@@ -189,7 +185,7 @@ def _plausible_values(source: Source, count: int, random_seed: Any) -> np.ndarra
     levels = np.random.default_rng(random_seed).random((source.data.shape[0], count))
     picks, parts = np.arange(count) * source.size // count, []
     for k in np.unique(picks):
-        items, mu, sigma = source.at(k)
-        tables = Tables.for_population(items, mu, sigma)
-        parts.append(draw_pass(source.store, tables, mu, sigma, levels[:, picks == k]))
+        items, population = source.at(k)
+        integrator = integrator_for(items, population)
+        parts.append(integrator.draw(source.store, population, levels[:, picks == k]))
     return np.concatenate(parts, axis=1)

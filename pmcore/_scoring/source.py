@@ -19,11 +19,10 @@ from pmcore._families.versions import Versions
 from pmcore._guards import warn
 from pmcore._ops.arguments import for_persons
 from pmcore._ops.graphs import value_of
-from pmcore._passes.likelihood import ability_pass
-from pmcore._passes.population import correlations, packed
 from pmcore._passes.run import cut
 from pmcore._passes.summary import fingerprints
-from pmcore._passes.tables import Tables
+from pmcore._persons.choice import integrator_for
+from pmcore._persons.population import MultiNormal, Normal
 from pmcore._results.described import needs_model
 from pmcore._results.fitted import Draw, Fitted, evenly
 from pmcore._scoring.bank import Bank
@@ -77,10 +76,11 @@ class Source:
             given = {name: value_of(value).squeeze()[()] for name, value in checked.items()}
 
         def at(k: int | None) -> Draw:
-            items, mean, spread = self.at(k)
-            if "sigma" in given and items.set.scales:
-                return items, given.get("mu", mean), packed(given["sigma"], correlations(spread))
-            return items, given.get("mu", mean), given.get("sigma", spread)
+            items, known = self.at(k)
+            mean, sd = given.get("mu", known.mean), given.get("sigma", known.sd)
+            if isinstance(known, MultiNormal):
+                return items, MultiNormal.of(mean, sd, known.correlation)
+            return items, Normal(mean, sd)
 
         # The overall SD includes what the persons' means explain, so it takes both.
         return replace(self, at=at, pooled=self.pooled * (len(given) < 2), assumed=False)
@@ -117,10 +117,10 @@ class Source:
         """Say if an assumed population is clearly off, by so many of its SDs or more."""
         if not self.assumed:
             return
-        (items, mu, sigma), n = self.at(None), self.data.shape[0]
+        (items, population), n = self.at(None), self.data.shape[0]
         store = MemoryStore(self.store.take(evenly(n, _MOST_CHECKED)))
-        rows = ability_pass(store, Tables.for_population(items, mu, sigma), True, mu, sigma).rows
-        theta, known = rows["theta"], (1 - rows["variance"]).clip(1e-9)
+        found = integrator_for(items, population).estimate(store, population)
+        theta, known = found.theta, (1 - found.variance).clip(1e-9)
         gradient = np.abs(np.sum([theta, theta**2 - known], axis=1))
         information = np.sum([known, 2 * known**2], axis=1)
         off = gradient > np.maximum(_CLEAR * np.sqrt(information + 0.01), least_gap * information)
@@ -169,7 +169,7 @@ def from_bank(bank: Bank, responses: Any, groups: Any) -> Source:
     stored, (data, positions) = bank.stored, read_answers(bank, responses)
     if stored is not None:
         stored.require_abilities()
-    group, (mu, sigma) = None, bank.populations
+    group, populations = None, bank.populations
     differ = stored is not None and not stored.has_one_population
     if groups is not None:
         own = bank.by_group()
@@ -182,14 +182,15 @@ def from_bank(bank: Bank, responses: Any, groups: Any) -> Source:
             groups = person_column(groups, "groups", data.person_data)
         labels = groups if np.ndim(groups) else [groups] * data.shape[0]
         group = read_grouping(labels, data.persons, "groups", bank.groups).codes
-        (mu, sigma), differ = own or (mu, sigma), differ and not own
+        populations, differ = own or populations, differ and not own
     store, rows = _placed(data, positions, bank.items.versions, group)
     (itemset, places), values = bank.items.set.subset(rows), bank.items.draws()
 
     def at(k: int | None) -> Draw:
-        found, *prior = (v.mean(axis=0) if k is None else v[k] for v in (values, mu, sigma))
-        prior = prior if group is None else [cut(v, group) for v in prior]
-        return Items(itemset, found[places]), prior[0], prior[1]
+        found, population = values.mean(axis=0) if k is None else values[k], populations.at(k)
+        return Items(itemset, found[places]), population if group is None else population.take(
+            group
+        )
 
     def is_fitted() -> bool:
         return stored is not None and stored.has_data(fingerprints(store))
@@ -222,8 +223,8 @@ def _through_model(fitted: Fitted, responses: Any) -> Source:
     )
 
     def at(k: int | None) -> Draw:
-        items, mu, sigma = fitted.average(draw) if k is None else draw(k)
-        return Items(itemset, items.values[places]), mu, sigma
+        items, population = fitted.average(draw) if k is None else draw(k)
+        return Items(itemset, items.values[places]), population
 
     def is_fitted() -> bool:
         return fitted.same_persons and fingerprints(store) == fingerprints(structure.store)

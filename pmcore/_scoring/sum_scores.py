@@ -8,11 +8,11 @@ import pandas as pd
 from pmcore._data.cells import show
 from pmcore._data.stores import Store
 from pmcore._families.items import Items
-from pmcore._passes.population import pooled
 from pmcore._passes.run import pieces
 from pmcore._passes.summary import Summary, summarise
 from pmcore._passes.tables import Tables
 from pmcore._passes.totals import by_item, starting_from
+from pmcore._persons.population import Population
 
 _CELLS = 1 << 21
 
@@ -33,18 +33,19 @@ def complete_summary(
 
 def fine_nodes(items: Items, mu: Any, sigma: Any) -> np.ndarray:
     """Return nodes on which a plain sum integrates any total's posterior."""
-    grid = Tables.for_population(items, mu, sigma).grid
+    grid = Tables.covering(items, mu, sigma).grid
     narrowest = ((items.steepness**2).sum() / 3 + np.min(sigma) ** -2.0) ** -0.5
     return np.arange(grid.ends[0], grid.ends[1], min(grid.spacing, narrowest))
 
 
 def by_totals(
-    totals: np.ndarray, items: Items, mu: Any, sigma: Any
+    totals: np.ndarray, items: Items, population: Population
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the persons' posterior means and variances, and those of every total with its share.
 
     The table is for the pooled population.
     """
+    mu, sigma = population.mean, population.sd
     nodes = fine_nodes(items, mu, sigma)
     shapes, logs = starting_from(np.ones(nodes.size)).plus(by_item(items, nodes))
 
@@ -58,7 +59,7 @@ def by_totals(
             [theta, np.maximum(mass @ nodes**2 / area - theta**2, 0), area * np.exp(logs[rows])]
         )
 
-    table = moments(np.arange(logs.size), *pooled(mu, sigma, 1.0))
+    table = moments(np.arange(logs.size), *population.pooled(1.0).overall())
     table[2] /= table[2].sum()
     if not (np.ndim(mu) or np.ndim(sigma)):
         return table[:2, totals], table

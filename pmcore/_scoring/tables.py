@@ -9,10 +9,9 @@ import pymc as pm
 
 from pmcore._compat import Result
 from pmcore._families.columns import columns_of
-from pmcore._passes.item_fit import item_fit, posterior_counts
-from pmcore._passes.population import pooled
+from pmcore._passes.item_fit import item_fit
 from pmcore._passes.summary import summarise
-from pmcore._passes.tables import Tables
+from pmcore._persons.choice import integrator_for
 from pmcore._results.described import described
 from pmcore._results.item_group import StoredItems
 from pmcore._scoring.bank import Bank
@@ -114,10 +113,10 @@ def _described(items: StoredItems) -> dict[str, Any]:
 
 
 def _measure(source: Source) -> pd.DataFrame:
-    (items, mu, sigma), store = source.at(None), source.store
-    tables, summary = Tables.for_population(items, mu, sigma), summarise(store, items.set)
-    counts = posterior_counts(store, tables, mu, sigma, 1.0).totals["counts"]
-    found = item_fit(tables, counts, pooled(mu, sigma, 1.0))
+    (items, population), store = source.at(None), source.store
+    counts = integrator_for(items, population).count(store, population, 1.0, by_code=True)[0]
+    found = item_fit(items, counts, *population.pooled(1.0).overall())
+    summary = summarise(store, items.set)
     columns = {"n_answers": summary.item_given, "n_right": summary.item_score}
     return pd.DataFrame(columns | {k: found[k] for k in _FIT}, source.labels)
 

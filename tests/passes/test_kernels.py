@@ -6,8 +6,8 @@ import pmcore
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._families.names import one_family
-from pmcore._passes.likelihood import ability_pass, count_pass, item_terms
-from pmcore._passes.tables import Tables
+from pmcore._persons.grid import AtModes, OnGrid
+from pmcore._persons.population import Normal
 
 
 def setting(seed, n, m, guessing, missing):
@@ -18,7 +18,7 @@ def setting(seed, n, m, guessing, missing):
     y[0], y[1], y[2] = 0, 1, np.nan
     mu, sigma = rng.normal(0, 0.5, n), rng.uniform(0.3, 1.0, n)
     itemset = ItemSet([one_family("3pl" if guessing else "2pl")], np.full(m, 2))
-    tables = Tables.for_population(Items(itemset, items[: 2 + guessing].T.ravel()), mu, sigma)
+    tables = OnGrid.of(Items(itemset, items[: 2 + guessing].T.ravel()), Normal(mu, sigma)).tables
     return y, items, mu, sigma, tables
 
 
@@ -28,22 +28,22 @@ def setting(seed, n, m, guessing, missing):
 def test_integrals_and_modes_match_a_fine_grid(m, guessing, missing):
     y, items, mu, sigma, tables = setting(m, 60, m, guessing, missing)
     store = pmcore.as_responses(y)._store
-    rows = ability_pass(store, tables, True, mu, sigma).rows
+    rows = OnGrid(tables).estimate(store, Normal(mu, sigma)).rows
     np.testing.assert_allclose(rows["loglik"], plain.marginal_rows(y, *items, mu, sigma), atol=1e-4)
     mean, sd = plain.posterior_moments(y, *items, mu, sigma)
     np.testing.assert_allclose(rows["theta"], mean, atol=1e-5)
     np.testing.assert_allclose(np.sqrt(rows["variance"]), sd, rtol=1e-3)
     modes = plain.NODES[plain.curves(y, *items, mu, sigma).argmax(axis=1)]
-    found = ability_pass(store, tables, False, mu, sigma).rows["theta"]
+    found = AtModes(tables).estimate(store, Normal(mu, sigma)).theta
     np.testing.assert_allclose(found, modes, atol=plain.NODES[1] - plain.NODES[0])
 
 
 @pytest.mark.parametrize("guessing", [False, True])
 def test_counts_give_the_exact_joint_likelihood(guessing):
     y, items, mu, sigma, tables = setting(0, 300, 40, guessing, 0.01)
-    totals, rows = count_pass(pmcore.as_responses(y)._store, tables, False, mu, sigma, 2.0)
-    expected = 2 * plain.joint_rows(y, 0.1 + 1.2 * rows["theta"], *items).sum()
-    assert item_terms(tables, totals, 0.1, 1.2).loglik == pytest.approx(expected, rel=1e-6)
+    counts, found = AtModes(tables).count(pmcore.as_responses(y)._store, Normal(mu, sigma), 2.0)
+    expected = 2 * plain.joint_rows(y, 0.1 + 1.2 * found.theta, *items).sum()
+    assert counts.moved(0.1, 1.2).terms(tables.items).loglik == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("abilities", ["joint", "marginal"])

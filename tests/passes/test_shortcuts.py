@@ -14,11 +14,12 @@ from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._families.names import families_of
 from pmcore._kernels.grid import Grid
-from pmcore._passes import known, narrowing
-from pmcore._passes.by_score import ScoreTable
-from pmcore._passes.likelihood import count_pass, item_terms
+from pmcore._passes import known
 from pmcore._passes.packing import Packing
 from pmcore._passes.tables import Tables
+from pmcore._persons import narrowing
+from pmcore._persons.grid import AtModes, OnGrid
+from pmcore._persons.population import Normal
 
 N = 12_000
 
@@ -44,20 +45,22 @@ def test_a_pass_equals_one_without_shortcuts(kind, m, missing, marginal):
     case, items, dense, slow = setting(kind, m, missing)
     rng = np.random.default_rng(0)
     mu, weights = rng.normal(0.3, 0.4, N), rng.integers(0, 3, N) * 1.0
-    tables = Tables.for_population(items, mu, 1.3)
-    assert (ScoreTable.of(tables, marginal, mu, 1.3, N) is None) == (kind in ("3pl", "mixed"))
+    integrator = (OnGrid if marginal else AtModes)(Tables.covering(items, mu, 1.3))
+    assert (integrator.score_table(Normal(mu, 1.3), N) is None) == (kind in ("3pl", "mixed"))
     assert (Packing.of(items.set, dense.block[: N // 2], 150).size > 1) == (m > 1)
     (counts, rows), (all_counts, expected) = (
-        count_pass(store, tables, marginal, mu, 1.3, weights) for store in (dense, slow)
+        integrator.count(store, Normal(mu, 1.3), weights) for store in (dense, slow)
     )
-    for name, values in expected.items():
-        np.testing.assert_allclose(rows[name], values, atol=3e-5, rtol=1e-4 * (name == "variance"))
-    found, expected = (item_terms(tables, each, 0.1, 0.9) for each in (counts, all_counts))
+    for name, values in expected.rows.items():
+        np.testing.assert_allclose(
+            rows.rows[name], values, atol=3e-5, rtol=1e-4 * (name == "variance")
+        )
+    found, expected = (each.moved(0.1, 0.9).terms(items) for each in (counts, all_counts))
     errors = np.sqrt(items.set.block_diagonal(expected.information).diagonal())
     assert np.abs((found.gradient - expected.gradient) / errors).max() < 1e-3
     assert found.loglik == pytest.approx(expected.loglik, rel=1e-6)
     if marginal and m < 12:
-        rows = count_pass(dense, tables, True, 0.3, 1.3, 1.0)[1]["loglik"]
+        rows = integrator.count(dense, Normal(0.3, 1.3), 1.0)[1].loglik
         case.y = case.y[:200]
         np.testing.assert_allclose(rows[:200], case.marginal_rows(0.3, 1.3), atol=1e-5)
 

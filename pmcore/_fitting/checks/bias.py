@@ -12,7 +12,7 @@ from pmcore._fitting.problem import Passes
 from pmcore._fitting.selection import evenly_spaced
 from pmcore._fitting.solver import Solver
 from pmcore._guards import warn
-from pmcore._models.reading.structure import AbilityPrior
+from pmcore._persons.grid import JointPrior
 
 _MOST_BIAS, _MOST_FOR_ONE, _STEPS = 1.1, 1.3, 10
 # On a test this long, an item that gives under an eighth of a person's information is safe.
@@ -42,7 +42,7 @@ def measured_bias(fit: Fit) -> Bias:
         or not problem.has_free_slopes
     ):
         return none
-    steepness, answered = full.tables.items.steepness, np.flatnonzero(summary.person_given)
+    steepness, answered = full.items.steepness, np.flatnonzero(summary.person_given)
     error = np.median(full.variance[answered[:: max(answered.size // 10_000, 1)]])
     if (
         summary.n_answers >= _LONG_TEST * answered.size
@@ -50,7 +50,7 @@ def measured_bias(fit: Fit) -> Bias:
     ):
         return none
     joint = evenly_spaced(problem, 3000, 300 * steepness.size)
-    structure = replace(problem.structure, marginal=True, prior=AbilityPrior())
+    structure = replace(problem.structure, marginal=True, prior=JointPrior())
     marginal_problem = replace(problem, structure=structure, passes=Passes())
     marginal = Objective(replace(joint.sample, problem=marginal_problem), joint.weights)
     # Taking off the same persons' joint gradient leaves the bias, and not the sample's noise.
@@ -61,10 +61,10 @@ def measured_bias(fit: Fit) -> Bias:
     state = Solver(lambda *_: None).solve(marginal, state, 0.1, _STEPS, share=0.03)[0]
     problem.passes.done += marginal_problem.passes.done - 1
     # A pull of the priors on the marginal scale is no bias.
-    scores = (state.theta - state.mu) / state.sigma
-    moments = (scores, scores**2 + state.variance / state.sigma**2)
+    scores = (state.theta - state.population.mean) / state.population.sd
+    moments = (scores, scores**2 + state.variance / state.population.sd**2)
     mean, square = (marginal.total(v) / marginal.total_weight for v in moments)
-    corrected = state.tables.items.steepness * np.sqrt(square - mean**2)
+    corrected = state.items.steepness * np.sqrt(square - mean**2)
     # Nor is a change in a slope that is next to nothing.
     floor = 0.3 * np.median(steepness) + 1e-300
     ratios = np.maximum(steepness, floor) / np.maximum(corrected, floor)

@@ -13,7 +13,6 @@ from pmcore._models.building.defaults import LEARNED
 from pmcore._models.building.student import StudentRV
 from pmcore._models.compiling.components import MOST_ENTRIES
 from pmcore._ops.graphs import depends_on
-from pmcore._passes.population import deviations
 
 # A half-normal's mean lies 1.32 SDs from its bound, and draws that pile up lie nearer.
 _PILED = 1.4
@@ -108,7 +107,7 @@ def slopes_are_pinned(fit: Fit) -> bool:
         return False
     itemset = fit.problem.structure.itemset
     variance = fit.covariance.standard_errors(fit.problem.item_jacobian(fit.state.x)) ** 2
-    shares = variance * itemset.block_diagonal(fit.state.items.information).diagonal()
+    shares = variance * itemset.block_diagonal(fit.state.item_terms.information).diagonal()
     shares = shares[(itemset.kinds == "slope") & fit.problem.is_free]
     return bool(shares.size and np.median(shares) < 1 - _MOST_SHARE)
 
@@ -168,8 +167,8 @@ def of_scale(fit: Fit) -> Iterator[str]:
     if full is None or not fit.problem.structure.marginal or not all(fit.problem.follows):
         return
     # At maximum likelihood, these standard scores have a mean of 0 and a mean square of 1.
-    sd, n = deviations(full.sigma), everybody.total_weight
-    scores, errors = (full.theta - full.mu) / sd, full.variance / sd**2
+    sd, n = full.population.sd, everybody.total_weight
+    scores, errors = (full.theta - full.population.mean) / sd, full.variance / sd**2
     terms = (
         np.array([np.ravel(everybody.total(v)) for v in (scores, scores**2 + errors, errors)]) / n
     )

@@ -1,16 +1,16 @@
 """Whether the answers hold more structure than chance, and more identical rows than they should."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from pmcore._data.stores import MISSING, MemoryStore, densify
+from pmcore._families.items import Items
 from pmcore._fitting.objective import Objective
-from pmcore._passes.likelihood import ability_pass
 from pmcore._passes.run import cut
-from pmcore._passes.tables import Tables
+from pmcore._persons.choice import integrator_for
+from pmcore._persons.population import Population
 
 _PATTERNS, _NEIGHBOURS = 20, 400
 # On a shorter test every row is common, and any misfit looks like a spike.
@@ -42,12 +42,12 @@ def signal_share(sample: Objective, code_weights: np.ndarray, loglik: float) -> 
     return 0.0 if half <= np.sqrt(ratio) else 1 - ratio / (half + np.sqrt(half**2 - ratio)) ** 2
 
 
-def of_spikes(sample: Objective, tables: Tables, population: tuple[Any, Any]) -> Iterator[str]:
+def of_spikes(sample: Objective, items: Items, pooled: Population) -> Iterator[str]:
     """Name rows that are far more common than their neighbours allow.
 
     A large spike bends the items until the model expects it, but rows one answer away stay rare.
     """
-    n, m = sample.store.shape
+    (n, m), integrator = sample.store.shape, integrator_for(items, pooled).rough()
     rows = np.arange(0, n, max(n // min(2000, max(2_000_000 // m, 1)), 1))
     block = np.ascontiguousarray(densify(sample.store.take(rows)))
     weights = np.broadcast_to(cut(sample.weights, rows), rows.shape)
@@ -61,8 +61,8 @@ def of_spikes(sample: Objective, tables: Tables, population: tuple[Any, Any]) ->
         row, count = block[first[kind]], totals[kind]
         if count < max(10, 0.004 * size) or (row != MISSING).sum() < _FEWEST_ANSWERS:
             continue
-        near = _neighbours(row, tables.items.set.n_categories)
-        loglik = ability_pass(MemoryStore(near), tables, True, *population).rows["loglik"]
+        near = _neighbours(row, items.set.n_categories)
+        loglik = integrator.estimate(MemoryStore(near), pooled).rows["loglik"]
         beside = totals[np.isin(block[first].view(f"V{m}").ravel(), near[1:].view(f"V{m}"))].sum()
         odds = np.exp(min(loglik[0] - special.logsumexp(loglik[1:]), 50))
         expected = (beside + 2 * np.sqrt(beside) + 3) * odds

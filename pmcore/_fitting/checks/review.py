@@ -13,9 +13,8 @@ from pmcore._fitting.fit import Fit
 from pmcore._fitting.objective import Objective
 from pmcore._fitting.selection import evenly_spaced
 from pmcore._guards import warn
-from pmcore._passes.item_fit import item_fit, posterior_counts
-from pmcore._passes.narrowing import narrowed
-from pmcore._passes.tables import Tables
+from pmcore._passes.item_fit import item_fit
+from pmcore._persons.choice import integrator_for
 
 # Item fit is measured on evenly spaced persons: at least this many, with this many answers.
 _CHECKED_ROWS, _CHECKED_ANSWERS = 10_000, 1_000_000
@@ -60,19 +59,18 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
         else fit.everybody
     )
     problem.passes.done += sample.index is None
-    items, mu, sigma = sample.parameters(x)
-    tables, population = (
-        Tables.for_population(items, mu, sigma, "rough"),
-        sample.population(mu, sigma),
+    items, population = sample.parameters(x)
+    integrator, pooled = (
+        integrator_for(items, population).rough(),
+        population.pooled(sample.weights),
     )
-    own = narrowed(sample.store, items, mu, sigma) or tables
-    totals, rows = posterior_counts(sample.store, own, mu, sigma, sample.weights)
-    measures, bias = item_fit(own, totals["counts"], population), measured_bias(fit)
-    loglik = max(sample.total(rows["loglik"]), bias.loglik)
-    counts, settled = (
-        totals["counts"].sum(axis=1),
-        fit.stop == "converged" and fit.calibration != "none",
+    counted, found = integrator.count(
+        sample.store, population, sample.weights, by_code=True, narrow=True
     )
+    measures, bias = item_fit(items, counted, *pooled.overall()), measured_bias(fit)
+    loglik = max(sample.total(found.rows["loglik"]), bias.loglik)
+    counts = counted.at_nodes.sum(axis=1)
+    settled = fit.stop == "converged" and fit.calibration != "none"
     signal = (
         chance.signal_share(sample, counts, loglik) if settled and all(problem.follows) else 1.0
     )
@@ -97,7 +95,7 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
         *errors.of_integration(fit),
         *data.of_persons(problem),
         *data.of_design(problem, sample),
-        *(chance.of_spikes(sample, tables, population) if settled else ()),
+        *(chance.of_spikes(sample, items, pooled) if settled else ()),
     ]
     if signal < 1:
         lines.append(

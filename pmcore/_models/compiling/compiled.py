@@ -21,6 +21,7 @@ from pmcore._models.compiling import differences
 from pmcore._models.compiling.differences import Box, Plan
 from pmcore._models.reading.structure import Structure
 from pmcore._ops.graphs import depends_on, freeze, interpret, substitute, take_rows, value_of
+from pmcore._persons.population import Population, normal
 
 _ELEMENTWISE = (IntervalTransform, LogTransform, LogOddsTransform)
 
@@ -144,10 +145,10 @@ class CompiledModel:
     def _forward(self) -> Callable:
         return interpret([self._x, self._rows], [self._items, *self._population])
 
-    def forward(self, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, Any, Any]:
-        """Return the items' flat values, and mu and sigma for ``rows`` or for everybody."""
+    def forward(self, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, Population]:
+        """Return the items' flat values, and the population of ``rows`` or of everybody."""
         items, mu, sigma = self._forward(x, rows)
-        return np.array(items, order="C"), mu[()], sigma[()]
+        return np.array(items, order="C"), normal(mu[()], sigma[()])
 
     @cached_property
     def _backward(self) -> Callable:

@@ -13,7 +13,6 @@ from pmcore._models.building.defaults import LEARNED
 from pmcore._models.compiling.compiled import CompiledModel
 from pmcore._models.reading.structure import Structure
 from pmcore._ops.graphs import depends_on
-from pmcore._passes.population import deviations
 
 # Each entry costs passes at every step, so larger variables are left at their joint mode.
 MOST_ENTRIES = 24
@@ -68,9 +67,9 @@ class _Trial:
     def _inputs(self, *moved: str) -> list[np.ndarray]:
         n = self.structure.store.shape[0]
         rows = np.arange(0, n, max(n // _ROWS, 1)) if self.compiled.population else np.arange(1)
-        items, mu, sigma = self.compiled.forward(self.compiled.start + self._step(*moved), rows)
+        items, people = self.compiled.forward(self.compiled.start + self._step(*moved), rows)
         # An SD multiplies a correlation, which is no effect.
-        return [np.ravel(part) for part in (items, mu, deviations(sigma))]
+        return [np.ravel(part) for part in (items, people.mean, people.sd)]
 
     def is_silent(self, name: str) -> bool:
         """Tell whether a variable moves no item and no mean, as long as effects are at rest."""

@@ -17,7 +17,7 @@ from pmcore._models.building.priors import Priors
 from pmcore._models.labels import add_dim
 from pmcore._ops.arguments import Shape, as_tensor, is_fixed, known_shape
 from pmcore._ops.graphs import value_of
-from pmcore._passes.population import is_proper, pairs
+from pmcore._persons.population import MultiNormal, pairs
 
 # Closer to 1, two scales are one, and the grid that tells them apart grows without limit.
 _MOST_CORRELATION = 0.995
@@ -40,8 +40,10 @@ def _upper(correlation: Any, names: pd.Index) -> TensorVariable:
             raise ValueError(_NO_CORRELATION)
         tensor = CheckAndRaise(ValueError, _NO_CORRELATION)(tensor, ~(gaps > 1e-6))[one, other]
     tensor = pt.broadcast_to(tensor, one.shape)
-    if is_fixed(tensor) and not is_proper(0.0, np.r_[np.ones(size), value_of(tensor)][None]):
-        raise ValueError("correlation is not positive definite. Check its values.")
+    if is_fixed(tensor):
+        packed = np.r_[np.ones(size), value_of(tensor)]
+        if not MultiNormal(np.zeros((1, size)), packed[None]).is_proper:
+            raise ValueError("correlation is not positive definite. Check its values.")
     return tensor
 
 

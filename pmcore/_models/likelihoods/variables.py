@@ -21,7 +21,7 @@ from pmcore._kernels.scales import packed_places
 from pmcore._ops.loglik import person_loglik, weigh
 from pmcore._ops.observed import as_positions, encode, to_tensor
 from pmcore._ops.replacing import Reader, ResponsesType
-from pmcore._passes.tables import Accuracy
+from pmcore._persons.scales import Accuracy
 
 
 class ResponsesRV(SymbolicRandomVariable):

@@ -13,9 +13,10 @@ from pymc.logprob.transforms import IntervalTransform
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV, UniformRV
 
-from pmcore._models.reading.structure import AbilityPrior, Structure
+from pmcore._models.reading.structure import Structure
 from pmcore._ops.arguments import is_fixed
 from pmcore._ops.graphs import freeze, interpret, value_of
+from pmcore._persons.grid import JointPrior
 
 # A normal cut this many SDs out has lost under 1e-6 of its mass.
 _HARMLESS_CUT = 5.0
@@ -33,7 +34,7 @@ def with_abilities(structure: Structure) -> Structure:
         )
     transform, op = model.rvs_to_transforms.get(theta), theta.owner.op
     given = list(op.dist_params(theta.owner))
-    prior = AbilityPrior()
+    prior = JointPrior()
     if transform is not None:
         limits = transform.args_fn(*theta.owner.inputs) if _is_interval(transform) else None
         if limits is None or not all(limit is None or _is_number(limit) for limit in limits):
@@ -45,7 +46,7 @@ def with_abilities(structure: Structure) -> Structure:
             end if limit is None else value_of(pt.as_tensor(limit)).item()
             for limit, end in zip(limits, (-np.inf, np.inf), strict=True)
         )
-        prior = AbilityPrior(lower, upper)
+        prior = JointPrior(lower, upper)
     truncated = isinstance(op, TruncatedNormalRV) and transform is not None
     if isinstance(op, NormalRV) or (truncated and all(map(is_fixed, given))):
         mu, sigma = (v[0] if v.ndim and v.type.broadcastable[0] else v for v in given[:2])
@@ -85,7 +86,7 @@ def _log_density(theta: TensorVariable) -> Callable[[np.ndarray], np.ndarray]:
     return lambda values: function(values)[0]
 
 
-def _centre_and_spread(density: Callable, prior: AbilityPrior) -> tuple[float, float]:
+def _centre_and_spread(density: Callable, prior: JointPrior) -> tuple[float, float]:
     """Return a prior's mean and SD, or if it has none, those of the normal with its quartiles."""
     nodes = np.sinh(np.linspace(-8, 8, 16_001))
     nodes = nodes[(nodes > prior.lower) & (nodes < prior.upper)]
@@ -111,9 +112,9 @@ def integrated(structure: Structure, reason: str) -> Structure:
             f"{reason}, so {structure.theta} must be integrated out. pmcore can do that only if "
             f"its prior is normal, with no near bounds. Use {_USE_MARGINAL}."
         )
-    return replace(structure, marginal=True, prior=AbilityPrior())
+    return replace(structure, marginal=True, prior=JointPrior())
 
 
-def _is_cut(prior: AbilityPrior, mu: TensorVariable, sigma: TensorVariable) -> bool:
+def _is_cut(prior: JointPrior, mu: TensorVariable, sigma: TensorVariable) -> bool:
     mean, sd = (value_of(v) if is_fixed(v) else d for v, d in ((mu, 0.0), (sigma, 1.0)))
     return bool(np.min(np.minimum(mean - prior.lower, prior.upper - mean) / sd) < _HARMLESS_CUT)

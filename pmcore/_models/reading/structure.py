@@ -1,11 +1,10 @@
 """The parts of a PyMC model that pmcore works on."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 from pytensor.tensor import TensorVariable
@@ -15,19 +14,8 @@ from pmcore._data.stores import Store
 from pmcore._families.itemset import ItemSet
 from pmcore._families.versions import Versions
 from pmcore._ops.graphs import depends_on
-
-
-@dataclass(frozen=True, eq=False)
-class AbilityPrior:
-    """The prior of a joint model's abilities, beyond the normal part in mu and sigma.
-
-    A prior that is not ``normal`` is flat, or has the ``log_density`` given.
-    """
-
-    lower: float = -np.inf
-    upper: float = np.inf
-    normal: bool = True
-    log_density: Callable[[np.ndarray], np.ndarray] | None = None
+from pmcore._passes.run import PerPerson
+from pmcore._persons.grid import JointPrior
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +37,10 @@ class Structure:
     items: TensorVariable
     mu: TensorVariable
     sigma: TensorVariable
-    weights: Any
+    weights: PerPerson
     marginal: bool
     theta: TensorVariable | None = None
-    prior: AbilityPrior = AbilityPrior()
+    prior: JointPrior = field(default_factory=JointPrior)
     answered: bool = True
     versions: Versions | None = None
     group: Any = 0

@@ -20,7 +20,7 @@ from pmcore._ops.arguments import is_fixed
 from pmcore._ops.graphs import depends_on, take_rows, value_of
 from pmcore._ops.observed import to_tensor
 from pmcore._passes.run import cut
-from pmcore._passes.tables import Accuracy
+from pmcore._persons.scales import Accuracy
 
 # Sparse rows are made dense up to this many cells, so that every backend can use them.
 _MOST_DENSIFIED = 20_000_000

@@ -15,9 +15,7 @@ from pmcore._families.items import Items
 from pmcore._guards import require_memory, warn
 from pmcore._models.reading.structure import Structure
 from pmcore._ops.graphs import depends_on, substitute, take_rows
-from pmcore._passes.population import unpacked
-from pmcore._passes.scoring import draw_pass
-from pmcore._passes.tables import Tables
+from pmcore._persons.choice import integrator_for
 from pmcore._posterior.predictive.persons import chosen_rows, labels_at
 from pmcore._results.ability_group import scale_coords
 from pmcore._results.fitted import Fitted, by_model_dims
@@ -106,14 +104,13 @@ def ability_draws(
     store = fitted.answers(index) if given and structure.answered and structure.marginal else None
 
     def draw(k: int) -> tuple[Items, np.ndarray]:
-        items, mu, sigma = parameters(k)
-        if store is None and items.set.scales:
-            normal = rng.standard_normal((n, items.set.n_scales, 1))
-            return items, mu + (np.linalg.cholesky(unpacked(sigma)) @ normal)[..., 0]
+        items, population = parameters(k)
+        if not structure.marginal:
+            return items, np.full(n, population.mean)
         if store is None:
-            return items, rng.normal(mu, sigma * structure.marginal, n)
-        tables = Tables.for_population(items, mu, sigma)
-        return items, draw_pass(store, tables, mu, sigma, rng.random((n, 1)))[:, 0]
+            return items, population.draw(rng, n)
+        integrator = integrator_for(items, population)
+        return items, integrator.draw(store, population, rng.random((n, 1)))[:, 0]
 
     return draw
 

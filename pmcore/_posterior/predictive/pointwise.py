@@ -10,8 +10,7 @@ import xarray as xr
 from pmcore._compat import Result
 from pmcore._guards import require_memory, warn
 from pmcore._models.reading.structure import Structure
-from pmcore._passes.likelihood import ability_pass
-from pmcore._passes.tables import Tables
+from pmcore._persons.choice import integrator_for
 from pmcore._posterior.predictive.persons import chosen_rows, labels_at
 from pmcore._results.fitted import Fitted
 from pmcore._results.labels import SAMPLE_DIMS, storable
@@ -112,9 +111,8 @@ def _each_draw(fitted: Fitted, index: np.ndarray | None) -> Iterator[np.ndarray]
             "pm.compute_log_likelihood for the likelihood at the drawn abilities."
         )
     store = fitted.answers(index)
-    for items, mu, sigma in map(fitted.parameters(index), range(fitted.size)):
-        tables = Tables.for_population(items, mu, sigma)
-        yield ability_pass(store, tables, True, mu, sigma).rows["loglik"]
+    for items, population in map(fitted.parameters(index), range(fitted.size)):
+        yield integrator_for(items, population).estimate(store, population).rows["loglik"]
 
 
 def _warn_of_limits(structure: Structure, index: np.ndarray | None) -> None:

@@ -7,23 +7,24 @@ import numpy as np
 
 from pmcore._data.stores import MISSING, Block, Store, densify
 from pmcore._kernels import mass
-from pmcore._passes.abilities import estimate
 from pmcore._passes.run import Sums, pieces, run_pass
 from pmcore._passes.scores import PIECE, item_scores
-from pmcore._passes.tables import Tables
+from pmcore._persons.integrator import Integrator
+from pmcore._persons.population import Population
 
 _NAMES = ("given", "sum", "square", "product", "excess", "noise", "expected_noise")
 
 
-def _products(tables: Tables, block: Block, mu: Any, sigma: Any, weights: Any) -> Sums:
-    items, nodes, itemset = tables.items, tables.grid.nodes, tables.items.set
+def _products(integrator: Integrator, block: Block, population: Population, weights: Any) -> Sums:
+    items, nodes, itemset = integrator.items, integrator.tables.grid.nodes, integrator.items.set
     owner, category = itemset.item_of_code, itemset.category_of_code
     chances = np.exp(items.log_probabilities(nodes))
     residuals = category[:, None] - items.expected_scores(chances)[owner]
     variances = np.zeros((itemset.size, nodes.size))
     np.add.at(variances, owner, chances * residuals**2)
     slots = np.column_stack([np.arange(owner.size), owner, np.ones_like(owner)])
-    spans, values, rows = estimate(tables, True, block, mu, sigma)
+    scale = integrator.posterior(block, population).scales[0]
+    spans, values = scale.spans, scale.mass
     contrasts, ranks = mass.contrasts(spans, values, nodes, items.steepness.max())
     n, step = block.shape[0], max(PIECE // itemset.size, 256)
     totals = dict(zip(_NAMES, np.zeros((len(_NAMES), itemset.size, itemset.size)), strict=True))
@@ -31,7 +32,7 @@ def _products(tables: Tables, block: Block, mu: Any, sigma: Any, weights: Any) -
         answers, root = densify(block[some]), np.sqrt(np.broadcast_to(weights, n)[some, None])
         read = partial(item_scores, itemset, answers, spans[some], slots=slots)
         given = (answers != MISSING) * root
-        expected = items.expected_scores(np.exp(items.log_probabilities(rows["theta"][some]))).T
+        expected = items.expected_scores(np.exp(items.log_probabilities(scale.theta[some]))).T
         plain = answers - expected
         mean, *parts = (read(each, residuals) for each in (values, *contrasts[: ranks[some].max()]))
         factors = {
@@ -51,6 +52,8 @@ def _products(tables: Tables, block: Block, mu: Any, sigma: Any, weights: Any) -
     return Sums(totals, {})
 
 
-def pair_sums(store: Store, tables: Tables, mu: Any, sigma: Any, weights: Any) -> dict[str, Any]:
+def pair_sums(
+    store: Store, integrator: Integrator, population: Population, weights: Any
+) -> dict[str, Any]:
     """Return items x items of sums over the persons who answered both."""
-    return run_pass(store, partial(_products, tables), mu, sigma, weights).totals
+    return run_pass(store, partial(_products, integrator), population, weights).totals

@@ -7,22 +7,23 @@ scale's exact posterior replaces the normal's.
 
 import numpy as np
 
-from pmcore._passes.population import pairs, unpacked
+from pmcore._persons.population import pairs
 
 
 def linear_response(
-    sigma: np.ndarray,
-    pull: np.ndarray,
+    prior: np.ndarray,
+    score: np.ndarray,
     posterior: np.ndarray,
     skews: np.ndarray,
     spreads: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the statistics' covariance, theirs with the population's gradients, and its loss.
 
+    ``prior`` and ``posterior`` are covariances, and ``score`` is the gradient by the prior's mean.
     ``spreads`` is the SD of each ``z**2`` apart from what ``z`` explains. The loss is the
     gradients' covariance less the information at known abilities.
     """
-    n, size = pull.shape
+    n, size = score.shape
     one, other = pairs(size)
     halves, linear, squares = (
         np.where(one == other, 0.5, 1.0),
@@ -37,7 +38,7 @@ def linear_response(
 
     def mixed(x: np.ndarray) -> np.ndarray:
         return halves[:, None] * (
-            pull[:, one, None] * x[:, other] + pull[:, other, None] * x[:, one]
+            score[:, one, None] * x[:, other] + score[:, other, None] * x[:, one]
         )
 
     sd = np.sqrt(np.einsum("jkk->jk", posterior))
@@ -51,11 +52,11 @@ def linear_response(
     change[:, linear, squares] = change[:, squares, linear] = -skews / spreads**2
     covariance = np.linalg.solve(np.eye(normal.shape[1]) + normal @ change, normal)
 
-    precision = np.broadcast_to(np.linalg.inv(unpacked(sigma)), posterior.shape)
+    precision = np.broadcast_to(np.linalg.inv(prior), posterior.shape)
     scaled, both = precision * sd[:, None], np.outer(halves, halves)
     gradients[:, :size, :size], gradients[:, size:, :size] = scaled, mixed(scaled)
     gradients[:, size:, size:] = both * paired(scaled, scaled)
-    second = pull[:, :, None] * pull[:, None] + precision @ posterior @ precision
+    second = score[:, :, None] * score[:, None] + precision @ posterior @ precision
     known[:, :size, :size], known[:, size:, :size] = precision, mixed(precision)
     known[:, :size, size:] = known[:, size:, :size].swapaxes(1, 2)
     known[:, size:, size:] = both * (

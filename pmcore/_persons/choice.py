@@ -1,0 +1,30 @@
+"""Which integrator serves some items and their population."""
+
+from pmcore._families.items import Items
+from pmcore._passes.tables import ItemCoreset
+from pmcore._persons.grid import AtModes, JointPrior, OnGrid
+from pmcore._persons.integrator import Integrator
+from pmcore._persons.population import MultiNormal, Normal, Population
+from pmcore._persons.scales import Accuracy, OnScales
+
+
+def integrator_for(
+    items: Items,
+    population: Population,
+    accuracy: Accuracy | None = None,
+    *,
+    joint: JointPrior | None = None,
+    subset: ItemCoreset | None = None,
+    sums_only: bool = False,
+) -> Integrator:
+    """Return the integrator, whose nodes cover wherever these persons can end up.
+
+    With a ``joint`` prior, abilities are put at their modes, which may be found from a ``subset``
+    of the items. With ``sums_only``, it need serve only integrals, and no modes or draws.
+    """
+    if isinstance(population, MultiNormal):
+        return OnScales.of(items, population, accuracy)
+    assert isinstance(population, Normal)
+    if joint is not None:
+        return AtModes.under(items, population, joint, subset)
+    return OnGrid.of(items, population, sums_only=sums_only)

@@ -1,0 +1,176 @@
+"""What every integrator offers: passes over the persons' posteriors.
+
+By Fisher's identity, the gradient of a marginal log-likelihood is the posterior mean of the
+gradient at known abilities. So an integrator need only find each person's mass on its nodes.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from pmcore._data.stores import Block, MemoryStore, Store
+from pmcore._families.items import Items
+from pmcore._kernels import linear, mass
+from pmcore._kernels.rows import aligned
+from pmcore._passes.counts import Counts, Tally
+from pmcore._passes.run import PerPerson, Sums, pieces, run_pass
+from pmcore._passes.scores import PIECE, dense, item_scores
+from pmcore._passes.tables import Tables, per_row
+from pmcore._persons import louis
+from pmcore._persons.population import Population
+from pmcore._persons.posterior import Estimates, Posterior, ScaleMass
+
+P = TypeVar("P", bound=Population)
+
+
+@dataclass(frozen=True, eq=False)
+class Integrator(ABC, Generic[P]):
+    """Items tabulated on a grid, and a way to find posteriors under one kind of population."""
+
+    tables: Tables
+    # Whether it integrates, and does not put each person at their mode.
+    marginal: ClassVar[bool] = True
+
+    @abstractmethod
+    def posterior(self, block: Block, population: P, *, by_code: bool = False) -> Posterior:
+        """Return a block's posteriors. With ``by_code``, no row is read through its sums."""
+
+    @abstractmethod
+    def draw(self, store: Store, population: P, levels: np.ndarray) -> np.ndarray:
+        """Return each person's posterior draws, one for each uniform number in ``levels``."""
+
+    @abstractmethod
+    def modes(self, store: Store, population: P) -> Estimates:
+        """Return each person's mode, and the variance that the curvature there implies."""
+
+    @abstractmethod
+    def lost_parts(
+        self, block: Block, population: P, root: np.ndarray, sums: louis.ItemSums
+    ) -> louis.Parts:
+        """Yield a block's share of `lost`. ``root`` is the square root of its weights."""
+
+    @property
+    def items(self) -> Items:
+        """The items."""
+        return self.tables.items
+
+    def rough(self) -> Self:
+        """Return a quicker integrator, if there is one that will do for standard errors."""
+        return self
+
+    def without_tables(self) -> Self:
+        """Return a copy that holds no items x nodes arrays until it is used again."""
+        return replace(self, tables=replace(self.tables))
+
+    def estimate(self, store: Store, population: P) -> Estimates:
+        """Return each person's ability and log-likelihood."""
+        return Estimates(**run_pass(store, partial(self.tally, False), population, None).rows)
+
+    def count(
+        self,
+        store: Store,
+        population: P,
+        weights: PerPerson,
+        *,
+        by_code: bool = False,
+        narrow: bool = False,
+    ) -> tuple[Counts, Estimates]:
+        """Return the answers counted at the persons' posteriors, and `estimate`.
+
+        With ``by_code``, every answer is counted at its own code. With ``narrow``, the counts may
+        be on a shorter grid that holds just these persons.
+        """
+        tallies, rows = run_pass(store, partial(self.tally, by_code), population, weights)
+        itemset, grid = self.items.set, self.tables.grid
+        if not itemset.scales:
+            return tallies[0].counts(itemset, grid), Estimates(**rows)
+        at_nodes, sums = (np.zeros((itemset.n_codes, size)) for size in (grid.nodes.size, 2))
+        for k, scale in itemset.by_scale.items():
+            part = tallies[k].counts(scale.set, grid)
+            codes = scale.codes if part.at_nodes.ndim == 2 else itemset.first_code[scale.items]
+            at_nodes[codes] = part.at_nodes
+            sums[scale.codes] = 0.0 if part.sums is None else part.sums
+        counts = Counts(grid.nodes, grid.ends, at_nodes, sums if sums.any() else None)
+        return counts, Estimates(**rows)
+
+    def tally(self, by_code: bool, block: Block, population: P, weights: PerPerson | None) -> Sums:
+        """Return a block's estimates and, if it has weights, each scale's `Tally`."""
+        estimates, scales = self.posterior(block, population, by_code=by_code)
+        if weights is None:
+            return Sums({}, estimates.rows)
+        return Sums({k: _tally(scale, weights) for k, scale in scales.items()}, estimates.rows)
+
+    def derivative_tables(self, nodes: np.ndarray) -> dict[int, np.ndarray]:
+        """Tabulate the derivatives of each scale's items."""
+        return {k: own.items.derivatives(nodes) for k, own in self.tables.by_scale.items()}
+
+    def person_scores(
+        self, block: Block, population: P, chain: sparse.csr_array, nodes: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return each person's gradient by the items' values, times ``chain``.
+
+        A joint fit gives the ``nodes`` to which it has moved the grid.
+        """
+        # This is a fit's largest array, so the blocks write into it and keep no copy.
+        out = np.zeros((block.shape[0], chain.shape[1]))
+        derivatives = self.derivative_tables(self.tables.grid.nodes if nodes is None else nodes)
+
+        def add(block: Block, population: P, rows: np.ndarray) -> Sums:
+            step = max(PIECE // chain.shape[0], 1) if isinstance(block, np.ndarray) else 1024
+            target = out[rows[0] : rows[-1] + 1]
+            for k, scale in self.posterior(block, population).scales.items():
+                itemset, onward = scale.tables.items.set, chain[scale.values]
+                for some in pieces(len(rows), step):
+                    found = scale.block[some], scale.spans[some], scale.mass, derivatives[k]
+                    target[some] += dense(item_scores(itemset, *found) @ onward)
+            return Sums({}, {})
+
+        run_pass(MemoryStore(block), add, population, np.arange(len(out)))
+        return out
+
+    def lost_by_item(self, store: Store, population: P, weights: PerPerson) -> list[np.ndarray]:
+        """Return the blocks of `lost` that are each item's own, by group of items."""
+        rough, itemset = self.rough(), self.items.set
+        derivatives = rough.derivative_tables(self.tables.grid.nodes)
+        work = partial(louis.by_item, itemset, rough.posterior, derivatives)
+        total = run_pass(store, work, population, weights).totals["lost"]
+        sizes = ((group.values, len(group.columns)) for group in itemset.groups)
+        return [total[values, :p].reshape(-1, p, p) for values, p in sizes]
+
+    def lost(
+        self, store: Store, population: P, weights: PerPerson, jacobians: list[sparse.csr_array]
+    ) -> louis.Lost:
+        """Return the information that is lost by not knowing the abilities.
+
+        ``jacobians`` has rows x parameters for each of the population's columns, if any is free.
+        """
+        rough, width = self.rough(), jacobians[0].shape[1] if jacobians else 0
+        derivatives = rough.derivative_tables(self.tables.grid.nodes)
+        work = partial(louis.whole, self.items.set, rough.lost_parts, derivatives, width)
+        joined = sparse.hstack(jacobians, format="csr") if jacobians else None
+        totals = run_pass(store, work, population, weights, joined).totals
+        return louis.Lost(totals["items"], totals["crossed"], totals["population"])
+
+
+def _tally(scale: ScaleMass, weights: PerPerson) -> Tally:
+    itemset, n_nodes, coded = scale.tables.items.set, scale.tables.grid.nodes.size, scale.coded
+    short, tally, found = coded.linear, Tally(), (scale.spans, scale.mass)
+    if short.any():
+        own = per_row(weights * short, 0)
+        tally.persons = mass.at_nodes(*found, own, n_nodes)
+        codes = itemset.first_code, itemset.n_codes
+        tally.sums = linear.code_sums(coded.dense, *codes, own, scale.theta)
+        if coded.gaps is not None:
+            tally.gaps = aligned((itemset.size, n_nodes), np.zeros)
+            rows = (*coded.gaps, np.arange(itemset.size), short)
+            mass.general_counts(*rows, *found, own, tally.gaps)
+    if not short.all():
+        packing, counts = coded.packing, aligned((coded.packing.n_codes, n_nodes), np.zeros)
+        rows = (*coded.packed, packing.first, ~short)
+        mass.general_counts(*rows, *found, per_row(weights, short.size), counts)
+        tally.packed[packing.radix, packing.size] = counts
+    return tally
