@@ -1,4 +1,4 @@
-"""A family of your own: Bock's nominal model, for answers that have no order."""
+"""Bock's nominal model, for answers that have no order: built in, and as a family of your own."""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -8,11 +8,11 @@ import pmcore
 
 
 class Nominal(pmcore.Family):
-    """``log P(k) / P(0) = a_k theta - b_k``."""
+    """``log P(k) / P(0) = a_k theta - b_k``, as a pattern for families that pmcore lacks."""
 
-    name = "nominal"
+    name = "nominal_by_hand"
     parameters = (
-        pmcore.Family.Parameter("a", "slope", prior=(1.0, 2.0), per_threshold=True),
+        pmcore.Family.Parameter("a", "slope", prior=(1.0, 3.0), per_threshold=True),
         pmcore.Family.Parameter("b", "intercept", per_threshold=True),
     )
     scored, concave, linear = False, True, True
@@ -30,12 +30,15 @@ class Nominal(pmcore.Family):
 if __name__ == "__main__":
     rng = np.random.default_rng(0)
     a, b = rng.normal(1, 0.8, (12, 3)), rng.normal(0, 0.7, (12, 3))
-    data = pmcore.simulate(100_000, 12, family=Nominal(), a=a, b=b, random_seed=0)
-    fit = pmcore.find_map(pmcore.irt_model(data["responses"], Nominal()), random_seed=0)
+    answers = pmcore.simulate(100_000, 12, family="nominal", a=a, b=b, random_seed=0)["responses"]
+    fit = pmcore.find_map(pmcore.irt_model(answers, "nominal"), random_seed=0)
 
     print(pmcore.fit_summary(fit)[["converged", "coreset_size", "distance"]])
     print(pmcore.item_table(fit).filter(regex=r"^[ab]_\d$").head().round(2))
-    errors = (fit["posterior"]["a"].squeeze() - a) / fit["standard_errors"]["a"]
-    print(
-        f"Slopes are {np.sqrt(np.mean(errors.values**2)):.2f} standard errors (rms) from the truth."
-    )
+    slopes, errors = fit["posterior"]["a"].values[0, 0], fit["standard_errors"]["a"].values
+    gap = np.sqrt(np.mean(((slopes - a) / errors) ** 2))
+    print(f"Slopes are {gap:.2f} standard errors (rms) from the truth.")
+
+    own = pmcore.find_map(pmcore.irt_model(answers, Nominal()), random_seed=0)
+    gap = np.abs((own["posterior"]["a"].values[0, 0] - slopes) / errors).max()
+    print(f"The family written by hand differs by at most {gap:.2f} standard errors.")

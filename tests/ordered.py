@@ -13,7 +13,7 @@ MIXED = ["graded", "3pl", "partial_credit", "2pl", "4pl", "graded"]
 KINDS = {
     **{name: (name, "logit") for name in ("2pl", "3pl", "4pl", "graded", "partial_credit")},
     **{f"{name} probit": (name, "probit") for name in ("2pl", "4pl", "graded")},
-    "nominal": (Nominal(), "logit"),
+    "nominal": ("nominal", "logit"),
     "mixed": (MIXED, ["probit"] + ["logit"] * 5),
 }
 
@@ -27,7 +27,7 @@ def chances(family, link, theta, a, b, c=0.0, u=1.0):
         return -np.diff(np.hstack([zero + 1, cdf(z), zero]))
     if family == "partial_credit":
         return softmax(np.hstack([zero, z.cumsum(axis=1)]), axis=1)
-    if not isinstance(family, str):
+    if family == "nominal" or not isinstance(family, str):
         return softmax(np.hstack([zero, z]), axis=1)
     c, u = np.nan_to_num(c, nan=0.0), np.nan_to_num(u, nan=1.0)
     return np.hstack([1 - u + (u - c) * cdf(-z), c + (u - c) * cdf(z)])
@@ -37,7 +37,10 @@ class Case:
     """Random items of one kind, with three to five categories where it allows, and answers."""
 
     def __init__(self, kind, n=200, m=6, seed=0, missing=0.1, theta=None, steep=1.0):
-        rng, (family, link) = np.random.default_rng(seed), KINDS[kind]
+        rng, (family, link) = (
+            np.random.default_rng(seed),
+            {**KINDS, "own": (Nominal(), "logit")}[kind],
+        )
         self.families, self.links = (
             (v * m)[:m] if isinstance(v, list) else [v] * m for v in (family, link)
         )
@@ -50,7 +53,7 @@ class Case:
         b += (rng.normal(0, 0.7, m) - np.nanmean(b, axis=1))[:, None]
         b *= steep
         self.items = {"a": steep * rng.uniform(0.9, 1.9, m), "b": b if width > 1 else b[:, 0]}
-        if kind == "nominal":
+        if kind in ("nominal", "own"):
             self.items["a"] = rng.normal(1, 0.6, b.shape) + padding
         for name, has, values in (
             ("c", ("3pl", "4pl"), rng.uniform(0.1, 0.25, m)),

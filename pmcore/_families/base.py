@@ -2,14 +2,17 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 from scipy import special
 
 Kind = Literal["slope", "intercept", "location", "other"]
+Array = TypeVar("Array", np.ndarray, TensorVariable)
 # A difference quotient's step changes log-probabilities by about this much.
 _CHANGE = 1e-6
 
@@ -37,6 +40,9 @@ class Parameter:
         Whether an item's values must increase.
     shared : bool, default False
         Whether the builders give all items one value.
+    zero_sum : bool, default False
+        Whether the builders make the values of a shared parameter add up to 0 over the thresholds,
+        which tells them apart from the items' own intercepts.
     """
 
     name: str
@@ -47,6 +53,7 @@ class Parameter:
     bounds: tuple[float, float] | None = None
     ordered: bool = False
     shared: bool = False
+    zero_sum: bool = False
 
 
 class Terms(NamedTuple):
@@ -74,7 +81,8 @@ class Family(ABC):
     """A kind of item: the probability of each answer, given ability and the item's parameters.
 
     A subclass sets ``name`` and ``parameters``, and writes `log_probabilities` and `symbolic`.
-    An instance then works wherever a family's name does.
+    An instance then works wherever a family's name does. Building a model checks the two formulas
+    against each other, and against what the family declares of itself.
 
     Methods take the parameters by name, shaped (items, 1, 1), or (items, categories - 1, 1) if
     there is one per threshold. So ``a * theta - b`` broadcasts over a vector of abilities.
@@ -119,6 +127,8 @@ class Family(ABC):
     concave: bool = False
     linear: bool = False
 
+    # Type checkers let a subclass name its own parameters only where these take any arguments.
+
     @abstractmethod
     def log_probabilities(self, theta: np.ndarray, *args: Any, **parameters: Any) -> np.ndarray:
         """Return finite log-probabilities, as items x categories x abilities, in NumPy."""
@@ -157,7 +167,7 @@ class Family(ABC):
         thresholds = max(value.shape[1] for value in parameters.values())
         return some.max(axis=(1, 2)) * thresholds
 
-    def start(self, proportions: np.ndarray, slope: float) -> dict[str, Any]:
+    def start(self, proportions: np.ndarray, slope: float) -> dict[str, ArrayLike]:
         """Return starting values for standard normal abilities, shaped like the parameters.
 
         ``proportions`` is items x categories x 1, and ``slope`` a typical logistic slope. What is
@@ -176,30 +186,41 @@ class Family(ABC):
         return {"difficulty": intercepts[0] / slopes[0]}
 
     def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={value!r}" for name, value in sorted(vars(self).items()))
+        settings = ", ".join(f"{k}={_in_full(value)!r}" for k, value in sorted(vars(self).items()))
         return f"{self.name}({settings})" if settings else self.name
 
     def __eq__(self, other: object) -> bool:
-        return type(self) is type(other) and repr(self) == repr(other)
+        # A subclass's own text may leave its settings out.
+        return self is other or (
+            type(other) is type(self) and Family.__repr__(self) == Family.__repr__(other)
+        )
 
     def __hash__(self) -> int:
-        return hash(repr(self))
+        return hash((type(self), self.name))
 
     # The rest works on an items x values array. Built-in families replace some with kernels.
 
-    def _named(self, values: Any, n_categories: int) -> dict[str, Any]:
+    def _named(self, values: Array, n_categories: int) -> dict[str, Array]:
         named, start = {}, 0
         for parameter in self.parameters:
             stop = start + (n_categories - 1 if parameter.per_threshold else 1)
             named[parameter.name], start = values[:, start:stop, None], stop
         return named
 
-    def _lowest(self, theta: np.ndarray, weights: np.ndarray, **parameters: Any) -> np.ndarray:
+    def _lowest(
+        self, theta: np.ndarray, weights: np.ndarray, **parameters: np.ndarray
+    ) -> np.ndarray:
         """Return the weighted log-likelihood of giving every item's first answer."""
         return weights @ self.log_probabilities(theta, **parameters)[:, 0]
 
+    def _by_ability(self, theta: np.ndarray, **parameters: np.ndarray) -> np.ndarray:
+        """Return the log-probabilities' derivatives by ability, from the formula alone."""
+        step = 10 * _CHANGE / max(self.steepness(**parameters).max(), 1e-3)
+        low, high = (self.log_probabilities(theta + h, **parameters) for h in (-step, step))
+        return (high - low) / (2 * step)
+
     def _terms(
-        self, theta: np.ndarray, counts: np.ndarray, observed: bool, **parameters: Any
+        self, theta: np.ndarray, counts: np.ndarray, observed: bool, **parameters: np.ndarray
     ) -> Terms:
         """Evaluate counts of items (or 1, for all) x categories x abilities.
 
@@ -248,7 +269,9 @@ class Family(ABC):
         """Describe a curve with free asymptotes, which samplers then measure by its heights."""
         return None
 
-    def _draw(self, theta: TensorVariable, uniform: TensorVariable, **named: Any) -> TensorVariable:
+    def _draw(
+        self, theta: TensorVariable, uniform: TensorVariable, **named: TensorVariable
+    ) -> TensorVariable:
         """Turn items x persons of uniform numbers into answers."""
         # PyMC draws an ordered variable from its prior unsorted.
         named |= {p.name: pt.sort(named[p.name], axis=1) for p in self.parameters if p.ordered}
@@ -258,6 +281,17 @@ class Family(ABC):
 
 # Inside the class, the plain name means its attribute.
 _Parameter = Parameter
+
+
+def _in_full(setting: object) -> object:
+    """Return a setting in Python's own types, which no print option rounds or shortens."""
+    if isinstance(setting, np.ndarray | np.generic | pd.Series | pd.Index | pd.DataFrame):
+        return np.asarray(setting).tolist()
+    if isinstance(setting, dict):
+        return {key: _in_full(value) for key, value in setting.items()}
+    if isinstance(setting, list | tuple):
+        return (list if isinstance(setting, list) else tuple)(map(_in_full, setting))
+    return setting
 
 
 def _contract(scores: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pmcore._families.base import INTERCEPT, SLOPE, Curve, Family, Parameter, Terms, thresholds_of
@@ -13,6 +13,7 @@ from pmcore._families.links import LINKS
 from pmcore._kernels import logistic
 from pmcore._kernels.cell import LINEAR_BEYOND
 
+Asymptote = np.ndarray | float
 # A curve needs room between its asymptotes, and c = 1 or u = 0 would make an answer impossible.
 _GUESSING = Parameter("c", "other", (0.15, 0.15), support=(0.0, 1 - 1e-12), bounds=(0.0, 0.9))
 _CEILING = Parameter("u", "other", (0.95, 0.15), support=(1e-12, 1.0), bounds=(0.1, 1.0))
@@ -39,7 +40,12 @@ class Binary(Family):
         return self.name if self.link == "logit" else f"{self.name} {self.link}"
 
     def log_probabilities(
-        self, theta: np.ndarray, a: Any, b: Any, c: Any = 0.0, u: Any = 1.0
+        self,
+        theta: np.ndarray,
+        a: np.ndarray,
+        b: np.ndarray,
+        c: Asymptote = 0.0,
+        u: Asymptote = 1.0,
     ) -> np.ndarray:
         """Mix the two asymptotes by the chances of knowing and of not knowing."""
         logs = LINKS[self.link].log_cdf((a * theta - b) * _SIDES)
@@ -50,7 +56,12 @@ class Binary(Family):
         return np.logaddexp(low + logs[:, :1], high + logs[:, 1:])
 
     def derivatives(
-        self, theta: np.ndarray, a: Any, b: Any, c: Any = 0.0, u: Any = 1.0
+        self,
+        theta: np.ndarray,
+        a: np.ndarray,
+        b: np.ndarray,
+        c: Asymptote = 0.0,
+        u: Asymptote = 1.0,
     ) -> np.ndarray:
         """Divide the probabilities' derivatives by the probabilities, in logs."""
         z, link = a * theta - b, LINKS[self.link]
@@ -63,7 +74,12 @@ class Binary(Family):
         return np.stack([by_z * theta, -by_z, *by_ends], axis=2)
 
     def symbolic(
-        self, theta: TensorVariable, a: Any, b: Any, c: Any = None, u: Any = None
+        self,
+        theta: TensorVariable,
+        a: TensorVariable,
+        b: TensorVariable,
+        c: TensorVariable | None = None,
+        u: TensorVariable | None = None,
     ) -> TensorVariable:
         """Return the log-probabilities in PyTensor."""
         z, log_cdf = a * theta - b, LINKS[self.link].symbolic
@@ -74,12 +90,12 @@ class Binary(Family):
         wrong = pt.log1p(-c) + fails if u is None else _floored(1 - u, gap, fails)
         return pt.concatenate([wrong, _floored(c, gap, knows)], axis=1)
 
-    def steepness(self, a: np.ndarray, **_: Any) -> np.ndarray:
+    def steepness(self, a: np.ndarray, **_: np.ndarray) -> np.ndarray:
         """Allow for a normal curve's sharp turn into a low asymptote."""
         unit = LINKS[self.link].unit
         return np.abs(a.ravel()) * (unit if self.concave else unit**2.5)
 
-    def start(self, proportions: np.ndarray, slope: float) -> dict[str, Any]:
+    def start(self, proportions: np.ndarray, slope: float) -> dict[str, ArrayLike]:
         """Match each item's proportion correct."""
         correct, guess = proportions[:, 1:], 0.0 if self.concave else 0.1
         slope *= 1 + 1.5 * guess
@@ -104,13 +120,17 @@ class Binary(Family):
             return None
         return Curve("a", "b", "c", "u" if self.name == "4pl" else None, LINKS[self.link].unit)
 
-    def _draw(self, theta: TensorVariable, uniform: TensorVariable, **named: Any) -> TensorVariable:
+    def _draw(
+        self, theta: TensorVariable, uniform: TensorVariable, **named: TensorVariable
+    ) -> TensorVariable:
         knows = pt.exp(LINKS[self.link].symbolic(named["a"] * theta - named["b"]))
         c, u = named.get("c", 0), named.get("u", 1)
         return uniform < (c + (u - c) * knows)[:, 0]
 
 
-def _floored(floor: Any, gap: Any, log_share: Any) -> TensorVariable:
+def _floored(
+    floor: TensorVariable, gap: TensorVariable, log_share: TensorVariable
+) -> TensorVariable:
     """Return ``log(floor + gap * share)``, also where the floor is 0 and the share underflows."""
     safe = pt.switch(log_share < -LINEAR_BEYOND, -LINEAR_BEYOND, log_share)
     return pt.log(floor + gap * pt.exp(safe)) + pt.switch(pt.eq(floor, 0), log_share - safe, 0)
@@ -123,24 +143,40 @@ class Logistic(Binary):
         super().__init__(name, "logit")
         self.linear = self.concave
 
-    def log_probabilities(self, theta: np.ndarray, *args: Any, **named: Any) -> np.ndarray:
+    def log_probabilities(
+        self,
+        theta: np.ndarray,
+        a: np.ndarray,
+        b: np.ndarray,
+        c: Asymptote = 0.0,
+        u: Asymptote = 1.0,
+    ) -> np.ndarray:
         """Tabulate the log-probabilities."""
-        return logistic.log_probabilities(stacked(*args, **named), theta)
+        return logistic.log_probabilities(stacked(a, b, c), theta)
 
-    def derivatives(self, theta: np.ndarray, *args: Any, **named: Any) -> np.ndarray:
+    def derivatives(
+        self,
+        theta: np.ndarray,
+        a: np.ndarray,
+        b: np.ndarray,
+        c: Asymptote = 0.0,
+        u: Asymptote = 1.0,
+    ) -> np.ndarray:
         """Tabulate their derivatives."""
-        return logistic.derivatives(stacked(*args, **named), theta, len(self.parameters))
+        return logistic.derivatives(stacked(a, b, c), theta, len(self.parameters))
 
-    def _lowest(self, theta: np.ndarray, weights: np.ndarray, **named: Any) -> np.ndarray:
+    def _lowest(self, theta: np.ndarray, weights: np.ndarray, **named: np.ndarray) -> np.ndarray:
         return logistic.all_wrong(stacked(**named), theta, weights)
 
-    def _terms(self, theta: np.ndarray, counts: np.ndarray, observed: bool, **named: Any) -> Terms:
+    def _terms(
+        self, theta: np.ndarray, counts: np.ndarray, observed: bool, **named: np.ndarray
+    ) -> Terms:
         found, p = logistic.from_counts(stacked(**named), theta, counts, observed), len(named)
         return Terms(found[0], found[1][:, :p], found[2][:, :p, :p])
 
 
-def stacked(a: np.ndarray, b: np.ndarray, c: np.ndarray | None = None) -> np.ndarray:
+def stacked(a: np.ndarray, b: np.ndarray, c: Asymptote = 0.0) -> np.ndarray:
     """Return the rows a, b and c that the logistic kernels take."""
     items = np.zeros((3, a.size))
-    items[0], items[1], items[2] = a.ravel(), b.ravel(), 0.0 if c is None else c.ravel()
+    items[0], items[1], items[2] = a.ravel(), b.ravel(), np.ravel(c)
     return items

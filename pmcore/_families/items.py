@@ -11,6 +11,7 @@ from scipy import sparse
 from pmcore._families.base import Terms
 from pmcore._families.binary import Logistic, stacked
 from pmcore._families.itemset import Group, ItemSet
+from pmcore._families.names import is_built_in
 
 # Families' temporaries hold codes x values x nodes.
 _CODES_AT_ONCE = 4096
@@ -92,8 +93,11 @@ class Items:
         """Return the log-probabilities' derivatives by ability, as codes x nodes."""
         move, tables = self.rescaled(1.0, 1.0).values - self.values, []
         for group, named in self._each():
-            scores = group.family.derivatives(nodes, **named)
-            tables.append(-np.einsum("ikpq,ip->ikq", scores, group.matrix(move)))
+            if is_built_in(group.family):  # Its curves follow a shift of ability exactly.
+                scores = group.family.derivatives(nodes, **named)
+                tables.append(-np.einsum("ikpq,ip->ikq", scores, group.matrix(move)))
+            else:
+                tables.append(group.family._by_ability(nodes, **named))
         return _joined(tables, nodes.size)
 
     def information(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

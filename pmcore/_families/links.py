@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 from scipy import special
 
 
@@ -15,11 +15,11 @@ class Link:
 
     log_cdf: Callable[[np.ndarray], np.ndarray]
     log_density: Callable[[np.ndarray], np.ndarray]
-    symbolic: Callable[[Any], Any]
+    symbolic: Callable[[TensorVariable], TensorVariable]
     unit: float
 
 
-def _log_ndtr(z: Any) -> Any:
+def _log_ndtr(z: TensorVariable) -> TensorVariable:
     # Each branch sees only values that are safe for it, so that no gradient is NaN.
     near, far = pt.switch(z < -20, -20.0, z), pt.switch(z < -20, z, -20.0)
     series = pt.log1p(-(far**-2) + 3 * far**-4 - 15 * far**-6 + 105 * far**-8)

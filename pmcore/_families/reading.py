@@ -1,7 +1,6 @@
 """Responses read as their items' families need them."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +13,14 @@ from pmcore._families.itemset import ItemSet
 from pmcore._families.names import BUILT_IN_PARAMETERS, families_of, one_family
 
 
-def _mentioned(family: Any) -> list[Family]:
-    listed = isinstance(family, Iterable) and not isinstance(family, str)
-    given = family.values() if isinstance(family, Mapping) else family if listed else [family]
+def _mentioned(family: object) -> list[Family]:
+    if isinstance(family, str) or not isinstance(family, Iterable):
+        return [one_family(family)]
+    given = family.values() if isinstance(family, Mapping) else family
     return [one_family(each) for each in given]
 
 
-def parameter_names(family: Any, given: Iterable[str]) -> list[str]:
+def parameter_names(family: object, given: Iterable[str]) -> list[str]:
     """Return the ``given`` names that are parameters, refusing those of other built-in families."""
     own = {p.name for each in dict.fromkeys(_mentioned(family)) for p in each.parameters}
     if foreign := [name for name in given if name in BUILT_IN_PARAMETERS and name not in own]:
@@ -31,7 +31,15 @@ def parameter_names(family: Any, given: Iterable[str]) -> list[str]:
     return [name for name in given if name in own]
 
 
-def read_test(data: Any, family: Any, link: Any, categories: Any) -> tuple[Responses, ItemSet]:
+def shared_steps(family: object) -> set[str]:
+    """Return the parameters that all items share, so that a vector of one is by threshold."""
+    declared = (p for each in set(_mentioned(family)) for p in each.parameters)
+    return {p.name for p in declared if p.shared and p.per_threshold}
+
+
+def read_test(
+    data: object, family: object, link: object, categories: object
+) -> tuple[Responses, ItemSet]:
     """Return the responses and their items. Categories are inferred if a family needs them."""
     if categories is None and any(each.n_categories != 2 for each in _mentioned(family)):
         categories = "infer"

@@ -80,8 +80,9 @@ def simulate(
     scales : list, optional
         The scale of each item, as for `irt_model`. `theta` is then persons x scales.
     **parameters
-        Those of other families. By default ``u`` is uniform from 0.9 to 1, and a `Family`'s own
-        are normal, with the centre of their prior and a third of its spread.
+        Those of other families. By default ``u`` is uniform from 0.9 to 1. A rating scale's steps
+        ``tau`` and a `Family`'s own parameters are normal, with the centre of their prior and a
+        third of its spread; drawn steps are sorted and centred.
 
     Returns
     -------
@@ -166,6 +167,9 @@ def _itemset(m: int, kind: tuple[Any, Any, Any], given: dict[str, Any]) -> ItemS
     if counts is None:
         tables = [np.asarray(v, float) for v in given.values() if np.ndim(v) == 2]
         counts = np.isfinite(tables[0]).sum(axis=1) + 1 if tables else _USUAL_CATEGORIES
+        for p in (p for family in set(families) for p in family.parameters):
+            if p.shared and p.per_threshold and np.ndim(given.get(p.name, 0)) == 1:
+                counts = len(given[p.name]) + 1
     elif fixed.all() and np.any(counts != fixed):
         raise ValueError(
             f"kind={kind[0]!r} takes no n_categories. Use 'graded' or 'partial_credit'."
@@ -199,14 +203,18 @@ def _parameter(itemset: ItemSet, name: str, source: Any, rng: np.random.Generato
     values = np.where(present, values.reshape(places.shape), np.nan)
     if drawn and places.ndim == 2 and parameter.kind == "intercept":
         values.sort(axis=1)
+    if drawn and parameter.zero_sum:
+        steps = np.sort(values.reshape(len(values), -1), axis=1)
+        steps -= np.nansum(steps, axis=1, keepdims=True) / (itemset.n_categories[:, None] - 1)
+        values = steps.reshape(places.shape)
     shared = itemset.of_values(lambda p, _: p.shared)[places] & present
     common = np.where(
         shared, values[np.argmax(shared.reshape(len(shared), -1).sum(axis=1))], values
     )
     if not drawn and (common != values)[shared].any():
         raise ValueError(
-            f"kind='1pl' has one slope for all items, but {name} holds different values. "
-            "Pass one number, or use kind='2pl'."
+            f"These items share one {name}, as a 1PL has one slope, but it holds different values. "
+            "Pass the same for all, or use kind='2pl' or 'partial_credit'."
         )
     values = common
     ordered = itemset.rises[places] & present

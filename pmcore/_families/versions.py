@@ -1,8 +1,8 @@
 """Items that differ by group, as a longer test with a version of each for every group."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ class Versions:
     """Flags of the items that vary, and the groups' labels. An item's versions lie side by side."""
 
     varies: tuple[bool, ...]
-    groups: tuple[Any, ...]
+    groups: tuple[Hashable, ...]
 
     @cached_property
     def item(self) -> np.ndarray:

@@ -19,8 +19,9 @@ from pmcore._data.weights import check_weights
 from pmcore._families.base import Parameter
 from pmcore._families.itemset import ItemSet
 from pmcore._families.names import families_of, implied_family
-from pmcore._families.reading import check_categories, parameter_names, read_test
+from pmcore._families.reading import check_categories, parameter_names, read_test, shared_steps
 from pmcore._families.symbolic import flattened
+from pmcore._ops.family_checks import check_families
 from pmcore._ops.graphs import value_of
 from pmcore._ops.observed import encode, has_value, to_tensor
 
@@ -122,6 +123,9 @@ def read_arguments(
     family = implied_family(given) if family is None else family
     named = {key: given.pop(key) for key in parameter_names(family, given)}
     tensors = {key: as_tensor(value) for key, value in named.items()}
+    for key in shared_steps(family):
+        if key in tensors and tensors[key].ndim == 1:
+            tensors[key], named[key] = tensors[key][None], None
     observed = observed.values if has_dims(observed) else observed
     observed = observed.data if isinstance(observed, Constant) else observed
     if observed is not None and not isinstance(observed, Variable):
@@ -189,6 +193,7 @@ def item_values(
     itemset: ItemSet, tensors: Mapping[str, TensorVariable], shape: Shape, size: Any
 ) -> TensorVariable:
     """Return the flat values, having refused wrong shapes and impossible values."""
+    check_families(itemset)
     for name, parameter in itemset.parameters.items():
         if name not in tensors:
             raise TypeError(f"The items ({itemset}) need the parameter {name}=.")

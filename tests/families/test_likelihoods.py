@@ -73,7 +73,7 @@ def test_one_wild_ability_costs_the_others_no_accuracy():
 
 
 @pytest.mark.parametrize("source", ["simulate", "IRT"])
-@pytest.mark.parametrize("kind", ["mixed", "nominal"])
+@pytest.mark.parametrize("kind", ["mixed", "own"])
 def test_draws_follow_the_probabilities(kind, source):
     case, theta = Case(kind, n=1), np.full(20_000, 0.4)
     given = {"theta": theta, **case.items, **case.options}

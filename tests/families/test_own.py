@@ -30,7 +30,7 @@ class Located(Rasch):
 
 
 class RatingScale(pmcore.Family):
-    name, concave = "rating_scale", True
+    name, concave = "own_rating_scale", True
     parameters = (
         Parameter("b", "location"),
         Parameter("tau", "other", per_threshold=True, shared=True),

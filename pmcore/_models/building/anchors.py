@@ -16,10 +16,12 @@ from pmcore._families.names import BUILT_IN_PARAMETERS
 from pmcore._guards import warn
 from pmcore._models.building.priors import Priors
 from pmcore._ops.arguments import check_item_parameter
+from pmcore._ops.family_checks import check_families
 
 
 def fixed_items(anchors: Any, priors: Priors, itemset: ItemSet, items: pd.Index) -> Items:
     """Return the items with NaN where a value is free. An anchor outranks a fixed prior."""
+    check_families(itemset)
     values = np.full(itemset.n_values, np.nan)
     for name, places in itemset.places.items():
         check_order(given := priors.given.get(name), items, name)
@@ -29,9 +31,9 @@ def fixed_items(anchors: Any, priors: Priors, itemset: ItemSet, items: pd.Index)
                 "number; anchors= fixes some."
             )
         if (value := priors.fixed_value(name)) is not None:
-            check_item_parameter(
-                itemset, itemset.parameters[name], pt.constant(value), (None, len(items))
-            )
+            parameter = itemset.parameters[name]
+            value = np.atleast_2d(value) if parameter.shared and places.ndim == 2 else value
+            check_item_parameter(itemset, parameter, pt.constant(value), (None, len(items)))
             values[places[places >= 0]] = np.broadcast_to(value, places.shape)[places >= 0]
     if anchors is not None and len(table := _table(anchors, itemset, items)):
         values = read_columns(table.reindex(items), itemset, values, "anchors")
@@ -42,6 +44,13 @@ def fixed_items(anchors: Any, priors: Priors, itemset: ItemSet, items: pd.Index)
                 f"anchors has the columns {list(table)} and fixes nothing. Give "
                 f"{', '.join(itemset.places)}, or a with difficulty."
             )
+    _share(values, itemset)
+    _check_steps(values, itemset, items)
+    return Items(itemset, values)
+
+
+def _share(values: np.ndarray, itemset: ItemSet) -> None:
+    """Fix a shared parameter for all items if it is fixed for any."""
     shared = itemset.of_values(lambda parameter, _: parameter.shared)
     for name, places in itemset.places.items():
         for column in places.reshape(itemset.size, -1).T:
@@ -50,10 +59,29 @@ def fixed_items(anchors: Any, priors: Priors, itemset: ItemSet, items: pd.Index)
             if len(known) > 1:
                 raise ValueError(
                     f"These items share one {name}, as a 1PL has one slope, but its fixed values "
-                    f"include {known[0]} and {known[-1]}. Use two_pl, or the family '2pl'."
+                    f"include {known[0]} and {known[-1]}. Use two_pl, or the family '2pl' or "
+                    "'partial_credit'."
                 )
             values[tied] = known[0] if len(known) else np.nan
-    return Items(itemset, values)
+
+
+def _check_steps(values: np.ndarray, itemset: ItemSet, items: pd.Index) -> None:
+    """Refuse shared steps that cannot add up to 0 for every item, and fix a single one at 0."""
+    for name in (name for name, parameter in itemset.parameters.items() if parameter.zero_sum):
+        places = itemset.places[name].reshape(itemset.size, -1)
+        sizes = (places >= 0).sum(axis=1)
+        if (fewer := (sizes > 0) & (sizes < sizes.max())).any():
+            raise ValueError(
+                f"These items share their steps {name}, but {show(items[sizes.argmax()])} has "
+                f"{sizes.max() + 1} categories and {show(items[fewer][0])} has "
+                f"{sizes[fewer][0] + 1}. If nobody chose some of them, declare categories= in "
+                'pmcore.as_responses. Otherwise give those items the family "partial_credit".'
+            )
+        free = np.isnan(values[own := places[places >= 0]])
+        if free.any() and not free.all():
+            raise ValueError(f"Only some of the steps {name} are fixed. Give all of them, or none.")
+        if free.any() and sizes.max() == 1:
+            values[own] = 0.0
 
 
 def what_is_fixed(fixed: Items) -> np.ndarray:
