@@ -23,16 +23,6 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-def is_inside_pmcore(*, but: str) -> bool:
-    """Tell whether this thread is beneath a call to any file of the package, ``but`` one."""
-    frame = sys._getframe().f_back
-    while frame:
-        if (name := frame.f_code.co_filename).startswith(_PACKAGE) and name != but:
-            return True
-        frame = frame.f_back
-    return False
-
-
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or name the extra that installs it."""
     try:

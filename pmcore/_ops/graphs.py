@@ -1,17 +1,11 @@
 """Small operations on PyTensor graphs."""
 
 import hashlib
-import os
-import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from numbers import Number
-from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
@@ -21,86 +15,25 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
-from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor
 from pytensor.tensor.type import DenseTensorType
 from scipy import sparse
 
-from pmcore._ops.flags import confine_flags
-
-confine_flags()
-
-# Priors are a few NumPy calls on short vectors: compiling them would cost more than the whole fit.
-_INTERPRETED = Mode(linker="py", optimizer="fast_run").excluding(
-    "fusion", "inplace", "cxx_only", "BlasOpt", "add_mul_fusion"
-)
-
-# A PyTensor function keeps its work in its own storage, and functions share their inner graphs.
-# They hold the GIL in any case, so taking turns costs next to nothing.
-_turn = threading.RLock()
-
-
-def _after_fork() -> None:
-    global _turn
-    # The thread that held it is gone.
-    _turn = threading.RLock()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+from pmcore._ops.interpreter import PYTHON_MODE, is_data
+from pmcore._ops.interpreter import interpret as interpret
+from pmcore._ops.interpreter import value_of as value_of
+from pmcore._ops.lock import graph_lock
 
 
 @contextmanager
-def _without_compiler() -> Iterator[None]:
-    # Inner graphs choose their own linker, and would call g++. The flag is this thread's alone.
-    with _turn, pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
-        yield
-
-
-@contextmanager
-def interpreting() -> Iterator[dict[str, Any]]:
+def interpreting() -> Iterator[dict[str, Mode]]:
     """Yield the ``compile_kwargs`` with which a call to PyMC in this context needs no compiler."""
-    with _without_compiler(), pytensor.config.change_flags(mode=_INTERPRETED):
-        yield {"mode": _INTERPRETED}
+    with graph_lock, np.errstate(all="ignore"):
+        yield {"mode": PYTHON_MODE}
 
 
-@dataclass(frozen=True, eq=False)
-class _Interpreted:
-    function: Callable[..., list[Any]]
-
-    def __call__(self, *values: Any) -> list[Any]:
-        # Both branches of a switch are evaluated, so the unused one may overflow.
-        with _turn, np.errstate(all="ignore"):
-            return self.function(*values)
-
-
-def interpret(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., list[Any]]:
-    """Return a function of the graph that needs no compiler, and that any thread may call.
-
-    Broken constraints give -inf.
-    """
-    options = {"mode": _INTERPRETED, "on_unused_input": "ignore"}
-    # PyMC would follow the ``check_bounds`` of whichever model is in context.
-    with _without_compiler(), pm.Model(model=None):
-        return _Interpreted(pm.pytensorf.compile(list(inputs), list(outputs), **options))
-
-
-def value_of(variable: Variable) -> np.ndarray:
-    """Return the value of a graph of constants and data, without a copy where that can be."""
-    if isinstance(variable, Constant):
-        return variable.data
-    if isinstance(variable, SharedVariable):
-        return variable.get_value(borrow=True)
-    if isinstance(op := getattr(variable.owner, "op", None), DimShuffle):
-        # PyMC wraps most constants so, and building a function takes 10 ms.
-        values = value_of(variable.owner.inputs[0]).transpose([*op.shuffle, *op.drop])
-        return np.expand_dims(values.reshape(values.shape[: len(op.shuffle)]), tuple(op.augment))
-    # PyMC's compiler would draw a random variable even if only its shape is wanted.
-    with _without_compiler():
-        return pytensor.function([], variable, mode=_INTERPRETED)()
-
-
+@graph_lock
 def substitute(
     graphs: Iterable[Variable], replacements: dict[Variable, Variable]
 ) -> list[Variable]:
@@ -122,14 +55,9 @@ def depends_on(graphs: Iterable[Variable], variables: Iterable[Variable]) -> lis
     return [variable for variable in variables if variable in seen]
 
 
-def _is_data(variable: Variable) -> bool:
-    held = isinstance(variable, SharedVariable | Constant)
-    return held and not isinstance(variable.type, RandomType)
-
-
 def freeze(graphs: Sequence[Variable]) -> list[Variable]:
     """Replace mutable data by constants that hold today's values."""
-    mutable = [v for v in ancestors(graphs) if _is_data(v) and isinstance(v, SharedVariable)]
+    mutable = [v for v in ancestors(graphs) if is_data(v) and isinstance(v, SharedVariable)]
     return substitute(graphs, {v: _constant(v) for v in mutable})
 
 
@@ -156,7 +84,7 @@ def signature(graphs: Sequence[Variable], max_bytes: int) -> Hashable | None:
     """
     variables = list(ancestors(graphs))
     data = {}
-    for variable in filter(_is_data, variables):
+    for variable in filter(is_data, variables):
         arrays = _arrays(variable)
         if arrays is None or (max_bytes := max_bytes - sum(a.nbytes for a in arrays)) < 0:
             return None
@@ -175,6 +103,7 @@ def signature(graphs: Sequence[Variable], max_bytes: int) -> Hashable | None:
     return tuple(map(describe, variables)), tuple(numbers[graph] for graph in graphs)
 
 
+@graph_lock
 def take_rows(
     graph: TensorVariable,
     select: Callable[[TensorVariable], TensorVariable],

@@ -6,8 +6,6 @@ import cloudpickle
 import numpy as np
 import plain
 import pymc as pm
-import pytensor
-import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
@@ -16,7 +14,6 @@ from pmcore._families.items import Items, reported_rows
 from pmcore._fitting import information
 from pmcore._fitting.find_map import optimise
 from pmcore._models.reading.read import read_model
-from pmcore._ops.program import program
 from pmcore._posterior.coordinates import guessed
 from pmcore._posterior.sample import _coordinates
 from pmcore._posterior.samplers.density import Density
@@ -140,20 +137,3 @@ def test_a_3pl_is_nearly_normal_in_them_and_not_in_pymcs():
         values = Target(Density(fit.objective), coordinates, lambda _: None).values(normal)
         shares.append(Weights.of(values - stats.norm.logpdf(normal).sum(axis=1)).efficiency)
     assert shares[1] > 3 * shares[0]
-
-
-@pytest.mark.parametrize("fixed_shape", [False, True])
-def test_a_program_computes_what_pytensor_does(fixed_shape):
-    x, point = pt.dmatrix(), np.random.default_rng(0).normal(size=(3, 4))
-    flags = pt.cast(x > 0, "int8")
-    terms = [
-        pt.add(flags * 3, flags, x) * pt.mul(x, x, 3),
-        pt.switch((x > 0) & (x < 1), pt.softplus(x), pt.clip(x, -0.5, 0.5)),
-        pt.gammaln(abs(x)).T[1:, ::2].sum(axis=0)[:, None],
-        x[[0, 0, 2]].max(axis=1) / x.shape[1] + pytensor.shared(np.ones(3)),
-    ]
-    outputs = [*terms, pytensor.grad(sum(term.sum() for term in terms), x)]
-    found = program([x], outputs, [point * 0 + 1] if fixed_shape else None)(point)
-    expected = pytensor.function([x], outputs, mode="FAST_COMPILE")(point)
-    for ours, theirs in zip(found, expected, strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-12)

@@ -9,6 +9,7 @@ from pytensor.graph.traversal import ancestors
 from pmcore._models.compiling.compiled import CompiledModel
 from pmcore._models.reading.structure import Structure
 from pmcore._ops.graphs import signature
+from pmcore._ops.lock import graph_lock
 from pmcore._ops.purity import is_transparent
 
 _CACHE_ENTRIES, _CACHE_BYTES = 16, 4 << 20
@@ -53,6 +54,7 @@ def _named(structure: Structure) -> list[Variable]:
     return [*structure.parameters, *structure.other_observed, *structure.deterministics]
 
 
+@graph_lock
 def _graphs(structure: Structure) -> list[Variable] | None:
     """Return the graphs that determine the compiled model, or None if they do not."""
     model, parameters = structure.model, structure.parameters

@@ -21,6 +21,7 @@ from pmcore._models.compiling import differences
 from pmcore._models.compiling.differences import Box, Plan
 from pmcore._models.reading.structure import Structure
 from pmcore._ops.graphs import depends_on, freeze, interpret, substitute, take_rows, value_of
+from pmcore._ops.lock import graph_lock
 from pmcore._persons.population import Population, normal
 
 _ELEMENTWISE = (IntervalTransform, LogTransform, LogOddsTransform)
@@ -31,6 +32,7 @@ NO_ROWS = np.zeros(0, np.int64)
 class CompiledModel:
     """Priors, other likelihood terms, and the map from ``x`` to item and population parameters."""
 
+    @graph_lock
     def __init__(self, structure: Structure, jacobian: bool) -> None:
         model, parameters = structure.model, structure.parameters
         self._x, self._u = pt.dvector("x"), pt.dvector("u")
@@ -133,6 +135,7 @@ class CompiledModel:
         return self._constrain(u)[0].copy()
 
     @cached_property
+    @graph_lock
     def _unconstrain(self) -> Callable:
         slopes = pytensor.grad(self._u_of_x.sum(), self._x, disconnected_inputs="ignore")
         return interpret([self._x], [self._u_of_x, slopes])
@@ -151,6 +154,7 @@ class CompiledModel:
         return np.array(items, order="C"), normal(mu[()], sigma[()])
 
     @cached_property
+    @graph_lock
     def _backward(self) -> Callable:
         outputs = [self._items, *(self._population if self.population else ())]
         pulls = [pt.tensor(dtype="float64", shape=(None,) * v.ndim) for v in outputs]

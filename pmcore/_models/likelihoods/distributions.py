@@ -16,6 +16,7 @@ from pmcore._models.labels import add_dim, attach_dims, check_parameter_dims, la
 from pmcore._models.likelihoods.correlated import for_scales
 from pmcore._models.likelihoods.variables import JointRV, MarginalRV
 from pmcore._ops.arguments import Test, for_persons, known_shape, read_arguments
+from pmcore._ops.lock import graph_lock
 from pmcore._ops.replacing import Reader, ResponsesData
 
 _NOT_BY_ITEM = ("categories", "scales", "correlation")
@@ -71,6 +72,7 @@ class _Responses(pm.Discrete):
     def __init_subclass__(cls) -> None:
         completed_by(_SHARED_DOC)(cls)
 
+    @graph_lock
     def __new__(
         cls,
         name: str,

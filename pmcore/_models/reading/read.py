@@ -22,10 +22,12 @@ from pmcore._models.reading.stacking import stacked
 from pmcore._models.reading.structure import Structure, is_by_person
 from pmcore._ops.arguments import is_fixed, known_shape
 from pmcore._ops.graphs import depends_on, value_of
+from pmcore._ops.lock import graph_lock
 from pmcore._ops.observed import store_of
 from pmcore._ops.replacing import ResponsesData
 
 
+@graph_lock
 def read_model(
     model: pm.Model | None, *, integrate: bool = False, unanswered: bool = False
 ) -> Structure:
@@ -47,6 +49,7 @@ def read_model(
     return structure
 
 
+@graph_lock
 def read_any(model: pm.Model | None) -> Structure:
     """Take apart a model that anything may have fitted, integrating abilities out if that can be.
 

@@ -18,6 +18,7 @@ from pmcore._models.likelihoods.variables import JointRV, MarginalRV
 from pmcore._models.reading.structure import Structure
 from pmcore._ops.arguments import is_fixed
 from pmcore._ops.graphs import depends_on, take_rows, value_of
+from pmcore._ops.lock import graph_lock
 from pmcore._ops.observed import to_tensor
 from pmcore._passes.run import cut
 from pmcore._persons.scales import Accuracy
@@ -26,6 +27,7 @@ from pmcore._persons.scales import Accuracy
 _MOST_DENSIFIED = 20_000_000
 
 
+@graph_lock
 def subset_model(
     structure: Structure,
     index: np.ndarray | None,

@@ -16,7 +16,8 @@ from pytensor.tensor import TensorVariable
 
 from pmcore._fitting.curvature import Covariance, Information
 from pmcore._fitting.problem import Problem
-from pmcore._ops.program import program
+from pmcore._ops.graphs import interpret
+from pmcore._ops.lock import graph_lock
 from pmcore._posterior.coordinates.arrays import NUMPY, PYTENSOR, Arrays
 from pmcore._posterior.coordinates.bounded import Bounded, own_entries
 from pmcore._posterior.coordinates.guessed import Guessed
@@ -39,6 +40,7 @@ class Coordinates(Protocol):
         """Map one vector, in PyTensor."""
 
 
+@graph_lock
 def pullback(coordinates: Coordinates, size: int) -> Callable[..., list[np.ndarray]]:
     """Return a function of a standard point and of a gradient by ``u`` there.
 
@@ -48,7 +50,7 @@ def pullback(coordinates: Coordinates, size: int) -> Callable[..., list[np.ndarr
     u, log_jacobian = coordinates.graph(normal)
     totals = (u * gradient).sum(), log_jacobian
     outputs = [pytensor.grad(total, normal, disconnected_inputs="ignore") for total in totals]
-    return program([normal, gradient], outputs, [np.zeros(size)] * 2)
+    return interpret([normal, gradient], outputs)
 
 
 @dataclass(frozen=True, eq=False)

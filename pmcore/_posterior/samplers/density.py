@@ -9,7 +9,6 @@ import numpy as np
 
 from pmcore._fitting.objective import Objective
 from pmcore._models.compiling.compiled import CompiledModel
-from pmcore._ops.program import quickened
 from pmcore._ops.rows import RowLoglik, RowLoglikGrad
 
 _NO_RESPONSES, _NO_GROUP = np.zeros((0, 0), np.uint8), np.zeros(1)
@@ -38,7 +37,7 @@ def quick_model(compiled: CompiledModel) -> QuickModel:
     """Return those functions, which are kept as long as the compiled model is."""
     if compiled not in _quick:
         names, functions = compiled.sampler_functions()
-        _quick[compiled] = QuickModel(names, *map(quickened, functions))
+        _quick[compiled] = QuickModel(names, *functions)
     return _quick[compiled]
 
 

@@ -22,8 +22,8 @@ from pytensor.tensor import TensorVariable
 from pmcore._compat import PYMC_6, groups_of, with_cores
 from pmcore._fitting.fit import Fit
 from pmcore._models.reading.subset import subset_model
-from pmcore._ops.graphs import freeze, substitute
-from pmcore._ops.program import program
+from pmcore._ops.graphs import freeze, interpret, substitute
+from pmcore._ops.lock import graph_lock
 from pmcore._passes.threads import shared_between, thread_count
 from pmcore._posterior.coordinates.mode import Coordinates
 from pmcore._posterior.samplers.density import Density
@@ -66,7 +66,7 @@ def run_nuts(
         pm.Potential("log_posterior", op.value(pm.Flat("standard", shape=fit.x.size)))
     # PyMC takes half the CPUs, guessing that the rest are hyperthreads.
     cores = options.get("cores") or min(options["chains"], thread_count())
-    with shared_between(min(cores, options["chains"])):
+    with graph_lock, shared_between(min(cores, options["chains"])):
         groups = groups_of(pm.sample(model=model, **with_cores(options, cores)))
     statistics = {name: group for name, group in groups.items() if name.endswith("sample_stats")}
     normal = groups["posterior"]["standard"].to_numpy()
@@ -120,12 +120,13 @@ def _for_nutpie(options: dict[str, Any]) -> dict[str, Any]:
     return options | {key: _EXACT_NORMAL | (options.get(key) or {})}
 
 
+@graph_lock
 def standard_density(density: Density, coordinates: Coordinates, size: int) -> Function:
     """Return the log-density of the standard coordinates, with its gradient."""
     normal = pt.tensor(dtype="float64", shape=(size,))
     u, log_jacobian = coordinates.graph(normal)
     value = Opaque(density.with_gradient).value(u) + log_jacobian
-    return program([normal], [value, pytensor.grad(value, normal)], [np.zeros(size)])
+    return interpret([normal], [value, pytensor.grad(value, normal)])
 
 
 def _formula(fit: Fit, coordinates: Coordinates, normal: TensorVariable) -> TensorVariable:
