@@ -1,4 +1,4 @@
-"""The log-posterior of a model on some weighted rows, and its gradient."""
+"""What a fit optimises: the log-posterior on some rows, matched to the full data's."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,13 +11,13 @@ from scipy import sparse
 from pmcore._data.stores import Store
 from pmcore._families.items import Items
 from pmcore._fitting.kinds import Kinds
+from pmcore._fitting.log_posterior import LogPosterior
 from pmcore._fitting.problem import Problem
 from pmcore._models.compiling import differences
 from pmcore._models.compiling.compiled import NO_ROWS
 from pmcore._passes.counts import Counts, ItemTerms
 from pmcore._passes.run import PerPerson
 from pmcore._passes.tables import ItemCoreset
-from pmcore._persons.choice import integrator_for
 from pmcore._persons.integrator import Integrator
 from pmcore._persons.population import Population
 from pmcore._persons.posterior import Estimates
@@ -166,6 +166,21 @@ class Objective:
         """The rows' positions, or None if they are all."""
         return self.sample.index
 
+    @cached_property
+    def log_posterior(self) -> LogPosterior:
+        """The rows' own log-posterior, with no offset or correction."""
+        structure = self.problem.structure
+        return LogPosterior(
+            self.problem.compiled,
+            structure.itemset,
+            self.store,
+            self.sample.kinds,
+            self.weights,
+            self.accuracy,
+            None if structure.marginal else structure.prior,
+            self.item_coreset,
+        )
+
     def parameters(self, x: np.ndarray) -> tuple[Items, Population]:
         """Return the items, and the rows' population."""
         kinds = self.sample.kinds
@@ -194,36 +209,21 @@ class Objective:
 
         With ``like``, a joint fit's abilities are standardised as they are in that state.
         """
-        compiled, structure, kinds = (
-            self.problem.compiled,
-            self.problem.structure,
-            self.sample.kinds,
-        )
-        values, by_kind = compiled.forward(x, kinds.rows)
-        items, marginal = Items(structure.itemset, values), structure.marginal
-        if not (np.isfinite(values).all() and items.is_possible and by_kind.is_proper):
+        log_posterior = self.log_posterior
+        if (point := log_posterior.at(x)) is None:
             return None
-        population, joint = by_kind.map(kinds.spread), None if marginal else structure.prior
         self.spend_pass()
-        integrator = integrator_for(
-            items, population, self.accuracy, joint=joint, subset=self.item_coreset
-        )
-        counts, found = integrator.count(self.store, population, self.weights, narrow=True)
+        counts, found = log_posterior.count(point)
+        population, marginal = point.population, log_posterior.joint is None
         moments, shift, scale = np.zeros(0), 0.0, 1.0
-        if joint is not None:
+        if not marginal:
             moments = np.array([self.total(v) for v in moment_terms(found.theta, population)])
             matched = moments + self.moment_offset if like is None else like.moments
             shift, scale = self._standardisation(matched)
             counts = counts.moved(shift, scale)
-        terms = counts.terms(items)
-        cotangents = [terms.gradient]
-        if compiled.population:
-            scores = [kinds.total(self.weights * v) for v in population.scores(found)]
-            cotangents += population.from_columns(scores)
-        log_prior, gradient = compiled.backward(x, kinds.rows, *cotangents)
-        if not (np.isfinite(log_prior) and np.isfinite(gradient).all()):
+        if (evaluation := log_posterior.evaluate(point, counts, found)) is None:
             return None
-        loglik = terms.loglik if found.loglik is None else self.total(found.loglik)
+        log_prior, loglik, gradient, terms, cotangents = evaluation
         if self.correction is not None:
             added = self.correction(x)
             loglik, gradient = loglik + added[0], gradient + added[1:]
@@ -241,13 +241,13 @@ class Objective:
             gradient=gradient + self.gradient_offset,
             loglik=loglik,
             # Several states live at once, so each drops its largest arrays.
-            integrator=integrator.without_tables(),
+            integrator=point.integrator.without_tables(),
             estimates=found._replace(loglik=None),
             counts=counts,
             item_terms=terms,
-            cotangents=tuple(cotangents),
+            cotangents=cotangents,
             population=population,
-            by_kind=by_kind,
+            by_kind=point.by_kind,
             moments=moments,
             shift=shift,
             scale=scale,

@@ -7,26 +7,23 @@ from pmcore._families.items import reported_rows
 from pmcore._fitting import assemble
 from pmcore._fitting.checks.review import review
 from pmcore._fitting.fit import Fit
-from pmcore._persons.population import Population, normal
+from pmcore._persons.population import Population
 from pmcore._posterior.checks.check import Visit
-from pmcore._posterior.samplers.density import quick_model
 from pmcore._results.labels import SAMPLE_DIMS
 
 
 def draw_groups(fit: Fit, u: np.ndarray, seen: Visit | None) -> dict[str, xr.Dataset]:
     """Return the posterior, and the items', persons' and coreset's groups, for chains x draws."""
     structure, compiled, shape = fit.problem.structure, fit.problem.compiled, u.shape[:2]
-    model, objective = quick_model(compiled), fit.objective
-    x = np.empty(u.shape)
+    x, items = np.empty(u.shape), np.empty((*shape, structure.itemset.n_values))
     populations: list[Population] = []
-    items = np.empty((*shape, structure.itemset.n_values))
     values: dict[str, np.ndarray] = {}
     for at in np.ndindex(shape):
-        (x[at],) = model.constrain(u[at])
-        items[at], mu, sigma, *named = model.named(x[at], objective.sample.rows)
-        same = any(at) and not compiled.population
-        populations.append(populations[0] if same else normal(mu, sigma).pooled(objective.weights))
-        for name, value in zip(model.names, named, strict=True):
+        x[at] = compiled.constrain(u[at])
+        drawn, population = fit.objective.parameters(x[at])
+        items[at], is_fixed = drawn.values, any(at) and not compiled.population
+        populations.append(populations[0] if is_fixed else population.pooled(fit.objective.weights))
+        for name, value in compiled.values(x[at]).items():
             if name not in values:
                 values[name] = np.empty((*shape, *value.shape), value.dtype)
             values[name][at] = value

@@ -174,17 +174,18 @@ class CompiledModel:
         """Return the gradient of everything but the IRT likelihood."""
         return self.backward(x, NO_ROWS, *map(np.zeros, self._pull_shapes(0)))[1]
 
-    def sampler_functions(self) -> tuple[list[str], list[Callable]]:
-        """Return the shared variables' names, and the functions that `QuickModel` describes."""
-        names = [name for name in self._named if name not in self._of_persons]
-        inputs, forward = [self._x, self._rows], [self._items, *self._population]
-        return names, [
-            self._constrain,
-            self._unconstrain,
-            interpret(inputs, [self._log_prior, *forward]),
-            self._backward,
-            interpret(inputs, [*forward, *(self._named[name] for name in names)]),
-        ]
+    @cached_property
+    def _prior(self) -> Callable:
+        return interpret([self._x], [self._log_prior])
+
+    def log_prior(self, x: np.ndarray) -> float:
+        """Return the log-density of everything but the IRT likelihood."""
+        return float(self._prior(x)[0])
+
+    def with_functions(self) -> "CompiledModel":
+        """Return this model, after building the functions that samplers' threads will call."""
+        _ = self._unconstrain, self._forward, self._backward, self._prior
+        return self
 
     def _evaluator(self, names: list[str]) -> Callable[..., dict[str, np.ndarray]]:
         function = interpret([self._x, self._theta], [self._named[name] for name in names])

@@ -1,0 +1,106 @@
+"""The log-posterior of a model on some weighted rows, which optimisers and samplers share."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pmcore._data.stores import Store
+from pmcore._families.items import Items
+from pmcore._families.itemset import ItemSet
+from pmcore._fitting.kinds import Kinds
+from pmcore._models.compiling.compiled import CompiledModel
+from pmcore._passes.counts import Counts, ItemTerms
+from pmcore._passes.run import PerPerson
+from pmcore._passes.tables import ItemCoreset
+from pmcore._persons.choice import integrator_for
+from pmcore._persons.grid import JointPrior
+from pmcore._persons.integrator import Integrator
+from pmcore._persons.population import Population
+from pmcore._persons.posterior import Estimates
+from pmcore._persons.scales import Accuracy
+
+
+class Point(NamedTuple):
+    """The model at ``x``. ``population`` is the rows', and ``by_kind`` that of each kind of row."""
+
+    x: np.ndarray
+    integrator: Integrator
+    population: Population
+    by_kind: Population
+
+
+class Evaluation(NamedTuple):
+    """The two parts of the log-posterior, and the gradient of their sum.
+
+    ``cotangents`` are the log-likelihood's gradients by the items' values and, if the population is
+    free, by the parameters of each kind of row.
+    """
+
+    log_prior: float
+    loglik: float
+    gradient: np.ndarray
+    item_terms: ItemTerms
+    cotangents: tuple[np.ndarray, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class LogPosterior:
+    """It holds no other answers than these rows', so a coreset's is cheap to send to a process.
+
+    The last four fields choose the integrator, as in `integrator_for`.
+    """
+
+    compiled: CompiledModel
+    itemset: ItemSet
+    store: Store
+    kinds: Kinds
+    weights: PerPerson
+    accuracy: Accuracy
+    joint: JointPrior | None = None
+    subset: ItemCoreset | None = None
+    sums_only: bool = False
+
+    def at(self, x: np.ndarray) -> Point | None:
+        """Return the model at ``x``, or None where it is impossible."""
+        values, by_kind = self.compiled.forward(x, self.kinds.rows)
+        items = Items(self.itemset, values)
+        # Samplers try wild values, whose squares must not overflow.
+        if not (np.abs(values).max() < 1e50 and items.is_possible and by_kind.is_proper):
+            return None
+        population = by_kind.map(self.kinds.spread)
+        integrator = integrator_for(
+            items,
+            population,
+            self.accuracy,
+            joint=self.joint,
+            subset=self.subset,
+            sums_only=self.sums_only,
+        )
+        return Point(x, integrator, population, by_kind)
+
+    def value(self, point: Point) -> float:
+        """Return the marginal log-posterior alone, which takes about half of a gradient's work."""
+        loglik = point.integrator.estimate(self.store, point.population).rows["loglik"]
+        return self.compiled.log_prior(point.x) + float(np.sum(self.weights * loglik))
+
+    def count(self, point: Point) -> tuple[Counts, Estimates]:
+        """Make the pass that `evaluate` needs: the E step of the EM algorithm."""
+        return point.integrator.count(self.store, point.population, self.weights, narrow=True)
+
+    def evaluate(self, point: Point, counts: Counts, found: Estimates) -> Evaluation | None:
+        """Return the value and the gradient, or None unless the prior's are finite."""
+        terms, kinds, population = (
+            counts.terms(point.integrator.items),
+            self.kinds,
+            point.population,
+        )
+        cotangents = [terms.gradient]
+        if self.compiled.population:
+            scores = [kinds.total(self.weights * v) for v in population.scores(found)]
+            cotangents += population.from_columns(scores)
+        log_prior, gradient = self.compiled.backward(point.x, kinds.rows, *cotangents)
+        if not (np.isfinite(log_prior) and np.isfinite(gradient).all()):
+            return None
+        loglik = terms.loglik if found.loglik is None else np.sum(self.weights * found.loglik)
+        return Evaluation(log_prior, float(loglik), gradient, terms, tuple(cotangents))
