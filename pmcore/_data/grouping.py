@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pmcore._data.cells import show, show_some
 from pmcore._data.labels import plain, warn_of_lookalikes
@@ -19,6 +20,11 @@ class Grouping(NamedTuple):
 
     codes: np.ndarray
     labels: pd.Index
+
+    def codes_of(self, groups: ArrayLike) -> np.ndarray:
+        """Return the positions of other persons' groups among these labels."""
+        persons = groups.index if isinstance(groups, pd.Series) else pd.RangeIndex(np.size(groups))
+        return read_grouping(groups, persons, "groups", self.labels).codes
 
 
 def person_column(value: Any, name: str, data: pd.DataFrame | None) -> Any:
@@ -90,13 +96,12 @@ def _ordered(column: pd.Series, found: pd.Index, name: str) -> pd.Index:
             f"{name} has {show(texts[texts.duplicated()][0])} both as a number and as text. Make "
             "all labels one or the other."
         )
+    warn_of_lookalikes(found, name.removesuffix("s"))
     if isinstance(column.dtype, pd.CategoricalDtype):
         labels = plain(column.dtype.categories)
         if name == "groups" and len(empty := labels[~labels.isin(found)]):
             warn(f"The group(s) {show_some(empty)} have no persons, and are left out.")
         return labels[labels.isin(found)]
-    if all(isinstance(label, str) for label in found):
-        warn_of_lookalikes(found, name.removesuffix("s"))
     try:
         return found.sort_values()
     except TypeError:

@@ -70,10 +70,11 @@ def warn_of_lookalikes(labels: pd.Index, role: str) -> None:
     """Warn of labels that are probably one label typed in two ways."""
     if labels.dtype.kind != "O":
         return
-    folded = labels.str.normalize("NFKC").str.lower().str.replace(_SLIGHT, "", regex=True)
+    folded = labels.astype(str).str.normalize("NFKC").str.lower()
+    folded = folded.str.split().str.join(" ").str.replace(_SLIGHT, "", regex=True)
     if not folded.is_unique:
         warn(
-            f"These {role} labels differ only in case or punctuation, and are kept apart: "
+            f"These {role} labels differ only in case, spaces or punctuation, and are kept apart: "
             f"{show_some(labels[folded.duplicated(keep=False)], 6)}. If they are the same {role}, "
             "spell them alike."
         )

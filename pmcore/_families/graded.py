@@ -20,7 +20,7 @@ class Graded(Family):
     """Ordered answers, cut from one latent response."""
 
     name, concave = "graded", True
-    parameters = (SLOPE, replace(INTERCEPT, per_threshold=True, ordered=True))
+    parameters = (replace(SLOPE, bounds=None), replace(INTERCEPT, per_threshold=True, ordered=True))
 
     def __init__(self, link: str) -> None:
         self.link = link

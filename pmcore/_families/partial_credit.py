@@ -15,7 +15,7 @@ class PartialCredit(Family):
     """Ordered answers, reached step by step."""
 
     name, concave, linear = "partial_credit", True, True
-    parameters = (SLOPE, replace(INTERCEPT, per_threshold=True))
+    parameters = (replace(SLOPE, bounds=None), replace(INTERCEPT, per_threshold=True))
 
     def log_probabilities(self, theta: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Return the log-probabilities."""

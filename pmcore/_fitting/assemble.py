@@ -10,7 +10,7 @@ from pmcore._families.items import Items
 from pmcore._fitting.checks.review import Review
 from pmcore._fitting.fit import Fit
 from pmcore._fitting.start import layout
-from pmcore._models.building.defaults import LEARNED
+from pmcore._models.building.metric import LEARNED
 from pmcore._models.labels import labels_of
 from pmcore._models.reading.structure import Structure
 from pmcore._passes.run import cut
@@ -127,7 +127,9 @@ def record(fit: Fit, estimator: str, seconds: float) -> xr.Dataset:
         "log_likelihood": fit.full.loglik if fit.full else np.nan,
         "distance": fit.distance,
         "coreset_size": fit.objective.store.shape[0],
-        "n_parameters": problem.compiled.size - sum(k in problem.compiled.slices for k in LEARNED),
+        "n_parameters": int(
+            (~problem.compiled.flags(problem.compiled.slices.keys() & LEARNED)).sum()
+        ),
         "total_weight": fit.everybody.total_weight,
         "seconds": seconds,
         "x": ("parameter", fit.answer),

@@ -47,6 +47,10 @@ class Reader:
         block[:, positions] = in_memory(responses)
         return Responses(MemoryStore(block), responses.persons, items, categories)
 
+    def positions(self, data: object) -> np.ndarray:
+        """Return the answers that `read` finds, as a dense matrix."""
+        return in_memory(self.read(data))
+
     def _categories(self, m: int) -> tuple[tuple[Any, ...], ...]:
         known = self.categories or tuple(tuple(range(k)) for k in self.pattern.n_categories)
         if len(known) != m and len(set(known)) > 1:

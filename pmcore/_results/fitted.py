@@ -17,7 +17,7 @@ from pmcore._data.cells import show_some
 from pmcore._data.stores import MemoryStore, Store, densify
 from pmcore._families.items import Items
 from pmcore._guards import warn
-from pmcore._models.building.defaults import LEARNED
+from pmcore._models.building.metric import LEARNED
 from pmcore._models.labels import labels_of
 from pmcore._models.reading.read import read_any, read_model
 from pmcore._models.reading.structure import Structure

@@ -28,6 +28,15 @@ def test_the_default_prior_is_a_cut_student_t(bounds):
     np.testing.assert_allclose(found, whole.logpdf(draws) - np.log(high - low))
 
 
+def test_a_slope_of_either_sign_has_that_prior_on_its_size():
+    dist = CutStudentT.dist(1.5, 1.5, np.array([-np.inf, 0]), np.inf, True, size=(2000, 2))
+    draws, whole = pm.draw(dist, random_seed=0, mode="FAST_COMPILE"), stats.t(4, 1.5, 1.5)
+    np.testing.assert_allclose((draws < 0).mean(axis=0), [0.5, 0], atol=0.04)
+    assert stats.kstest(whole.sf(abs(draws.ravel())) / whole.sf(0), "uniform").pvalue > 0.01
+    found = pm.logp(dist, draws).eval(mode="FAST_COMPILE")
+    np.testing.assert_allclose(found, whole.logpdf(abs(draws)) - np.log(whole.sf(0) * np.r_[2, 1]))
+
+
 @pytest.mark.parametrize("m", [20, 70])
 @pytest.mark.long
 def test_steep_items_are_near_maximum_likelihood(m):
@@ -101,6 +110,44 @@ def test_anchors_on_any_reporting_scale(centre, sd, abilities, n_anchors):
     for name, true in (("mu", theta.mean()), ("sigma", theta.std())):
         assert abs(mode(result, name) - true) < 3 * se(result, name) < 0.2 * sd
     assert np.abs(mode(result, "difficulty") - difficulty).max() < 0.6 * sd
+
+
+@pytest.mark.long
+def test_each_scale_has_its_own_unit():
+    rng, scale = np.random.default_rng(3), np.repeat([0, 1], 6)
+    a, b, group = rng.uniform(1, 1.8, 12), np.tile(np.linspace(-1, 1, 6), 2), np.arange(900) % 2
+    x = rng.normal(size=(900, 1))
+    theta = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 900) + 0.4 * (x + group[:, None])
+    y, found = rng.logistic(size=(900, 12)) < a * theta[:, scale] - b, []
+    for centre, sd in (0, 1), (50, 10):
+        anchors = pd.DataFrame({"a": a / sd, "b": b + a * centre / sd}).iloc[:3]
+        options = {"scales": scale, "groups": group, "covariates": x, "dif": [4, 10]}
+        result = fit(pmcore.irt_model(y, anchors=anchors, **options))
+        mu, sigma, beta = (mode(result, name) for name in ("mu", "sigma", "beta"))
+        found.append(np.vstack([mu - [centre, 0], sigma, beta]) / [sd, 1])
+    np.testing.assert_allclose(*found, atol=0.003)
+
+
+@pytest.mark.parametrize("options", [{}, {"mu": "flat"}])
+def test_difficulties_that_sum_to_zero_free_the_mean(options):
+    rng = np.random.default_rng(0)
+    y = plain.responses(
+        rng, 2000, np.ones(9), np.linspace(-1, 1, 9), theta=rng.normal(1.2, 1, 2000)
+    )
+    priors = {"a": 1, "b": pm.ZeroSumNormal.dist(3, shape=9)} | options
+    result = fit(marginal(y, pmcore.one_pl, priors=priors))
+    np.testing.assert_allclose([mode(result, "mu"), mode(result, "sigma")], [1.2, 1], atol=0.08)
+
+
+@pytest.mark.parametrize("n", [1, 4])
+def test_a_few_persons_keep_the_errors_of_their_scores(n):
+    y, a, b, _ = plain.gentle(0, 1, 30, theta=[0.5])
+    y = y.repeat(n, axis=0)
+    result = fit(marginal(y, anchors=pd.DataFrame({"a": a, "b": b})), expect=[AWKWARD])
+    # Equal persons can at best be pooled.
+    alone, found = plain.posterior_moments(y, a, b)[1], pmcore.score(result, y)["se"]
+    assert (0.9 * alone / np.sqrt(n) < found).all()
+    assert (found < alone).all()
 
 
 Y, A, B, C = plain.gentle(0, 1500, 12, guessing=True)

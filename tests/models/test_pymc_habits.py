@@ -1,7 +1,9 @@
 """Whatever road data or a prior takes into a model, the fit is that of the model built directly."""
 
+import copy
 import pickle
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import plain
@@ -9,6 +11,7 @@ import pymc as pm
 import pytensor
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from pymc.model.fgraph import clone_model
 
 import pmcore
 from pmcore._models.reading.read import read_model
@@ -77,6 +80,69 @@ def test_new_answers_are_coded_as_the_first_were(dtype):
     data = pickle.loads(pickle.dumps(model["responses"]))
     data.set_value(new + 1)
     assert_array_equal(data.get_value(), new)
+
+
+PEOPLE = pd.DataFrame(
+    {
+        "track": pd.Categorical(np.arange(400) % 2 + 1),
+        "ses": np.resize(["high", "low", "low", "mid", "mid"], 400),
+        "age": np.linspace(-1, 1, 400),
+    },
+    FRAME.index,
+)
+GROUPS = np.arange(400) % 3 + 1
+
+
+def data_of(model):
+    return [model[name].get_value() for name in ("responses", "groups", "covariates")]
+
+
+@pytest.mark.parametrize("route", ["itself", "copy", "deepcopy", "pickle", "do"])
+def test_new_data_is_coded_as_the_builders_was(route):
+    model = pmcore.irt_model(FRAME, groups=GROUPS, covariates=PEOPLE)
+    expected = data_of(model)
+    new = {"responses": FRAME.iloc[:, ::-1], "groups": GROUPS, "covariates": PEOPLE.iloc[:, ::-1]}
+    if route == "do":
+        model = pm.do(model, new)
+    else:
+        copies = {"copy": copy.copy, "deepcopy": copy.deepcopy, "itself": lambda same: same}
+        model = copies.get(route, lambda old: pickle.loads(cloudpickle.dumps(old)))(model)
+        # One person has one group and one level of each covariate.
+        pm.set_data({name: values[3:4] for name, values in new.items()}, model=model)
+        expected = [values[3:4] for values in expected]
+    for found, values in zip(data_of(model), expected, strict=True):
+        assert_array_equal(found, values)
+
+
+def test_a_plain_copy_says_what_it_cannot_see():
+    model = pmcore.irt_model(FRAME, groups=GROUPS, covariates=PEOPLE[["track"]])
+    for plain_copy in (clone_model(model), pm.do(model, {"beta": [0.5]})):
+        with pytest.warns(UserWarning, match="without column labels"):
+            pm.set_data({"responses": FRAME.iloc[:, ::-1]}, model=plain_copy)
+        pm.set_data({"groups": GROUPS[::-1]}, model=plain_copy)
+        assert_array_equal(plain_copy["groups"].get_value(), GROUPS[::-1] - 1)
+
+
+@pytest.mark.parametrize(
+    ("new", "message"),
+    [
+        (PEOPLE.assign(ses="top"), "level 'top', which the model has no effect for"),
+        (PEOPLE.assign(age="old"), "'age' was a number"),
+        (PEOPLE.drop(columns="age"), "with the model's columns"),
+        (np.full((400, 4), 2.0), "'track_2' must be 0 or 1"),
+    ],
+)
+def test_covariates_that_the_model_cannot_code_are_refused(new, message):
+    with pytest.raises(ValueError, match=message):
+        pm.set_data({"covariates": new}, model=pmcore.irt_model(FRAME, covariates=PEOPLE))
+
+
+@pytest.mark.parametrize("argument", ["groups", "covariates"])
+@pytest.mark.parametrize("kind", [np.array, pd.Categorical])
+def test_two_spellings_of_a_label_are_named(argument, kind):
+    labels = kind(["France", "france ", "Poland", "Poland"] * 100)
+    with pytest.warns(UserWarning, match="'France', 'france '"):
+        pmcore.irt_model(FRAME, **{argument: labels})
 
 
 def test_data_by_person_must_follow_the_responses():

@@ -9,7 +9,7 @@ from pmcore._data.cells import show_some
 from pmcore._fitting.curvature import cut_off
 from pmcore._fitting.fit import Fit
 from pmcore._fitting.information import prior_information
-from pmcore._models.building.defaults import LEARNED
+from pmcore._models.building.metric import LEARNED
 from pmcore._models.building.student import StudentRV
 from pmcore._models.compiling.components import MOST_ENTRIES
 from pmcore._ops.graphs import depends_on

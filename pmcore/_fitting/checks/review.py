@@ -79,7 +79,6 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
     decided = bounds.decided(fit, x, draws)
     weighed = np.ndim(weights) and sample.index is None
     flags = _flags(fit, measures, counts if weighed else problem.summary.code_counts, sample)
-    # Whoever allowed a slope to turn needs no advice to do so.
     turned = items.lines()[:, 0] < 0
     lines = [
         *(
@@ -87,6 +86,7 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
             for kind, text in _ITEM_PROBLEMS.items()
             if (chosen := flags[kind] & ~(turned & (kind == "reversed"))).any()
         ),
+        *_of_reverse_keyed(fit, flags["reversed"] & turned),
         *_of_decided(fit, decided, flags, bias),
         *bounds.of_shared(fit, decided),
         *(bounds.of_scale(fit) if settled else ()),
@@ -138,6 +138,22 @@ def _flags(
         "rare": (used > 1) & (itemset.n_categories > 2) & fewest & free,
         "reversed": (used > 1) & scored & (measures["correlation"] * np.sqrt(answers) < limit),
     }
+
+
+def _of_reverse_keyed(fit: Fit, negative: np.ndarray) -> Iterator[str]:
+    """Name the items with negative slopes, unless the user's own prior or bounds allowed those."""
+    problem = fit.problem
+    variables = problem.structure.parameters
+    by_default = problem.compiled.flags(
+        rv.name for rv in variables if hasattr(rv.tag, "either_sign")
+    )
+    moved = abs(problem.compiled.probed) @ by_default.astype(float) > 0
+    if (chosen := negative & problem.structure.itemset.any_by_item(moved)).any():
+        yield (
+            f"{data.items(problem, chosen)} get no easier with ability, but harder, so they have "
+            "negative slopes. That is right for reverse-keyed questions, and otherwise a sign of "
+            'a wrong key. bounds={"a": None} allows it without this warning'
+        )
 
 
 def _of_decided(

@@ -1,32 +1,41 @@
 """Ready-made models."""
 
-from typing import Any, Literal
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
+from numpy.typing import ArrayLike
+from pymc.distributions.transforms import ZeroSumTransform
+from pytensor.tensor import TensorVariable
 
 from pmcore._data.cells import show_some
 from pmcore._data.grouping import Grouping, person_column, read_grouping, read_weights
 from pmcore._docstrings import completed_by
+from pmcore._families.base import Family
+from pmcore._families.itemset import ItemSet
 from pmcore._families.reading import read_test
 from pmcore._families.scales import on_scales
 from pmcore._families.symbolic import flattened
 from pmcore._models.building.anchors import fixed_items, what_is_fixed
 from pmcore._models.building.covariates import read_covariates
-from pmcore._models.building.defaults import POPULATION, Scale
+from pmcore._models.building.defaults import POPULATION
 from pmcore._models.building.dif import Dif
 from pmcore._models.building.item_variables import ItemVariables
+from pmcore._models.building.labelled_data import Coder, add_data
 from pmcore._models.building.labelled_model import LabelledModel
+from pmcore._models.building.metric import Metric
 from pmcore._models.building.population import Population
-from pmcore._models.building.priors import Priors
+from pmcore._models.building.priors import BoundsArgument, Priors, PriorsArgument
 from pmcore._models.labels import add_dim
 from pmcore._models.likelihoods.variables import JointRV, MarginalRV
 from pmcore._ops.observed import dense_array, to_tensor
-from pmcore._ops.replacing import Reader, ResponsesData
+from pmcore._ops.replacing import Reader
 
 Abilities = Literal["joint", "marginal"]
+Anchors: TypeAlias = pd.DataFrame | Mapping[Hashable, object] | None
 
 _SHORTHAND_DOC = """
     This is `irt_model` for right/wrong answers, with the paper's joint abilities as the default.
@@ -48,75 +57,99 @@ _SHORTHAND_DOC = """
 
 @completed_by(_SHORTHAND_DOC)
 def one_pl(
-    responses: Any,
+    responses: object,
     *,
     abilities: Abilities = "joint",
-    priors: Any = None,
-    bounds: Any = None,
-    weights: Any = None,
-    anchors: Any = None,
-    covariates: Any = None,
+    priors: PriorsArgument = None,
+    bounds: BoundsArgument = None,
+    weights: ArrayLike | None = None,
+    anchors: Anchors = None,
+    covariates: ArrayLike | None = None,
 ) -> pm.Model:
     """Build a 1PL model, with one slope ``a`` for all items; ``priors={"a": 1}`` is Rasch's.
 
     ...
     """
-    options = {"priors": priors, "bounds": bounds, "weights": weights, "anchors": anchors}
-    return irt_model(responses, "1pl", abilities=abilities, covariates=covariates, **options)
+    return irt_model(
+        responses,
+        "1pl",
+        abilities=abilities,
+        priors=priors,
+        bounds=bounds,
+        weights=weights,
+        anchors=anchors,
+        covariates=covariates,
+    )
 
 
 @completed_by(_SHORTHAND_DOC)
 def two_pl(
-    responses: Any,
+    responses: object,
     *,
     abilities: Abilities = "joint",
-    priors: Any = None,
-    bounds: Any = None,
-    weights: Any = None,
-    anchors: Any = None,
-    covariates: Any = None,
+    priors: PriorsArgument = None,
+    bounds: BoundsArgument = None,
+    weights: ArrayLike | None = None,
+    anchors: Anchors = None,
+    covariates: ArrayLike | None = None,
 ) -> pm.Model:
     """Build a 2PL model: ``P(correct) = sigmoid(a * theta - b)``.
 
     ...
     """
-    options = {"priors": priors, "bounds": bounds, "weights": weights, "anchors": anchors}
-    return irt_model(responses, "2pl", abilities=abilities, covariates=covariates, **options)
+    return irt_model(
+        responses,
+        "2pl",
+        abilities=abilities,
+        priors=priors,
+        bounds=bounds,
+        weights=weights,
+        anchors=anchors,
+        covariates=covariates,
+    )
 
 
 @completed_by(_SHORTHAND_DOC)
 def three_pl(
-    responses: Any,
+    responses: object,
     *,
     abilities: Abilities = "joint",
-    priors: Any = None,
-    bounds: Any = None,
-    weights: Any = None,
-    anchors: Any = None,
-    covariates: Any = None,
+    priors: PriorsArgument = None,
+    bounds: BoundsArgument = None,
+    weights: ArrayLike | None = None,
+    anchors: Anchors = None,
+    covariates: ArrayLike | None = None,
 ) -> pm.Model:
     """Build a 3PL model: ``P(correct) = c + (1 - c) * sigmoid(a * theta - b)``.
 
     ...
     """
-    options = {"priors": priors, "bounds": bounds, "weights": weights, "anchors": anchors}
-    return irt_model(responses, "3pl", abilities=abilities, covariates=covariates, **options)
+    return irt_model(
+        responses,
+        "3pl",
+        abilities=abilities,
+        priors=priors,
+        bounds=bounds,
+        weights=weights,
+        anchors=anchors,
+        covariates=covariates,
+    )
 
 
 def irt_model(
-    responses: Any,
-    family: Any = "2pl",
+    responses: object,
+    family: str | Family | Sequence[str | Family] | Mapping[Hashable, str | Family] = "2pl",
     *,
-    link: Any = "logit",
+    link: str | Sequence[str] | Mapping[Hashable, str] = "logit",
     abilities: Abilities = "marginal",
-    priors: Any = None,
-    bounds: Any = None,
-    weights: Any = None,
-    anchors: Any = None,
-    covariates: Any = None,
-    groups: Any = None,
-    dif: Any = None,
-    scales: Any = None,
+    priors: PriorsArgument = None,
+    bounds: BoundsArgument = None,
+    weights: ArrayLike | None = None,
+    anchors: Anchors = None,
+    covariates: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    dif: Collection[Hashable] | None = None,
+    scales: ArrayLike | Mapping[Hashable, object] | None = None,
 ) -> pm.Model:
     """Build a model of right/wrong answers, ordered answers, or a mixture.
 
@@ -148,9 +181,10 @@ def irt_model(
         Rasch's or Masters' model.
     bounds : "paper" or dict, optional
         ``(lower, upper)`` for default or flat priors, by the items' parameters and ``theta``; None
-        is unbounded. By default slopes are positive, and in a joint model at most 5. "paper" gives
-        (0, 5) for ``a``, (-6, 6) for ``b`` and (0, 0.5) for ``c``, with normal priors. Ordered
-        thresholds take no bounds.
+        is unbounded. By default the slopes of right/wrong items are positive. Those of ordered
+        items, and all under ``priors="flat"``, take either sign, and most of a scale's are
+        positive. A joint model's are at most 5 in size. "paper" gives (0, 5) for ``a``, (-6, 6)
+        for ``b`` and (0, 0.5) for ``c``, with normal priors. Ordered thresholds take no bounds.
     weights : array_like, optional
         How many persons each row counts for, in estimates and in standard errors.
     anchors : DataFrame or dict, optional
@@ -210,31 +244,33 @@ def irt_model(
         "beta": covariates is not None,
         "correlation": itemset.scales,
     }
-    population = {name: own for name, own in POPULATION.items() if optional.get(name, True)}
+    population = {name: p for name, p in POPULATION.items() if optional.get(name, True)}
     parameters = itemset.parameters | population | (differences.parameters if differences else {})
     given = Priors.read(priors, bounds, parameters)
     fixed = fixed_items(anchors, given, itemset, data.items)
     design = None if covariates is None else read_covariates(covariates, persons, groups)
-    scale = Scale.guessed(fixed, given.fixed_value("mu"), given.fixed_value("sigma"))
-    # Fixed items set the scale, which frees the population's mean or spread.
+    metric = Metric.implied_by(fixed, given.fixed_value("mu"), given.fixed_value("sigma"))
+    # Fixed items set the scale, which frees the population's mean or SD.
     has_origin, has_unit = what_is_fixed(fixed)
     joint = not (marginal or has_unit.any() or has_origin.any() or design is not None or groups)
 
     with LabelledModel(model=None) as model:
         add_dim(model, "person", data.persons)
         add_dim(model, "item", data.items)
+        model.reader = Reader(itemset.pattern, data.categories, data.items)
         model.person_data = data.person_data
         if groups is not None:
             add_dim(model, "group", groups.labels)
         if itemset.scales:
             add_dim(model, "scale", pd.Index(itemset.scales.names))
         n_persons = weights.sum() if weights.ndim else data.shape[0]
-        items = ItemVariables(fixed, data, given, scale, joint, n_persons).create()
+        items = ItemVariables(fixed, data, given, metric, joint, n_persons).create()
+        has_origin = has_origin | _sums_to_zero(model, items, itemset)
         versions = differences.versions if differences else None
         if differences is not None:
-            items = differences.create(items, fixed, given, scale)
-        people = Population(data, given, scale, itemset, groups)
-        mu, sigma = people.mean(design, free=has_origin), people.spread(free=has_unit)
+            items = differences.create(items, fixed, given, metric)
+        people = Population(data, given, metric, itemset, groups, weights)
+        mu, sigma = people.mean(design, free=has_origin), people.sigma(free=has_unit)
         if not marginal:
             mu, sigma = people.abilities(mu, sigma), np.float64(1)
         given.check_used()
@@ -242,10 +278,8 @@ def irt_model(
         if array is None:
             y = to_tensor(data, "responses")
         else:
-            # pm.Data would search the matrix for NaN, with a temporary as large.
-            y = pm.Data("responses", array[:0], dims=dims)
-            y.set_value(array, borrow=True)
-            ResponsesData.adopt(y, Reader(itemset.pattern, data.categories, data.items))
+            coder = Coder("responses", model.reader.positions, persons, data.items)
+            y = add_data(array, coder, dims)
         if weights.ndim:
             # pm.Data would round them to floatX.
             weights = pytensor.shared(weights, name="person_weights")
@@ -264,13 +298,20 @@ def irt_model(
     return model
 
 
+def _sums_to_zero(model: pm.Model, items: dict[str, TensorVariable], itemset: ItemSet) -> bool:
+    """Tell whether the user's prior centres the items, which sets the origin as anchors do."""
+    return not itemset.scales and any(
+        isinstance(model.rvs_to_transforms.get(items[name]), ZeroSumTransform)
+        for name, parameter in itemset.parameters.items()
+        if parameter.kind in ("intercept", "location") and items[name].ndim == 1
+    )
+
+
 def _check_groups(groups: Grouping | None, weights: np.ndarray) -> None:
-    if (
-        groups is not None
-        and weights.ndim
-        and not (own := np.bincount(groups.codes, weights)).all()
-    ):
+    if groups is None or not weights.ndim:
+        return
+    if (empty := np.bincount(groups.codes, weights) == 0).any():
         raise ValueError(
-            f"The group(s) {show_some(groups.labels[own == 0])} have only persons of weight 0, so "
+            f"The group(s) {show_some(groups.labels[empty])} have only persons of weight 0, so "
             "they are empty. Leave those persons out, or give them another group's label."
         )

@@ -1,21 +1,31 @@
-"""The builders' default priors and bounds, on whatever scale the abilities have."""
+"""The builders' default priors and bounds, in whatever metric the abilities have."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-from pymc.logprob.transforms import IntervalTransform
+import pytensor.tensor as pt
+from pymc.logprob.transforms import IntervalTransform, Transform
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
 from pmcore._families.base import Parameter
-from pmcore._families.items import Items
-from pmcore._models.building.student import CutStudentT, RelativeInterval, RelativeStudentT
+from pmcore._models.building.metric import Metric, Numbers
+from pmcore._models.building.student import (
+    CutStudentT,
+    EitherSignUniform,
+    PartlyPositive,
+    RelativeInterval,
+    RelativePartlyPositive,
+    RelativeStudentT,
+)
 from pmcore._ops.graphs import value_of
 
-Bounds = tuple[float, float]
+Bounds = tuple[float | np.ndarray, float | np.ndarray]
+# From the experiments of Frick, Krivošija and Munteanu (2024).
 PAPER_BOUNDS = {"a": (0.0, 5.0), "b": (-6.0, 6.0), "c": (0.0, 0.5), "theta": (-6.0, 6.0)}
+# A width of 2.5 SDs is the usual weakly informative one for effects on a standardised outcome.
 POPULATION = {
     "theta": Parameter("theta", "other", (0.0, 1.0), bounds=PAPER_BOUNDS["theta"]),
     "mu": Parameter("mu", "location", (0.0, 2.5)),
@@ -23,105 +33,116 @@ POPULATION = {
     "beta": Parameter("beta", "other", (0.0, 2.5)),
     "correlation": Parameter("correlation", "other"),
 }
-# With no prior, something must stop an item that separates the persons perfectly.
+# With no prior, something must stop an item that separates the persons perfectly. At this slope a
+# curve rises from 12% to 88% within a tenth of an SD, and this intercept puts it 3.75 SDs out.
 _FLAT_SLOPE, _FLAT_INTERCEPT = 40.0, 150.0
-_USUAL_SLOPE = 1.5
-LEARNED = ("prior_centre", "prior_sharpness")
 
 
-@dataclass(frozen=True)
-class Scale:
-    """Roughly where the abilities lie, and the inverse of their spread. Either may be learned."""
+class DefaultPrior(NamedTuple):
+    """A prior's centre, width and bounds. A ``folded`` one is the prior of the absolute value."""
 
-    centre: Any = 0.0
-    sharpness: Any = 1.0
+    centre: Numbers
+    width: Numbers
+    bounds: Bounds = (-np.inf, np.inf)
+    folded: bool = False
 
-    @classmethod
-    def guessed(cls, fixed: Items, mu: np.ndarray | None, sigma: np.ndarray | None) -> "Scale":
-        """Take it from a fixed population, or else from the items' values that are not NaN."""
-        slopes = np.abs(fixed.values[fixed.set.kinds == "slope"])
-        places: list[Any] = [
-            fixed.values[fixed.set.kinds == "location"],
-            fixed.derived().get("difficulty", []),
-        ]
-        sharpness = _median(slopes[slopes > 0], _USUAL_SLOPE) / _USUAL_SLOPE
-        centre = _median(np.concatenate([np.ravel(part) for part in places]), 0.0)
-        return cls(
-            centre if mu is None else float(mu.mean()),
-            sharpness if sigma is None else 1 / float(sigma.mean()),
-        )
+    def where(self, chosen: np.ndarray) -> "DefaultPrior":
+        """Return it for the flagged entries of a variable."""
 
-    def learned(self, *, centre: bool, sharpness: bool) -> "Scale":
-        """Replace either or both by a free variable, in the model in context."""
-        return Scale(
-            pm.Normal(LEARNED[0], self.centre, 5 / self.sharpness) if centre else self.centre,
-            pm.LogNormal(LEARNED[1], np.log(self.sharpness), 1.0) if sharpness else self.sharpness,
-        )
+        def cut(value: Numbers) -> Numbers:
+            library = pt if isinstance(value, Variable) else np
+            return library.broadcast_to(value, chosen.shape)[chosen] if np.ndim(value) else value
+
+        return self._replace(centre=cut(self.centre), width=cut(self.width))
 
 
-def _median(values: np.ndarray, default: float) -> float:
-    known = values[np.isfinite(values)]
-    return float(np.median(known)) if known.size else default
+class Options(NamedTuple):
+    """How a variable is added to a model. With a ``shape`` of None, its dims decide."""
+
+    name: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...] | None
+    transform: Transform | None
+
+    @property
+    def keywords(self) -> dict[str, object]:
+        """The keyword arguments of a PyMC distribution."""
+        given = {"shape": self.shape, "transform": self.transform}
+        return {"dims": self.dims or None} | {k: v for k, v in given.items() if v is not None}
 
 
-class Shape(NamedTuple):
-    """A default prior's centre and spread."""
-
-    centre: Any
-    spread: Any
+Distribution = Callable[[DefaultPrior, Options], TensorVariable]
 
 
-def shape_of(parameter: Parameter, scale: Scale, slopes: Any = 1.0) -> Shape:
-    """Move a parameter's prior to the scale. An intercept's depends on its item's ``slopes``."""
-    centre, spread = parameter.prior
+def default_prior(parameter: Parameter, metric: Metric, slopes: Numbers = 1.0) -> DefaultPrior:
+    """Move a parameter's prior to the metric. An intercept's depends on its item's ``slopes``."""
+    centre, width = parameter.prior
     if parameter.kind == "slope":
-        return Shape(centre * scale.sharpness, spread * scale.sharpness)
+        return DefaultPrior(centre / metric.unit, width / metric.unit)
     if parameter.kind == "location":
-        return Shape(scale.centre + centre / scale.sharpness, spread / scale.sharpness)
-    if parameter.kind == "intercept" and (isinstance(scale.centre, Variable) or scale.centre):
-        return Shape(centre + slopes * scale.centre, spread)
-    return Shape(centre, spread)
+        return DefaultPrior(metric.centre + centre * metric.unit, width * metric.unit)
+    if parameter.kind == "intercept" and not metric.is_centred:
+        return DefaultPrior(centre + slopes * metric.centre, width)
+    return DefaultPrior(centre, width)
 
 
-def flat_bounds(parameter: Parameter, bounds: Bounds, scale: Scale) -> Bounds:
+def flat_bounds(parameter: Parameter, bounds: Bounds, metric: Metric) -> Bounds:
     """Close the open sides of a slope's or an intercept's default bounds."""
-    slope = _FLAT_SLOPE * scale.sharpness
-    reach = {"slope": slope, "intercept": _FLAT_INTERCEPT + slope * abs(scale.centre)}
+    slope = _FLAT_SLOPE / metric.unit
+    reach = {"slope": slope, "intercept": _FLAT_INTERCEPT + slope * abs(metric.centre)}
     limit = reach.get(parameter.kind, np.inf)
-    return max(bounds[0], -limit), min(bounds[1], limit)
+    return np.maximum(bounds[0], -limit), np.minimum(bounds[1], limit)
 
 
-def _interval(bounds: Bounds, kind: type = IntervalTransform) -> Any:
-    finite = tuple(np.float64(end) if np.isfinite(end) else None for end in bounds)
-    return kind(lambda *_: (finite[0], finite[1]) if any(np.isfinite(bounds)) else bounds)
+def finite_ends(bounds: Bounds) -> list[np.ndarray | None]:
+    """Return the bounds as PyMC takes them, with None for a side that is open throughout."""
+    return [np.float64(end) if np.isfinite(end).any() else None for end in bounds]  # type: ignore[misc]
 
 
-def student(name: str, shape: Shape, bounds: Bounds, options: dict[str, Any]) -> TensorVariable:
-    """Add a variable with the default prior."""
-    if isinstance(shape.spread, Variable):
-        transform = _interval(bounds, RelativeInterval)
-        return RelativeStudentT(name, *shape, *bounds, default_transform=transform, **options)
-    transform = _interval(bounds) if any(np.isfinite(bounds)) else None
-    return CutStudentT(name, *shape, *bounds, default_transform=transform, **options)
+def _interval(bounds: Bounds, *, relative: bool = False) -> IntervalTransform | None:
+    lower, upper = finite_ends(bounds)
+    if lower is None and upper is None and not relative:
+        return None
+    if lower is not None and not np.isfinite(lower).all():
+        return (RelativePartlyPositive if relative else PartlyPositive)(lambda *_: (lower, upper))
+    return (RelativeInterval if relative else IntervalTransform)(lambda *_: (lower, upper))
 
 
-def normal(name: str, shape: Shape, bounds: Bounds, options: dict[str, Any]) -> TensorVariable:
-    """Add a variable with a normal prior, cut to the bounds."""
-    lower, upper = (end if np.isfinite(end) else None for end in bounds)
+def student(prior: DefaultPrior, options: Options) -> TensorVariable:
+    """Add a variable with a Student t prior, cut to the bounds."""
+    relative = isinstance(prior.width, Variable)
+    return (RelativeStudentT if relative else CutStudentT)(
+        *(options.name, prior.centre, prior.width, *prior.bounds, prior.folded),
+        default_transform=_interval(prior.bounds, relative=relative),
+        **options.keywords,
+    )
+
+
+def gamma(prior: DefaultPrior, options: Options) -> TensorVariable:
+    """Add an SD whose prior has its mode at the centre, and vanishes at 0 (Chung et al., 2013)."""
+    return pm.Gamma(options.name, 3.0, 2.0 / prior.centre, **options.keywords)
+
+
+def normal(prior: DefaultPrior, options: Options) -> TensorVariable:
+    """Add a variable with a normal prior, cut to the bounds. It is never folded."""
+    lower, upper = finite_ends(prior.bounds)
+    arguments = options.name, prior.centre, prior.width
     if lower is None and upper is None:
-        return pm.Normal(name, *shape, **options)
-    return pm.TruncatedNormal(name, *shape, lower=lower, upper=upper, **options)
+        return pm.Normal(*arguments, **options.keywords)
+    return pm.TruncatedNormal(*arguments, lower=lower, upper=upper, **options.keywords)
 
 
-def flat(name: str, shape: Shape, bounds: Bounds, options: dict[str, Any]) -> TensorVariable:
+def flat(prior: DefaultPrior, options: Options) -> TensorVariable:
     """Add a variable with no prior but its bounds."""
-    if all(np.isfinite(bounds)):
-        return pm.Uniform(name, *bounds, **options)
-    size = options.get("shape", ())
-    if options["dims"] and not size:
-        size = int(value_of(pm.modelcontext(None).dim_lengths[options["dims"][0]]))
-    centre, spread = (1.0 if isinstance(v, Variable) else v for v in shape)
-    start = np.full(size, np.clip(centre, bounds[0] + spread / 10, bounds[1] - spread / 10))
-    transform = _interval(bounds) if any(np.isfinite(bounds)) else None
+    lower, upper = prior.bounds
+    if np.isfinite(lower).all() and np.isfinite(upper).all():
+        kind = EitherSignUniform if prior.folded else pm.Uniform
+        return kind(options.name, lower, upper, **options.keywords)
+    centre, width = (1.0 if isinstance(v, Variable) else v for v in prior[:2])
+    shape = options.shape
+    if shape is None:
+        shape = (int(value_of(pm.modelcontext(None).dim_lengths[options.dims[0]])),)
+    start = np.full(shape, np.clip(centre, lower + width / 10, upper - width / 10))
+    transform = _interval(prior.bounds)
     initval = start if transform or start.any() else None
-    return pm.Flat(name, default_transform=transform, initval=initval, **options)
+    return pm.Flat(options.name, default_transform=transform, initval=initval, **options.keywords)

@@ -1,7 +1,7 @@
 """A builder's differential item functioning: what each group adds to some items' parameters."""
 
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,13 @@ from pmcore._families.base import Parameter
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._families.versions import Versions
-from pmcore._models.building.defaults import Scale, shape_of
+from pmcore._models.building.defaults import default_prior, normal, student
+from pmcore._models.building.metric import Metric
 from pmcore._models.building.priors import Priors
 from pmcore._models.labels import add_dim
 
-# The SDs of the normal priors that shrink every item, and the scales of the t priors on a few.
+# With dif="all", the SDs of the normal priors. Two SDs of an intercept's are 0.6 logits, about
+# where the ETS classification begins to call DIF large. Then the widths of t priors on a few items.
 _SHRINKING = {"slope": 0.2, "intercept": 0.3, "location": 0.3}
 _WIDE = {"slope": 1.0, "intercept": 2.0, "location": 2.0}
 
@@ -36,7 +38,11 @@ class Dif:
 
     @classmethod
     def read(
-        cls, dif: Any, groups: Grouping | None, itemset: ItemSet, items: pd.Index
+        cls,
+        dif: Collection[Hashable] | None,
+        groups: Grouping | None,
+        itemset: ItemSet,
+        items: pd.Index,
     ) -> "Dif | None":
         """Check the argument. An empty list is no DIF."""
         if dif is None or (is_list_like(dif) and not len(dif)):
@@ -58,19 +64,19 @@ class Dif:
     @property
     def parameters(self) -> dict[str, Parameter]:
         """The differences, by their names in models."""
-        spreads = _SHRINKING if self.shrunk else _WIDE
+        widths = _SHRINKING if self.shrunk else _WIDE
         return {
-            f"dif_{name}": Parameter(f"dif_{name}", p.kind, (0.0, spreads[p.kind]))
+            f"dif_{name}": Parameter(f"dif_{name}", p.kind, (0.0, widths[p.kind]))
             for name, p in self.itemset.parameters.items()
             if p.kind != "other"
         }
 
     def _require_link(self, priors: Priors) -> None:
         invariant = np.bincount(self.itemset.scale_of_item, ~np.array(self.versions.varies))
-        held = priors.fixed_value("mu") is not None
+        means_fixed = priors.fixed_value("mu") is not None
         for name, parameter in self.parameters.items():
             has_prior = priors.is_custom(name) or (self.shrunk and not priors.is_flat(name))
-            if parameter.kind != "slope" and not (invariant.all() or held or has_prior):
+            if parameter.kind != "slope" and not (invariant.all() or means_fixed or has_prior):
                 scales = self.itemset.scales
                 where = f" of the scale {show(scales.names[invariant.argmin()])}" if scales else ""
                 raise ValueError(
@@ -81,7 +87,7 @@ class Dif:
                 )
 
     def create(
-        self, made: dict[str, TensorVariable], fixed: Items, priors: Priors, scale: Scale
+        self, made: dict[str, TensorVariable], fixed: Items, priors: Priors, metric: Metric
     ) -> dict[str, TensorVariable]:
         """Add the differences to the model in context, and return the versions' parameters."""
         self._require_link(priors)
@@ -91,19 +97,21 @@ class Dif:
             k: pt.broadcast_to(v, itemset.places[k].shape)[versions.item] for k, v in made.items()
         }
         # A slope that is fixed, or the same for all items, is so in every group.
-        own = np.isnan(fixed.values) & ~itemset.of_values(lambda parameter, _: parameter.shared)
-        columns, slopes = (varies.cumsum() - 1)[versions.item], None
+        estimated = np.isnan(fixed.values) & ~itemset.of_values(lambda p, _: p.shared)
+        columns, slopes = (varies.cumsum() - 1)[versions.item], 0.0
+        distribution = normal if self.shrunk else student
+        metric = metric.on(itemset.scale_of_item[varies])
         for name, parameter in sorted(self.parameters.items(), key=lambda p: p[1].kind != "slope"):
             base, is_slope = name.removeprefix("dif_"), parameter.kind == "slope"
             places = itemset.places[base].reshape(itemset.size, -1)[varies, 0]
-            free = (places >= 0) & (own[places] | (not is_slope))
+            free = (places >= 0) & (estimated[places] | (not is_slope))
             free = free & (np.arange(len(versions.groups)) > 0)[:, None]
-            default = (
-                shape_of(parameter, scale, 0.0 if slopes is None else slopes[free]),
-                priors.limits(replace(parameter, kind="other"), scale, firm=False),
-            )
+            # A difference of two locations is centred at 0 wherever the abilities are.
+            centred = replace(metric, centre=0.0) if parameter.kind == "location" else metric
+            bounds = priors.bounds.get(name, parameter.support)
+            default = default_prior(parameter, centred, slopes)._replace(bounds=bounds)
             dims = ("group", "dif_item")
-            whole = priors.partly_free(name, dims, free, 0.0, default, normal=self.shrunk)
+            whole = priors.partly_free(name, dims, free, 0.0, default, distribution=distribution)
             slopes = whole if is_slope else slopes
             added = whole[versions.group, columns] * varies[versions.item]
             found[base] += added if found[base].ndim == 1 else added[:, None]

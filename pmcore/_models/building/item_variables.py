@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,26 @@ from pytensor.tensor import TensorVariable
 from pmcore._data.responses import Responses
 from pmcore._families.base import Parameter
 from pmcore._families.items import Items
-from pmcore._models.building.defaults import Scale, shape_of
+from pmcore._models.building.defaults import PAPER_BOUNDS, default_prior, normal, student
+from pmcore._models.building.metric import Metric, Numbers
 from pmcore._models.building.ordered import OrderedRuns
 from pmcore._models.building.priors import Priors
 from pmcore._models.labels import add_dim
 from pmcore._passes.summary import summarise
 
-_FEWEST_PRIORS, _FEWEST_ANSWERS = 50, 20
+# Fewer priors than this cannot tell where the items lie, and move the metric too little to matter.
+_FEWEST_PRIORS = 50
+# With fewer answers, many items separate their persons perfectly, and only a prior stops the slope.
+_FEWEST_ANSWERS = 20
+
+
+class _Entries(NamedTuple):
+    """For each entry of a variable: its item, that item's slope, and its rank in an ordered run."""
+
+    items: np.ndarray
+    slopes: Numbers
+    ranks: np.ndarray
+    reversible: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +42,7 @@ class ItemVariables:
     fixed: Items
     responses: Responses
     priors: Priors
-    scale: Scale
+    metric: Metric
     joint: bool
     n_persons: float
 
@@ -37,7 +50,7 @@ class ItemVariables:
     def _crowded(self) -> tuple[bool, bool]:
         """Whether default priors are so many as to set the origin of ability, and its unit.
 
-        Each pulls at the scale, so together they move it by about priors / persons, against
+        Each pulls at the metric, so together they move it by about priors / persons, against
         standard errors of about 1 / sqrt(persons).
         """
         itemset, priors = self.fixed.set, self.priors
@@ -59,11 +72,12 @@ class ItemVariables:
         return bool(np.quantile(answers, 0.25) < _FEWEST_ANSWERS)
 
     @cached_property
-    def _prior_scale(self) -> Scale:
-        """Where default priors are centred: at the scale, or wherever the items turn out to be."""
+    def _prior_metric(self) -> Metric:
+        """Where default priors are centred: in the metric, or wherever the items turn out to be."""
         if self._can_run_away:
-            return self.scale
-        return self.scale.learned(centre=self._crowded[0], sharpness=self._crowded[1])
+            return self.metric
+        centre, unit = self._crowded
+        return self.metric.learned(self.fixed.set.n_scales, centre=centre, unit=unit)
 
     def create(self) -> dict[str, TensorVariable]:
         """Return every parameter by item, and perhaps by threshold."""
@@ -88,67 +102,82 @@ class ItemVariables:
 
         def number(parameter: Parameter, _: int) -> int:
             plain = replace(parameter, ordered=False, per_threshold=False)
+            if self.priors.may_reverse(parameter) or self._is_overruled(parameter):
+                plain = replace(plain, bounds=(0.0, np.inf))
             return declared.setdefault(plain, len(declared)) if parameter.name == name else -1
 
         numbers = itemset.of_values(number)[places]
-        ranks = itemset.of_values(lambda p, k: k * p.ordered)[places] * free
+        everything = _Entries(
+            np.arange(itemset.size).reshape(-1, *[1] * (places.ndim - 1)),
+            slopes[:, None] if 0 < slopes.ndim < places.ndim else slopes,
+            itemset.of_values(lambda p, k: k * p.ordered)[places] * free,
+            itemset.of_values(lambda p, _: self.priors.may_reverse(p))[places],
+        )
         if len(declared) == 1 and (places >= 0).all() and places.ndim == 1 and first.shared:
             if free.any():
-                return self._free(first, name, (), slopes.mean())
+                return self._shared(first, name, np.nonzero(free), everything)
             return pm.Deterministic(name, pt.constant(values[0]))
-        slopes = slopes[:, None] if 0 < slopes.ndim < places.ndim else slopes
-        # More thresholds lie further apart.
-        widths = np.sqrt(itemset.n_categories[:, None] - 1) if places.ndim == 2 else np.ones(())
         if len(declared) == 1 and free.all() and not first.shared:
-            variable = self._free(first, name, dims, slopes, ranks, widths.max())
+            variable = self._free(next(iter(declared)), name, dims, everything)
             return pt.broadcast_to(variable, places.shape) if variable.ndim == 0 else variable
-        whole, n_own = pt.constant(np.where(free, 0.0, values)), 0
+        whole, n_parts = pt.constant(np.where(free, 0.0, values)), 0
         for parameter, k in declared.items():
-            if not (own := np.nonzero(free & (numbers == k)))[0].size:
+            if not (at := np.nonzero(free & (numbers == k)))[0].size:
                 continue
             if parameter.shared:
-                whole = whole[own].set(self._shared(parameter, own, ranks[own], slopes.mean()))
+                whole = whole[at].set(self._shared(parameter, f"{name}_shared", at, everything))
                 continue
-            labels, n_own = self.responses.items[own[0]], n_own + 1
+            labels, n_parts = self.responses.items[at[0]], n_parts + 1
             if places.ndim == 2:
-                labels = pd.Index([f"{i}, {t + 1}" for i, t in zip(labels, own[1], strict=True)])
-            part = f"{name}_free" + f"_{n_own}" * (n_own > 1)
+                labels = pd.Index([f"{i}, {t + 1}" for i, t in zip(labels, at[1], strict=True)])
+            part = f"{name}_free" + f"_{n_parts}" * (n_parts > 1)
             add_dim(pm.modelcontext(None), f"{part}_item", labels)
-            by_entry = pt.broadcast_to(slopes, places.shape)[own]
-            width = np.broadcast_to(widths, places.shape)[own]
-            variable = self._free(parameter, part, (f"{part}_item",), by_entry, ranks[own], width)
-            whole = whole[own].set(variable)
+            their_slopes = pt.broadcast_to(everything.slopes, places.shape)[at]
+            entries = _Entries(at[0], their_slopes, everything.ranks[at], everything.reversible[at])
+            whole = whole[at].set(self._free(parameter, part, (f"{part}_item",), entries))
         return pm.Deterministic(name, whole, dims=dims)
 
+    def _is_overruled(self, parameter: Parameter) -> bool:
+        """Tell whether the user's prior or bounds replace a slope's default bounds."""
+        priors, name = self.priors, parameter.name
+        replaced = priors.is_custom(name) or name in priors.bounds
+        return parameter.kind == "slope" and (replaced or (priors.paper and name in PAPER_BOUNDS))
+
     def _shared(
-        self, parameter: Parameter, own: tuple, ranks: np.ndarray, slope: TensorVariable
+        self, parameter: Parameter, name: str, at: tuple[np.ndarray, ...], everything: _Entries
     ) -> TensorVariable:
-        """Return the values at ``own``: one for all, or one for each threshold."""
-        name = f"{parameter.name}_shared"
-        if len(own) == 1 or not own[1].any():
-            return self._free(parameter, name, (), slope)
-        thresholds, entries = np.unique(own[1], return_inverse=True)
-        add_dim(pm.modelcontext(None), f"{name}_threshold", pd.Index(thresholds + 1))
-        return self._free(parameter, name, (f"{name}_threshold",), slope, thresholds * ranks.any())[
-            entries
-        ]
+        """Return the values at some entries: one for all, or one for each threshold."""
+        # The first item's scale stands for all, since the shared value links their metrics.
+        entries = _Entries(at[0][0], pt.mean(everything.slopes), np.zeros((), int), np.array(False))
+        if len(at) == 1 or not at[1].any():
+            return self._free(parameter, name, (), entries)
+        thresholds, places = np.unique(at[1], return_inverse=True)
+        add_dim(pm.modelcontext(None), dim := f"{name}_threshold", pd.Index(thresholds + 1))
+        entries = entries._replace(ranks=thresholds * everything.ranks[at].any())
+        return self._free(parameter, name, (dim,), entries)[places]
 
     def _free(
-        self,
-        parameter: Parameter,
-        name: str,
-        dims: tuple[str, ...],
-        slopes: TensorVariable,
-        ranks: np.ndarray | None = None,
-        width: Any = 1.0,
+        self, parameter: Parameter, name: str, dims: tuple[str, ...], entries: _Entries
     ) -> TensorVariable:
-        transform = OrderedRuns(ranks) if ranks is not None and ranks.any() else None
+        itemset, priors = self.fixed.set, self.priors
+        transform = OrderedRuns(entries.ranks) if entries.ranks.any() else None
         parameter = replace(parameter, ordered=transform is not None)
-        bounds = self.priors.limits(parameter, self.scale, firm=self._can_run_away)
-        shape = shape_of(parameter, self._prior_scale, slopes)
-        if parameter.kind == "intercept":
-            shape = shape._replace(spread=shape.spread * width)
-        default = shape, bounds
-        return self.priors.create(
-            parameter.name, name, dims, default, transform, normal=self._can_run_away
+        scales, firm = itemset.scale_of_item[entries.items], self._can_run_away
+        lower, upper = priors.limits(parameter, self.metric.on(scales), firm=firm)
+        if (reversible := entries.reversible).any():
+            lower = -upper if reversible.all() else np.where(reversible, -upper, lower)
+        default = default_prior(parameter, self._prior_metric.on(scales), entries.slopes)
+        default = default._replace(bounds=(lower, upper), folded=bool(reversible.any()))
+        by_threshold = itemset.places[parameter.name].ndim == 2 and not parameter.shared
+        if parameter.kind == "intercept" and by_threshold:
+            # More thresholds lie further apart.
+            steps = itemset.n_categories[entries.items] - 1
+            widening = np.sqrt(steps if np.ptp(steps) else steps.max())
+            default = default._replace(width=default.width * widening)
+        variable = priors.create(
+            parameter.name, name, dims, default, transform, distribution=normal if firm else student
         )
+        if default.folded and not priors.is_custom(parameter.name):
+            # The user did not ask for negative slopes, so a fit tells them of any.
+            variable.tag.either_sign = True
+        return variable

@@ -1,7 +1,5 @@
 """A transform that keeps each item's thresholds in order, however many it has."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
@@ -29,18 +27,18 @@ class OrderedRuns(Transform):
         included = back <= self.ranks.reshape(-1, 1)
         return np.arange(len(included))[:, None] - back * included, included
 
-    def forward(self, value: TensorVariable, *_: Any) -> TensorVariable:
+    def forward(self, value: TensorVariable, *_: TensorVariable) -> TensorVariable:
         """Return each run's first value and the logs of its gaps."""
         gaps = value - value.ravel()[self._runs()[0][:, 1]].reshape(self.shape)
         # A prior's own starting point has equal thresholds, and this spreads them.
         return pt.switch(self.ranks > 0, pt.log(pt.switch(gaps > 0, gaps, 0.5)), value)
 
-    def backward(self, value: TensorVariable, *_: Any) -> TensorVariable:
+    def backward(self, value: TensorVariable, *_: TensorVariable) -> TensorVariable:
         """Add up the gaps. A cumulative sum would let rounding pass from run to run."""
         steps = pt.switch(self.ranks > 0, pt.exp(value * (self.ranks > 0)), value).ravel()
         earlier, included = self._runs()
         return (steps[earlier] * included).sum(axis=1).reshape(self.shape)
 
-    def log_jac_det(self, value: TensorVariable, *_: Any) -> TensorVariable:
+    def log_jac_det(self, value: TensorVariable, *_: TensorVariable) -> TensorVariable:
         """Return the log-Jacobian, entry by entry."""
         return value * (self.ranks > 0)

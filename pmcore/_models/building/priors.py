@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,22 @@ from pmcore._data.order import check_order
 from pmcore._families.base import Parameter
 from pmcore._guards import warn
 from pmcore._models.building import defaults
-from pmcore._models.building.defaults import PAPER_BOUNDS, POPULATION, Bounds, Scale, Shape
+from pmcore._models.building.defaults import (
+    PAPER_BOUNDS,
+    POPULATION,
+    Bounds,
+    DefaultPrior,
+    Distribution,
+    Options,
+)
+from pmcore._models.building.metric import Metric
+from pmcore._models.building.ordered import OrderedRuns
 from pmcore._models.labels import add_dim, labels_of
 from pmcore._ops.graphs import value_of
+
+# The builders' arguments. A prior may be an object of any library that can make a variable.
+PriorsArgument = Literal["flat"] | Mapping[str, object] | None
+BoundsArgument = Literal["paper"] | Mapping[str, tuple[float | None, float | None] | None] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,14 +42,16 @@ class Priors:
     Priors are ``named`` unless all are flat. ``used`` fills as variables are made.
     """
 
-    given: Mapping[str, Any]
+    given: Mapping[str, object]
     bounds: Mapping[str, Bounds]
     paper: bool
     named: bool
     used: set[str]
 
     @classmethod
-    def read(cls, priors: Any, bounds: Any, parameters: Mapping[str, Parameter]) -> "Priors":
+    def read(
+        cls, priors: PriorsArgument, bounds: BoundsArgument, parameters: Mapping[str, Parameter]
+    ) -> "Priors":
         """Check the two arguments for a model with these parameters."""
         names, paper = list(parameters), isinstance(bounds, str) and bounds == "paper"
         given = dict.fromkeys(names, "flat") if _is_flat(priors) else priors
@@ -53,6 +68,8 @@ class Priors:
                 raise ValueError(
                     f"{argument} names {unknown[0]!r}, which this model lacks. Use {allowed}."
                 )
+        assert not isinstance(given, str)
+        assert not isinstance(bounds, str)
         if both := [name for name in bounds if name in given and not _is_flat(given[name])]:
             raise ValueError(
                 f"{both[0]!r} has both a prior and bounds, but bounds cut only default and flat "
@@ -81,16 +98,29 @@ class Priors:
         except (TypeError, ValueError):
             raise _unusable(name, prior) from None
 
-    def limits(self, parameter: Parameter, scale: Scale, *, firm: bool) -> Bounds:
+    def may_reverse(self, parameter: Parameter) -> bool:
+        """Tell whether it is a slope whose default or flat prior takes either sign.
+
+        One slope for all items stays positive, since its sign would only mirror the scale.
+        """
+        if parameter.kind != "slope" or parameter.shared or parameter.per_threshold:
+            return False
+        if self.paper or parameter.name in self.bounds or parameter.support != (-np.inf, np.inf):
+            return False
+        if self.is_flat(parameter.name):
+            return parameter.bounds in (None, (0.0, np.inf))
+        return parameter.bounds is None and parameter.prior[0] > 0
+
+    def limits(self, parameter: Parameter, metric: Metric, *, firm: bool) -> Bounds:
         """Return the bounds of a default or flat prior.
 
-        ``firm`` ones, for slopes that can run away, are the paper's for all but intercepts.
+        ``firm`` ones, for slopes that can grow without end, are the paper's for all but intercepts.
         """
         name, bounds = parameter.name, parameter.bounds or parameter.support
         if parameter.ordered and name in self.bounds:
             raise ValueError(
                 f"bounds names {name!r}, whose values are ordered within an item and cannot also "
-                "be bounded. Leave it out, or hold them in with a narrower prior."
+                "be bounded. Leave it out, or give it a narrower prior."
             )
         if parameter.ordered:
             return bounds
@@ -100,44 +130,41 @@ class Priors:
             lower, upper = PAPER_BOUNDS[name]
             if parameter.kind != "slope" or self.paper:
                 return lower, upper
-            return (
-                lower if parameter.bounds else -upper
-            ) * scale.sharpness, upper * scale.sharpness
-        return defaults.flat_bounds(parameter, bounds, scale) if self.is_flat(name) else bounds
+            return (lower if parameter.bounds else -upper / metric.unit), upper / metric.unit
+        return defaults.flat_bounds(parameter, bounds, metric) if self.is_flat(name) else bounds
 
     def create(
         self,
         key: str,
         name: str,
         dims: tuple[str, ...],
-        default: tuple[Shape, Bounds],
-        transform: Any = None,
+        default: DefaultPrior,
+        transform: OrderedRuns | None = None,
         *,
-        normal: bool = False,
+        distribution: Distribution = defaults.student,
     ) -> TensorVariable:
         """Add the free variable ``name`` with the prior of ``key`` to the model in context.
 
-        The default is a Student t unless ``normal``, or the bounds are the paper's.
+        The ``default`` prior has that ``distribution``, or with the paper's bounds a normal one.
         """
         self.used.add(key)
         model, prior = pm.modelcontext(None), self.given.get(key)
         shape = tuple(int(value_of(model.dim_lengths[dim])) for dim in dims)
-        options: dict[str, Any] = {"dims": dims or None}
-        options |= {} if transform is None else {"transform": transform}
+        options = Options(name, dims, None, transform)
         if not self.is_custom(key):
             # The number of persons stays open, so that pm.set_data can change it.
-            options |= {} if key == "theta" else {"shape": shape}
-            make = defaults.normal if normal or self.paper else defaults.student
-            return (defaults.flat if self.is_flat(key) else make)(name, *default, options)
+            options = options if key == "theta" else options._replace(shape=shape)
+            make = defaults.normal if self.paper else distribution
+            return (defaults.flat if self.is_flat(key) else make)(default, options)
         if hasattr(prior, "to_pymc"):
-            if inspect.signature(convert := prior.to_pymc).parameters:  # type: ignore[union-attr]
-                return convert(name, shape=shape, **options)
-            prior = convert()
+            if inspect.signature(prior.to_pymc).parameters:
+                return prior.to_pymc(name, shape=shape, **options.keywords)
+            prior = prior.to_pymc()
         if isinstance(prior, Variable) and hasattr(getattr(prior.owner, "op", None), "ndim_supp"):
             resized = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
-            return model.register_rv(resized, name, **options)
+            return model.register_rv(resized, name, **options.keywords)
         if hasattr(prior, "create_variable"):
-            variable = _with_dims(prior, dims).create_variable(name)
+            variable = _created(prior, name, dims)
         elif callable(prior):
             variable = pt.as_tensor(prior(name, dims=dims or None))
         else:
@@ -152,35 +179,33 @@ class Priors:
         dims: tuple[str, ...],
         free: np.ndarray,
         rest: float,
-        default: tuple[Shape, Bounds],
+        default: DefaultPrior,
         *,
-        normal: bool = False,
+        distribution: Distribution = defaults.student,
     ) -> TensorVariable:
         """Add a variable that is ``rest`` but for its ``free`` entries, unless the user set it."""
         model, fixed = pm.modelcontext(None), self.fixed_value(name)
         labels = [labels_of(model, dim) for dim in dims]
         if fixed is not None:
             given = self.given[name]
-            for axis, own, dim in zip(
+            for axis, expected, dim in zip(
                 getattr(given, "axes", [])[::-1], labels[::-1], dims[::-1], strict=False
             ):
-                check_order(axis, own, f"priors[{name!r}]", f"{dim}s")
+                check_order(axis, expected, f"priors[{name!r}]", f"{dim}s")
             if fixed.shape != free.shape[free.ndim - fixed.ndim :] or not np.isfinite(fixed).all():
                 raise ValueError(
                     f"priors fixes {name} with shape {fixed.shape}. Give a finite number, or shape "
                     f"{free.shape} for {dims}."
                 )
         elif free.all():
-            return self.create(name, name, dims, default, normal=normal)
+            return self.create(name, name, dims, default, distribution=distribution)
         whole = pt.constant(np.full(free.shape, rest if fixed is None else fixed, float))
         if fixed is None and free.any():
-            own = zip(
-                *(axis[at] for axis, at in zip(labels, np.nonzero(free), strict=True)), strict=True
-            )
-            add_dim(
-                model, dim := f"{name}_free_entry", pd.Index([", ".join(map(str, v)) for v in own])
-            )
-            variable = self.create(name, f"{name}_free", (dim,), default, normal=normal)
+            axes = (axis[at] for axis, at in zip(labels, np.nonzero(free), strict=True))
+            entries = [", ".join(map(str, entry)) for entry in zip(*axes, strict=True)]
+            add_dim(model, dim := f"{name}_free_entry", pd.Index(entries))
+            default = default.where(free)
+            variable = self.create(name, f"{name}_free", (dim,), default, distribution=distribution)
             whole = whole[np.nonzero(free)].set(variable)
         return pm.Deterministic(name, whole, dims=dims)
 
@@ -193,23 +218,25 @@ class Priors:
                 if name.startswith("dif_"):
                     cause = "a slope that is fixed or shared is the same in every group"
                 if name in POPULATION:
-                    cause = "it is fixed to set the scale, unless fixed items do that"
+                    cause = "it is fixed to set the scale, unless the items' priors or anchors do"
                 warn(f"{argument} names {name!r}, which has no effect: {cause}. Leave it out.")
 
 
-def _is_flat(prior: Any) -> bool:
+def _is_flat(prior: object) -> bool:
     return isinstance(prior, str) and prior == "flat"
 
 
-def _with_dims(prior: Any, dims: tuple[str, ...]) -> Any:
-    if getattr(prior, "dims", None) or not dims or not hasattr(prior, "deepcopy"):
-        return prior
-    copy = prior.deepcopy()
-    copy.dims = dims
-    return copy
+def _created(prior: object, name: str, dims: tuple[str, ...]) -> TensorVariable:
+    """Make the variable of a pymc-extras prior, which gets our dims if it has none."""
+    if dims and not getattr(prior, "dims", None) and hasattr(prior, "deepcopy"):
+        prior = prior.deepcopy()
+        prior.dims = dims  # type: ignore[attr-defined]
+    return prior.create_variable(name)  # type: ignore[attr-defined]
 
 
-def _keep_ordered(model: pm.Model, variable: TensorVariable, key: str, transform: Any) -> None:
+def _keep_ordered(
+    model: pm.Model, variable: TensorVariable, key: str, transform: OrderedRuns
+) -> None:
     """Order thresholds that the user's own function made, unless it did so itself."""
     if variable in model.free_RVs and model.rvs_to_transforms[variable] is None:
         if value_of(variable.shape).tolist() != list(transform.shape):
@@ -218,14 +245,14 @@ def _keep_ordered(model: pm.Model, variable: TensorVariable, key: str, transform
         model.create_value_var(variable, default_transform=None, transform=transform)
 
 
-def _unusable(name: str, prior: Any) -> ValueError:
+def _unusable(name: str, prior: object) -> ValueError:
     return ValueError(
         f"The prior of {name!r} is {prior!r}. Give a distribution such as pm.Normal.dist(0, 1), a "
         'function (name, dims) that makes the variable, "flat", or a number to fix it.'
     )
 
 
-def checked_bounds(parameter: Parameter, pair: Any) -> Bounds:
+def checked_bounds(parameter: Parameter, pair: tuple[float | None, float | None] | None) -> Bounds:
     """Return a user's bounds as numbers within the parameter's support."""
     # A support may stop just short of a value that is fine as a bound.
     widest = tuple(np.round(parameter.support, 9).tolist())

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmcore._models.building.defaults import LEARNED
+from pmcore._models.building.metric import LEARNED
 from pmcore._models.compiling.compiled import CompiledModel
 from pmcore._models.reading.structure import Structure
 from pmcore._ops.graphs import depends_on
