@@ -15,6 +15,8 @@ from pmcore._families.names import is_built_in
 
 # Families' temporaries hold codes x values x nodes.
 _CODES_AT_ONCE = 4096
+# A logistic curve is closest to a normal one with this SD (Haley, 1952).
+_LOGISTIC_SD = 1.702
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +39,42 @@ class Items:
         """The items of each scale that has any."""
         return {k: Items(own.set, self.values[own.values]) for k, own in self.set.by_scale.items()}
 
+    @cached_property
+    def slope_matrix(self) -> np.ndarray:
+        """Items x scales of slopes, if the items `has_predictors`."""
+        return self.set.by_scales(self.values[self.set.slope_places], 0.0)
+
+    def with_one_slope(self, slopes: np.ndarray | float) -> "Items":
+        """Return the items on one scale, with these slopes in place of their own."""
+        itemset, places = self.set.on_one_scale
+        values = self.values[places]
+        values[itemset.slope_places[:, 0]] = slopes
+        return Items(itemset, values)
+
+    @cached_property
+    def on_predictor(self) -> "Items":
+        """The items as curves of their linear predictors ``a . theta``."""
+        return self.with_one_slope(1.0)
+
+    @cached_property
+    def along_slopes(self) -> "Items":
+        """Each item along the direction in which it is steepest (Reckase, 1985)."""
+        return self.with_one_slope(np.linalg.norm(self.slope_matrix, axis=1))
+
     def at_abilities(self, theta: np.ndarray) -> np.ndarray:
         """Return codes x persons of log-probabilities. With scales, ``theta`` has a column each."""
         if theta.ndim == 1:
             return self.log_probabilities(theta)
         found = np.empty((self.set.n_codes, len(theta)))
+        if self.set.has_slope_vectors:
+            predictors = self.slope_matrix @ theta.T
+            for group, named in self.on_predictor._each():
+                for k, item in enumerate(group.items):
+                    one = {name: value[k : k + 1] for name, value in named.items()}
+                    group.by_code(found)[k] = group.family.log_probabilities(
+                        predictors[item], **one
+                    )
+            return found
         for k, own in self.by_scale.items():
             found[self.set.by_scale[k].codes] = own.log_probabilities(theta[:, k].copy())
         return found
@@ -68,6 +101,8 @@ class Items:
     @cached_property
     def steepness(self) -> np.ndarray:
         """For each item, the slope of a logistic curve that bends as sharply."""
+        if self.set.has_slope_vectors:
+            return self.along_slopes.steepness
         found = np.empty(self.set.size)
         for group, named in self._each():
             found[group.items] = group.family.steepness(**named)
@@ -147,6 +182,8 @@ class Items:
             slopes = [value for kind, value in kinds if kind == "slope"]
             for slope in slopes:
                 slope /= scale
+            if self.set.has_slope_vectors:
+                slopes = [slopes[0].sum(axis=1, keepdims=True)]
             for kind, value in kinds:
                 if kind == "intercept":
                     value += shift * (slopes[0] if slopes else 1.0)
@@ -170,26 +207,44 @@ class Items:
 
     def derived(self) -> dict[str, np.ndarray]:
         """Return the families' derived values by name, padded with NaN."""
+        if self.set.has_slope_vectors:
+            return self.along_slopes.derived()
         with np.errstate(divide="ignore", invalid="ignore"):
             parts = [group.family.derived(**named) for group, named in self._each()]
         return self.set.labelled(parts, np.nan)
 
-    def reported(self) -> dict[str, np.ndarray]:
-        """Return the parameters and then the derived values, by name."""
-        named = self.set.spread(self.values)
-        return named | {name: value for name, value in self.derived().items() if name not in named}
+    def loadings(self, covariance: np.ndarray) -> np.ndarray:
+        """Return items x scales of slopes, for abilities and latent responses with an SD of 1."""
+        noise, slopes = np.empty((self.set.size, 1)), self.slope_matrix
+        for group in self.set.groups:
+            is_probit = getattr(group.family, "link", None) == "probit"
+            noise[group.items] = 1.0 if is_probit else _LOGISTIC_SD**2
+        variance = noise + (slopes @ covariance * slopes).sum(axis=1, keepdims=True)
+        return slopes * np.sqrt(covariance.diagonal() / variance)
 
-    def reported_jacobian(self) -> sparse.csr_array:
+    def reported(self, covariance: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """Return the parameters and then the derived values, by name.
+
+        Vectors of slopes have a ``loading`` if the abilities' ``covariance`` is given.
+        """
+        named, derived = self.set.spread(self.values), self.derived()
+        if self.set.has_slope_vectors and covariance is not None:
+            derived["loading"] = self.loadings(covariance)
+        return named | {name: value for name, value in derived.items() if name not in named}
+
+    def reported_jacobian(self, covariance: np.ndarray | None = None) -> sparse.csr_array:
         """Return the derivatives of `reported`, flattened and joined, by the values."""
-        itemset, reported, entries = self.set, self.reported().values(), []
+        itemset, reported, entries = self.set, self.reported(covariance).values(), []
         owner = np.concatenate([np.indices(value.shape)[0].ravel() for value in reported])
         within = itemset.column_of_value
-        steps = 1e-5 * np.maximum(np.abs(self.values), 1e-30 + 1e-3 * (itemset.kinds != "slope"))
+        by_ratio = (itemset.kinds == "slope") & (not itemset.has_slope_vectors)
+        steps = 1e-5 * np.maximum(np.abs(self.values), 1e-30 + 1e-3 * ~by_ratio)
         # No value depends on another item's, so all items move at once.
         for k in range(within.max() + 1):
             ends = (Items(itemset, self.values + side * steps * (within == k)) for side in (-1, 1))
             low, high = (
-                np.concatenate([v.ravel() for v in end.reported().values()]) for end in ends
+                np.concatenate([v.ravel() for v in end.reported(covariance).values()])
+                for end in ends
             )
             with np.errstate(invalid="ignore"):
                 rows = np.flatnonzero(np.isfinite(change := high - low) & (change != 0))
@@ -212,9 +267,18 @@ class Items:
         return cls(itemset, values)
 
 
-def reported_rows(itemset: ItemSet, values: np.ndarray) -> dict[str, np.ndarray]:
+def reported_rows(
+    itemset: ItemSet, values: np.ndarray, covariances: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
     """Do `Items.reported` for many sets of flat values, which are on the last axis."""
-    lead, named = values.shape[:-1], itemset.spread(values)
+    lead = values.shape[:-1]
+    if itemset.has_slope_vectors:
+        sets = [
+            Items(itemset, values[at]).reported(None if covariances is None else covariances[at])
+            for at in np.ndindex(lead)
+        ]
+        return {k: np.reshape([s[k] for s in sets], (*lead, *v.shape)) for k, v in sets[0].items()}
+    named = itemset.spread(values)
     layout = Items(itemset, values.reshape(-1, itemset.n_values)[0]).derived()
     found = {k: np.full((*lead, *v.shape), np.nan) for k, v in layout.items() if k not in named}
     for group in itemset.groups:

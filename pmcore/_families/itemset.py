@@ -2,17 +2,24 @@
 
 Items of one family and one number of categories form a group. Both flat orders go group by group
 and then item by item, so a group's part of either reshapes to a plain array.
+
+Where items load on several scales, an item's one slope becomes a vector. Every item then has as
+many slopes among its values as the item with most; those that it does not need are 0.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from pmcore._families.base import Family, Parameter
+
+Array = TypeVar("Array", np.ndarray, TensorVariable)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,15 +31,18 @@ class Group:
     items: np.ndarray
     first_code: int
     first_value: int
+    n_slopes: int = 1
+
+    def width(self, parameter: Parameter) -> int:
+        """Return how many of an item's values a parameter has."""
+        if parameter.per_threshold:
+            return self.n_categories - 1
+        return self.n_slopes if parameter.kind == "slope" else 1
 
     @cached_property
     def columns(self) -> list[tuple[Parameter, int]]:
-        """The parameter and the threshold (from 0) of each of an item's values."""
-        return [
-            (parameter, k)
-            for parameter in self.family.parameters
-            for k in range(self.n_categories - 1 if parameter.per_threshold else 1)
-        ]
+        """The parameter of each of an item's values, and its number (from 0) among those."""
+        return [(p, k) for p in self.family.parameters for k in range(self.width(p))]
 
     @cached_property
     def codes(self) -> slice:
@@ -44,13 +54,17 @@ class Group:
         """Its range of parameter values."""
         return slice(self.first_value, self.first_value + self.items.size * len(self.columns))
 
-    def matrix(self, values: Any) -> Any:
+    def matrix(self, values: Array) -> Array:
         """Return its part of the flat values, as items x columns."""
         return values[self.values].reshape((-1, len(self.columns)))
 
-    def named(self, matrix: Any) -> dict[str, Any]:
+    def named(self, matrix: Array) -> dict[str, Array]:
         """Return rows of that matrix as its family's methods take them."""
-        return self.family._named(matrix, self.n_categories)
+        named, start = {}, 0
+        for parameter in self.family.parameters:
+            stop = start + self.width(parameter)
+            named[parameter.name], start = matrix[:, start:stop, None], stop
+        return named
 
     def by_code(self, table: np.ndarray) -> np.ndarray:
         """Return its rows of a table of codes, as items x categories x the rest."""
@@ -58,10 +72,31 @@ class Group:
 
 
 class Scales(NamedTuple):
-    """The labels of several abilities, and the number of each item's."""
+    """The labels of several abilities, and the number of each item's.
 
-    names: tuple[Any, ...]
-    of_item: tuple[int, ...]
+    Items with vectors of slopes have ``of_slopes`` instead: each slope's scale, padded with -1.
+    """
+
+    names: tuple[Hashable, ...]
+    of_item: tuple[int, ...] = ()
+    of_slopes: tuple[tuple[int, ...], ...] = ()
+
+    @classmethod
+    def loading(cls, names: Iterable[Hashable], loads: np.ndarray) -> "Scales":
+        """Describe items with vectors of slopes, from items x scales of flags."""
+        order = np.argsort(~loads, axis=1, kind="stable")[:, : loads.sum(axis=1).max()]
+        numbers = np.where(np.take_along_axis(loads, order, axis=1), order, -1)
+        return cls(tuple(names), (), tuple(map(tuple, numbers.tolist())))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Scales"]) -> "Scales":
+        """Describe several tests' items, one test after the other."""
+        of_item = tuple(k for part in parts for k in part.of_item)
+        return cls(parts[0].names, of_item, tuple(k for part in parts for k in part.of_slopes))
+
+    def subset(self, index: np.ndarray) -> "Scales":
+        """Describe some of the items."""
+        return Scales(self.names, *(tuple(v[i] for i in index) if v else () for v in self[1:]))
 
 
 class OnScale(NamedTuple):
@@ -77,18 +112,21 @@ class ItemSet:
     """Which items there are, without their parameters' values."""
 
     def __init__(
-        self, families: Sequence[Family], n_categories: Any, scales: Scales | None = None
+        self, families: Sequence[Family], n_categories: ArrayLike, scales: Scales | None = None
     ) -> None:
         """Take one family for all items or one for each, and each item's number of categories."""
         self.n_categories = np.array(n_categories, np.int64, ndmin=1)
         self.size, distinct = self.n_categories.size, list(dict.fromkeys(families))
         numbers = {family: number for number, family in enumerate(distinct)}
         keys = 256 * np.array([numbers[family] for family in families]) + self.n_categories
+        self.has_slope_vectors = bool(scales and scales.of_slopes)
+        self.n_slopes = len(scales.of_slopes[0]) if scales and scales.of_slopes else 1
         self.groups: list[Group] = []
         self.n_codes = self.n_values = 0
         for key in keys[np.sort(np.unique(keys, return_index=True)[1])].tolist():
             items = np.flatnonzero(keys == key)
-            group = Group(distinct[key // 256], key % 256, items, self.n_codes, self.n_values)
+            firsts = self.n_codes, self.n_values
+            group = Group(distinct[key // 256], key % 256, items, *firsts, self.n_slopes)
             self.groups.append(group)
             self.n_codes, self.n_values = group.codes.stop, group.values.stop
         self.key: tuple = tuple((g.family, g.n_categories, g.items.tobytes()) for g in self.groups)
@@ -104,7 +142,7 @@ class ItemSet:
     def __repr__(self) -> str:
         return ", ".join(f"{g.items.size} x {g.family!r}/{g.n_categories}" for g in self.groups)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return ItemSet, (self.families, self.n_categories, self.scales)
 
     @property
@@ -129,8 +167,7 @@ class ItemSet:
 
         If ``merged``, they are all on one scale.
         """
-        scales = None if merged else self.scales
-        scales = scales and Scales(scales.names, tuple(self.scale_of_item[index].tolist()))
+        scales = self.scales.subset(index) if self.scales and not merged else None
         families = self.families if len(self.groups) > 1 else None
         chosen = [families[i] for i in index] if families else [self.groups[0].family]
         part = ItemSet(chosen, self.n_categories[index], scales)
@@ -139,6 +176,11 @@ class ItemSet:
     @cached_property
     def scale_of_item(self) -> np.ndarray:
         """The number of each item's scale."""
+        if self.has_slope_vectors:
+            raise NotImplementedError(
+                "This takes one scale at a time, and these items load on several. Fit a model "
+                "with each item on one scale for it."
+            )
         return np.array(self.scales.of_item) if self.scales else np.zeros(self.size, np.int64)
 
     @cached_property
@@ -152,7 +194,44 @@ class ItemSet:
             found[scale] = OnScale(index, part, values, codes)
         return found
 
-    def _by_item(self, parts: Any) -> np.ndarray:
+    @cached_property
+    def scale_of_slope(self) -> np.ndarray:
+        """Items x slopes of their scales' numbers, padded with -1."""
+        if self.scales and self.scales.of_slopes:
+            return np.array(self.scales.of_slopes)
+        return self.scale_of_item[:, None]
+
+    @cached_property
+    def loads(self) -> np.ndarray:
+        """Items x scales of flags: which abilities each item measures."""
+        return (self.scale_of_slope[..., None] == np.arange(self.n_scales)).any(axis=1)
+
+    @cached_property
+    def has_predictors(self) -> bool:
+        """Whether every item sees ability only through the product with its one slope."""
+        return all(has_predictor(group.family) for group in self.groups)
+
+    @cached_property
+    def slope_places(self) -> np.ndarray:
+        """Items x slopes of their places among the values, if the items `has_predictors`."""
+        found = np.empty((self.size, self.n_slopes), np.int64)
+        slopes = np.flatnonzero(self.kinds == "slope").reshape(-1, self.n_slopes)
+        found[self.item_of_value[slopes[:, 0]]] = slopes
+        return found
+
+    @cached_property
+    def on_one_scale(self) -> tuple["ItemSet", np.ndarray]:
+        """The same items with one slope each, and their values' places among ours."""
+        kept = np.delete(np.arange(self.n_values), self.slope_places[:, 1:].ravel())
+        return ItemSet(self.families, self.n_categories), kept
+
+    def dims_of(self, name: str) -> tuple[str, str]:
+        """Return the dimensions of a parameter or derived value, of which it may use the first."""
+        is_slope = name in self.parameters and self.parameters[name].kind == "slope"
+        by_scale = self.has_slope_vectors and (is_slope or name == "loading")
+        return "item", "scale" if by_scale else "threshold"
+
+    def _by_item(self, parts: Iterable[np.ndarray]) -> np.ndarray:
         found = np.empty(self.size, np.int64)
         for group, part in zip(self.groups, parts, strict=True):
             found[group.items] = part
@@ -195,7 +274,7 @@ class ItemSet:
         firsts = self.first_value[self.item_of_code]
         return np.column_stack([widths.cumsum() - widths, firsts, widths])
 
-    def of_values(self, describe: Any) -> np.ndarray:
+    def of_values(self, describe: Callable[[Parameter, int], object]) -> np.ndarray:
         """Return ``describe(parameter, threshold)`` for each value."""
         rows = (np.array([describe(*column) for column in g.columns]) for g in self.groups)
         pairs = zip(self.groups, rows, strict=True)
@@ -224,11 +303,27 @@ class ItemSet:
 
     @cached_property
     def places(self) -> dict[str, np.ndarray]:
-        """Where each parameter is among the values, by item and perhaps threshold; -1 if absent."""
+        """Where each parameter is among the values, along its `dims_of`; -1 if absent."""
         numbers = np.arange(self.n_values)
-        return self.labelled([g.named(g.matrix(numbers)) for g in self.groups], -1)
+        parts = [g.named(g.matrix(numbers)) for g in self.groups]
+        found = {}
+        for name in self.parameters:
+            if self.dims_of(name)[1] == "scale":
+                has = self.of_values(lambda p, _, name=name: p.name == name)[self.slope_places]
+                found[name] = self.by_scales(np.where(has, self.slope_places, -1), -1)
+            else:
+                found |= self.labelled([{name: p[name]} if name in p else {} for p in parts], -1)
+        return found
 
-    def labelled(self, parts: Sequence[dict[str, np.ndarray]], fill: Any) -> dict[str, np.ndarray]:
+    def by_scales(self, slopes: np.ndarray, fill: float) -> np.ndarray:
+        """Turn items x slopes, on the last two axes, into items x scales."""
+        found = np.full((*slopes.shape[:-1], self.n_scales + 1), fill, slopes.dtype)
+        found[..., np.arange(self.size)[:, None], self.scale_of_slope] = slopes
+        return found[..., :-1]
+
+    def labelled(
+        self, parts: Sequence[dict[str, np.ndarray]], fill: float
+    ) -> dict[str, np.ndarray]:
         """Join the groups' named arrays: by item, and by threshold if any item has several."""
         found = {}
         for name in dict.fromkeys(name for part in parts for name in part):
@@ -244,19 +339,23 @@ class ItemSet:
         return found
 
     def spread(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        """Return flat values, on the last axis, by name. NaN pads what an item lacks."""
+        """Return flat values, on the last axis, by name. NaN pads what an item lacks.
+
+        On a scale that it does not measure, its slope is 0.
+        """
+        fills = {"scale": 0.0, "threshold": np.nan}
         return {
-            name: np.where(places >= 0, values[..., places], np.nan)
+            name: np.where(places >= 0, values[..., places], fills[self.dims_of(name)[1]])
             for name, places in self.places.items()
         }
 
-    def gathered(self, named: Any) -> np.ndarray:
+    def gathered(self, named: Mapping[str, ArrayLike]) -> np.ndarray:
         """Undo `spread`."""
         parts = []
         for name, places in self.places.items():
             array = np.asarray(named[name])
             parts.append((places[places >= 0], array[..., places >= 0]))
-        values = np.empty((*parts[0][1].shape[:-1], self.n_values))
+        values = np.zeros((*parts[0][1].shape[:-1], self.n_values))
         for places, part in parts:
             values[..., places] = part
         return values
@@ -283,11 +382,21 @@ class ItemSet:
 
     def block_diagonal(self, blocks: Sequence[np.ndarray]) -> sparse.csr_array:
         """Return values x values from each group's items x columns x columns."""
-        parts = [
-            sparse.bsr_array((np.ascontiguousarray(b), np.arange(len(b)), np.arange(len(b) + 1)))
-            for b in blocks
-        ]
-        return sparse.csr_array(parts[0] if len(parts) == 1 else sparse.block_diag(parts))
+        parts = [block_diagonal(stack) for stack in blocks]
+        return parts[0] if len(parts) == 1 else sparse.csr_array(sparse.block_diag(parts))
+
+
+def block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
+    """Return the matrix with a stack of equal-sized blocks on its diagonal."""
+    layout = np.arange(len(blocks)), np.arange(len(blocks) + 1)
+    return sparse.csr_array(sparse.bsr_array((np.ascontiguousarray(blocks), *layout)))
+
+
+def has_predictor(family: Family) -> bool:
+    """Tell whether a family has one slope and an intercept, so that ``a theta`` is all it sees."""
+    kinds = [parameter.kind for parameter in family.parameters]
+    slopes = [p.per_threshold for p in family.parameters if p.kind == "slope"]
+    return slopes == [False] and "intercept" in kinds and "location" not in kinds
 
 
 @lru_cache(maxsize=32)

@@ -61,3 +61,9 @@ def check_categories(itemset: ItemSet, items: pd.Index) -> None:
                 'pmcore.irt_model with "graded" or "partial_credit" for such items; family= takes '
                 "a dict by item label."
             )
+
+
+def slope_names(family: object) -> set[str]:
+    """Return the names of the slopes of which an item has just one."""
+    declared = (p for each in _mentioned(family) for p in each.parameters)
+    return {p.name for p in declared if p.kind == "slope" and not p.per_threshold}

@@ -1,7 +1,6 @@
 """An item set in PyTensor: its flat values, log-probabilities and draws."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,14 +9,19 @@ from pytensor.tensor import TensorVariable
 from pmcore._families.itemset import Group, ItemSet
 
 
-def flattened(itemset: ItemSet, named: Mapping[str, TensorVariable], size: Any) -> TensorVariable:
-    """Return the flat values of ``size`` items from tensors by item, and perhaps by threshold."""
-    parts = []
+def flattened(
+    itemset: ItemSet, named: Mapping[str, TensorVariable], size: int | TensorVariable
+) -> TensorVariable:
+    """Return the flat values of ``size`` items from tensors along their `dims_of`."""
+    parts, scales = [], itemset.scale_of_slope
     for group in itemset.groups:
         columns = []
         for parameter in group.family.parameters:
-            width = group.n_categories - 1 if parameter.per_threshold else 1
-            value = pt.atleast_1d(named[parameter.name])
+            width, value = group.width(parameter), pt.atleast_1d(named[parameter.name])
+            if itemset.dims_of(parameter.name)[1] == "scale":
+                value = pt.broadcast_to(value, itemset.loads.shape)
+                if not itemset.loads.all():
+                    value = value[np.arange(itemset.size)[:, None], scales] * (scales >= 0)
             value = value[:, None] if value.ndim == 1 else value[:, :width]
             if value.type.broadcastable[0] or (value.type.broadcastable[1] and width > 1):
                 value = pt.broadcast_to(value, (size, width))
@@ -28,7 +32,7 @@ def flattened(itemset: ItemSet, named: Mapping[str, TensorVariable], size: Any) 
 
 def each_group(
     pattern: ItemSet, values: TensorVariable
-) -> Iterator[tuple[Group, Any, dict[str, TensorVariable]]]:
+) -> Iterator[tuple[Group, slice | np.ndarray, dict[str, TensorVariable]]]:
     """Yield each group, an index of its items and its parameters. See `ItemSet.pattern`."""
     for group in pattern.groups:
         if pattern.size == 1:
@@ -39,7 +43,7 @@ def each_group(
             yield group, items, group.named(own.reshape((group.items.size, len(group.columns))))
 
 
-def n_items(pattern: ItemSet, values: TensorVariable) -> Any:
+def n_items(pattern: ItemSet, values: TensorVariable) -> int | TensorVariable:
     """Return the number of items."""
     return values.shape[0] // pattern.n_values if pattern.size == 1 else pattern.size
 
@@ -60,11 +64,30 @@ def conditions(pattern: ItemSet, values: TensorVariable) -> dict[str, TensorVari
     return found
 
 
+def at_abilities(
+    pattern: ItemSet, values: TensorVariable, theta: TensorVariable
+) -> Iterator[tuple[Group, slice | np.ndarray, TensorVariable, dict[str, TensorVariable]]]:
+    """Do `each_group`, with the abilities and parameters that a family's formula takes.
+
+    On several scales each item gets its own predictor ``a . theta``, and a slope of 1.
+    """
+    for group, items, named in each_group(pattern, values):
+        if not pattern.scales:
+            yield group, items, theta, named
+            continue
+        seen = theta.T[pattern.scale_of_slope[group.items]]
+        if pattern.has_slope_vectors:
+            (name,) = (p.name for p in group.family.parameters if p.kind == "slope")
+            seen = (named[name] * seen).sum(axis=1, keepdims=True)
+            named[name] = pt.ones((group.items.size, 1, 1))
+        yield group, items, seen, named
+
+
 def draws(
     pattern: ItemSet, values: TensorVariable, theta: TensorVariable, uniform: TensorVariable
 ) -> TensorVariable:
     """Turn persons x items of uniform numbers into answers at the persons' abilities."""
-    if pattern.scales:
+    if pattern.scales and not pattern.has_slope_vectors:
         own = pattern.by_scale
         parts = [
             draws(v.set, values[v.values], theta[:, k], uniform[:, v.items]) for k, v in own.items()
@@ -72,8 +95,8 @@ def draws(
         order = np.argsort(np.concatenate([v.items for v in own.values()]))
         return pt.concatenate(parts, axis=1)[:, order]
     parts = [
-        group.family._draw(theta, uniform[:, items].T, **named).astype("uint8")
-        for group, items, named in each_group(pattern, values)
+        group.family._draw(seen, uniform[:, items].T, **named).astype("uint8")
+        for group, items, seen, named in at_abilities(pattern, values, theta)
     ]
     if len(parts) == 1:
         return parts[0].T

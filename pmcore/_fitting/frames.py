@@ -2,13 +2,16 @@
 
 A *frame* is the items of one scale that persons link. If they all shift or stretch together, their
 persons' abilities follow, and only the population objects. Those two directions hold a tiny
-fraction of the information that the items' blocks claim.
+fraction of the information that the items' blocks claim. Where items load on several scales, so do
+those that mix two scales.
 """
 
 import numpy as np
 from scipy import sparse
 
+from pmcore._families.items import Items
 from pmcore._fitting.objective import Objective, State
+from pmcore._kernels.scales import packed_places
 from pmcore._persons.population import pairs
 
 
@@ -22,11 +25,15 @@ def frame_term(
     """Return the population's information, and the columns and core of the low-rank term."""
     problem, kinds, items = objective.problem, objective.sample.kinds, state.items
     of_item, of_form = problem.frames
-    size, width, n_scales = state.x.size, 2 * (of_item.max() + 1), items.set.n_scales
-    centre, frames = float(np.mean(state.by_kind.mean)), of_item[items.set.item_of_value]
-    moves = np.zeros((frames.size, width // 2, 2))
-    moves[np.arange(frames.size), frames] = items.moves(centre)
-    moves = moves.reshape(-1, width)
+    size, n_scales, centre = state.x.size, items.set.n_scales, float(np.mean(state.by_kind.mean))
+    if items.set.has_slope_vectors:
+        moves, shears = _mixing_moves(items, centre)
+    else:
+        frames, shears = of_item[items.set.item_of_value], np.full((n_scales, n_scales), -1)
+        moves = np.zeros((frames.size, of_item.max() + 1, 2))
+        moves[np.arange(frames.size), frames] = items.moves(centre)
+        moves = moves.reshape(frames.size, -1)
+    width = moves.shape[1]
     pushes = own @ moves
     claimed = moves.T @ pushes
     # Each column measures how far a step in x goes along one of the moves.
@@ -34,11 +41,15 @@ def frame_term(
 
     # The same moves of each kind's population join its derivatives, as further parameters.
     n, joined = kinds.rows.size, []
-    shifts = size + 2 * of_form[problem.forms(kinds.rows)]
-    each = zip(state.by_kind.columns, _stretched_by(n_scales), strict=True)
-    for d, (value, scales) in enumerate(each):
-        entries = [(shifts[:, k] + 1, value - centre * (d < n_scales)) for k in scales]
+    shifts = size + 2 * of_form[problem.forms(kinds.rows) % len(of_form)]
+    values, places = state.by_kind.columns, n_scales + packed_places(n_scales)
+    for d, scales in enumerate(_stretched_by(n_scales)):
+        entries = [(shifts[:, k] + 1, values[d] - centre * (d < n_scales)) for k in scales]
         entries += [(shifts[:, d], 1.0)] if d < n_scales else []
+        for k, other in zip(scales, scales[::-1], strict=True):
+            for h in np.flatnonzero(shears[k] >= 0):
+                amount = values[h] - centre if d < n_scales else values[places[h, other]]
+                entries.append((size + shears[k, h], amount))
         columns, amounts = (
             np.column_stack([np.broadcast_to(v, n) for v in part]).ravel()
             for part in zip(*entries, strict=True)
@@ -56,6 +67,29 @@ def frame_term(
     lengths = np.abs(actual.diagonal()) + 1e-300
     core = np.block([[actual - claimed, -np.diag(lengths)], [-np.diag(lengths), 0 * actual]])
     return whole[:size, :size], np.hstack([along, follows / lengths]), core
+
+
+def _mixing_moves(items: Items, centre: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return values x moves: each scale's shift and stretch, and then the shears.
+
+    A shear adds some of one scale to another, which the items can follow if those of the second all
+    load on the first. The other array has its number at [second, first], or else -1.
+    """
+    itemset, size, slopes = items.set, items.set.n_scales, items.slope_matrix
+    can_follow = (itemset.loads.T.astype(float) @ ~itemset.loads == 0) & ~np.eye(size, dtype=bool)
+    shears = np.full((size, size), -1)
+    shears[can_follow] = 2 * size + np.arange(can_follow.sum())
+    moves, shift = (
+        np.zeros((itemset.n_values, 2 * size + can_follow.sum())),
+        np.zeros(itemset.n_values),
+    )
+    shift[itemset.on_one_scale[1]] = items.on_predictor.moves(0.0)[:, 0]
+    moves[:, : 2 * size : 2] = shift[:, None] * slopes[itemset.item_of_value]
+    for k, h in np.argwhere(can_follow | np.eye(size, dtype=bool)):
+        move = moves[:, 2 * k + 1 if k == h else shears[k, h]]
+        move[:] = -centre * moves[:, 2 * k]
+        move[itemset.slope_places] = -slopes[:, [k]] * (itemset.scale_of_slope == h)
+    return moves, shears
 
 
 def _stretched_by(n_scales: int) -> list[tuple[int, ...]]:

@@ -57,8 +57,7 @@ def whole_information(
     population = objective.sample.population_jacobians(state.x)
     columns, core = np.zeros((state.x.size, 0)), np.zeros((0, 0))
     if marginal and exact and is_dense(objective):
-        known = by_items.T @ itemset.block_diagonal(blocks) @ by_items
-        whole = known - _lost(objective, state, by_items, population)
+        whole = _observed(objective, state, blocks, by_items, population)
         return Information(whole + matrix, columns, core, problem.blocks)
     summary = problem.summary
     if (
@@ -115,25 +114,27 @@ def _prior_information(objective: Objective, state: State, exact: bool) -> spars
     return matrix + sparse.diags_array(held.information(state.x)) if held.index.size else matrix
 
 
-def _lost(
+def _observed(
     objective: Objective,
     state: State,
+    blocks: list[np.ndarray],
     by_items: sparse.csr_array,
     population: list[sparse.csr_array],
 ) -> np.ndarray | sparse.csr_array:
-    """Return what not knowing the abilities takes from the information, in terms of ``x``."""
+    """Return the items' ``blocks``, less what not knowing the abilities takes, by ``x``."""
     compiled, kinds = objective.problem.compiled, objective.sample.kinds
     used = np.concatenate([np.zeros(0, int), *(np.r_[where] for where in compiled.population)])
     objective.spend_pass()
     jacobians = [kinds.by_row(each[:, used]) for each in population]
     lost = state.integrator.lost(objective.store, state.population, objective.weights, jacobians)
+    known = by_items.T @ state.items.set.block_diagonal(lost.known or blocks) @ by_items
     chain = sparse.vstack([by_items, sparse.eye_array(compiled.size, format="csr")[used]])
     if _is_wide(objective):
         items, crossed = map(sparse.csr_array, lost[:2])
         whole = sparse.block_array([[items, crossed.T], [crossed, lost.population]], format="csr")
-        return sparse.csr_array(chain.T @ whole @ chain)
+        return sparse.csr_array(known - chain.T @ whole @ chain)
     whole = np.block([[lost.items, lost.crossed.T], [lost.crossed, lost.population.toarray()]])
-    return chain.T @ (chain.T @ whole).T
+    return known - chain.T @ (chain.T @ whole).T
 
 
 def population_scores(objective: Objective, state: State) -> sparse.csr_array:

@@ -18,9 +18,8 @@ from pmcore._persons.scales import Accuracy
 
 # In standard errors.
 MOST_ERROR = 0.1
-_FEWEST_ROWS, _SHARE = 2_000, 0.01
-# The finer grid is dear with many scales, and gets this many rows over their number squared.
-_FINER_ROWS = 3_000
+# A person's error is about 1% of their gradient's SD, which leaves 0.1 standard errors at worst.
+_FEWEST_ROWS, _SHARE = 3_000, 0.01
 # A correction is continued in a straight line until a parameter has moved this far.
 _FRESH = 0.02
 
@@ -66,17 +65,18 @@ def corrected_objectives(fit: Fit) -> Iterator[Objective]:
 
 
 def measure_integration(fit: Fit) -> None:
-    """Repeat the correction on other rows, and the exact integral on a finer grid."""
+    """Repeat the correction on other rows, with a finer integral."""
     if fit.covariance is None or fit.full is None:
         return
     x, correction = fit.full.x, fit.everybody.correction
-    size = _FINER_ROWS // fit.problem.structure.itemset.n_scales**2
-    gap = _gap(_sample(fit.problem, size, 2), x, "finer", "exact")
     if isinstance(correction, Correction):
         # A posterior's check reads the data at draws, for all of which the mode's will do.
         correction.frozen = True
         other = _sample(fit.problem, correction.rows.store.shape[0], 3)
+        gap = _gap(other, x, "finer", "rough") - correction(x)
         # Two samples differ by the root of two times the error of one.
-        gap += (_gap(other, x, "exact", "rough") - correction(x)) / np.sqrt(2)
+        gap /= 1.0 if other.index is None else np.sqrt(2)
+    else:
+        gap = _gap(_sample(fit.problem, _FEWEST_ROWS, 2), x, "finer", "exact")
     step = fit.covariance.solve(gap[1:] * ~fit.problem.held.flags)
     fit.integration = distance(step, fit.covariance), abs(gap[0])

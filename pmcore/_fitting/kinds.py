@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pmcore._families.itemset import block_diagonal
 from pmcore._passes.run import PerPerson
-from pmcore._persons.population import Population
+from pmcore._persons.population import MultiNormal, Population
 from pmcore._persons.posterior import Estimates
 
 
@@ -73,11 +74,42 @@ class Kinds(NamedTuple):
         """Return what persons tell of parameters, from each column's derivatives by kind."""
         total = sparse.csr_array((jacobians[0].shape[1],) * 2)
         moving = [d for d, jacobian in enumerate(jacobians) if jacobian.nnz]
+        if isinstance(population, MultiNormal):
+            # Pairs of columns grow with the fourth power of the scales, so all go at once.
+            for columns in np.split(moving, [np.searchsorted(moving, population.n_scales)]):
+                if columns.size:
+                    joined = sparse.hstack([jacobians[d] for d in columns], format="csr")
+                    total += self._of_columns(population, found, weights, columns, joined)
+            return total
         for d, e in combinations_with_replacement(moving, 2):
             if (amount := population.information(found, d, e)) is not None:
                 term = jacobians[d].T @ scaled_rows(jacobians[e], self.total(weights * amount))
                 total += term if d == e else term + term.T
         return total
+
+    def _of_columns(
+        self,
+        population: MultiNormal,
+        found: Estimates,
+        weights: PerPerson,
+        columns: np.ndarray,
+        joined: sparse.csr_array,
+    ) -> sparse.csr_array:
+        """Give the persons whose columns have the same derivatives their average information."""
+        assert found.information is not None
+        digests = joined @ np.random.default_rng(0).uniform(1, 2, joined.shape[1])
+        _, first, alike = np.unique(digests, return_index=True, return_inverse=True)
+        sets = np.broadcast_to(self.spread(alike), self.size)
+        shares = sparse.csr_array(
+            (np.full(self.size, weights, float), (sets, np.arange(self.size)))
+        )
+        totals = shares.sum(axis=1)
+        shares = scaled_rows(shares, 1 / np.maximum(totals, 1e-300)).astype(found.information.dtype)
+        typical = found._replace(information=(shares @ found.information).astype(float))
+        theirs = population.take(np.unique(sets, return_index=True)[1])
+        blocks = theirs.information(typical, columns[:, None], columns) * totals[:, None, None]
+        stacked = sparse.csr_array(joined[first].reshape((first.size * columns.size, -1)))
+        return stacked.T @ (block_diagonal(blocks) @ stacked)
 
 
 def scaled_rows(matrix: sparse.csr_array, factors: np.ndarray) -> sparse.csr_array:

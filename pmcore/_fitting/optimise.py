@@ -2,6 +2,9 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from pmcore._coresets.sizing import MOST_SCORES
 from pmcore._fitting.calibrated import calibrated
 from pmcore._fitting.fit import Fit
 from pmcore._fitting.hierarchy.estimate import Search
@@ -9,11 +12,16 @@ from pmcore._fitting.integration import MOST_ERROR, corrected_objectives, measur
 from pmcore._fitting.problem import OutOfPasses
 from pmcore._fitting.published import published
 from pmcore._fitting.search import better_point
+from pmcore._fitting.selection import Raking, on_rows
 from pmcore._fitting.solver import distance
+from pmcore._passes.run import cut
+from pmcore._persons.scales import FEW_SCALES
 
 # Data with fewer answers is fitted a hundred times more tightly, which costs next to nothing.
 _SMALL, _ANSWERS_A_PARAMETER = 2_000_000, 200
 _MOST_SEARCHES = 5
+# In standard errors. The rough integral's own optimum is about this far from the exact one.
+_CLOSE = 0.1
 # Each coreset has its own curvature, which moves variance components by less than this.
 _MOST_ROUNDS, _CORESET_NOISE = 6, 0.1
 
@@ -68,27 +76,59 @@ def _with_components(fit: Fit) -> None:
 
 def _converge(fit: Fit) -> None:
     plan = fit.plan
-    on_coreset = (plan.size or plan.item_size) and fit.calibration != "full"
-    several = fit.problem.structure.itemset.scales is not None
-    algorithm = published if not plan.calibrate else _on_scales if several else calibrated
-    if not (on_coreset and algorithm(fit)):
+    on_coreset = bool(plan.size or plan.item_size) and fit.calibration != "full"
+    if on_coreset and not plan.calibrate:
+        on_coreset = published(fit)
+    elif fit.problem.structure.itemset.scales:
+        return _on_scales(fit, on_coreset)
+    elif on_coreset:
+        on_coreset = calibrated(fit)
+    if not on_coreset:
         _on_full_data(fit)
-        if several:
-            measure_integration(fit)
 
 
-def _on_scales(fit: Fit) -> bool:
-    """Calibrate to the rough integral, with ever better corrections until one is good enough."""
+def _on_scales(fit: Fit, on_coreset: bool) -> None:
+    """Fit the rough integral, with ever better corrections until one is good enough."""
+    itemset = fit.problem.structure.itemset
+    is_dear = itemset.has_slope_vectors or itemset.n_scales > FEW_SCALES
     for everybody in corrected_objectives(fit):
-        fit.everybody, fit.stop = everybody, "stalled"
-        if not calibrated(fit):
+        fit.everybody, fit.full, fit.stop = everybody, None, "stalled"
+        on_coreset = on_coreset and calibrated(fit)
+        if not (on_coreset or is_dear):
             break
+        if not on_coreset:
+            _on_corrected_data(fit)
         measure_integration(fit)
         if fit.integration and fit.integration[0] <= MOST_ERROR:
-            return True
-    fit.everybody = replace(fit.everybody, accuracy="exact", correction=None)
-    fit.full, fit.stop = None, "stalled"
-    return False
+            break
+    if not on_coreset and (not is_dear or (fit.plan.sampling and not _rake_everybody(fit))):
+        fit.everybody = replace(fit.everybody, accuracy="exact", correction=None)
+        fit.full, fit.stop = None, "stalled"
+        _on_full_data(fit)
+        measure_integration(fit)
+
+
+def _on_corrected_data(fit: Fit) -> None:
+    """Come close on the rough integral alone, since every long step renews the correction."""
+    corrected, fit.calibration = fit.everybody, "full"
+    fit.everybody = rough = replace(corrected, correction=None)
+    fit.solver.solve(rough, fit.begin(rough), _CLOSE, 10**6)
+    fit.everybody, fit.full = corrected, None
+    _on_full_data(fit)
+
+
+def _rake_everybody(fit: Fit) -> bool:
+    """Give a sampler weights that do what the correction does, if there are any."""
+    assert fit.full is not None
+    rows = np.flatnonzero(np.broadcast_to(fit.problem.weights, len(fit.full.theta)))
+    weights = cut(fit.problem.weights, rows) * np.ones(rows.size)
+    if not fit.x.size < rows.size <= MOST_SCORES / fit.x.size:
+        return False
+    if (raked := Raking(on_rows(fit.problem, rows, weights, "rough")).to(fit.full)) is None:
+        return False
+    fit.objective, fit.state = raked.matched_to(fit.full, gradient=True)
+    fit.calibration = "weights"
+    return True
 
 
 def _on_full_data(fit: Fit) -> None:

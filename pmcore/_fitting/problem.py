@@ -132,6 +132,9 @@ class Problem:
         else:
             sizes = [part.itemset.size for part in structure.parts]
             forms = np.split(np.arange(itemset.size), np.cumsum(sizes)[:-1].astype(int))
+        if itemset.has_slope_vectors:
+            # Such items tie the scales together, and their forms are taken as linked.
+            return np.zeros(itemset.size, int), np.arange(itemset.n_scales)[None]
         if len(forms) == 1:
             return itemset.scale_of_item, np.arange(itemset.n_scales)[None]
         items, size = np.concatenate(forms), itemset.size + len(forms) * itemset.n_scales

@@ -12,6 +12,7 @@ from pmcore._families.itemset import Group
 from pmcore._fitting.objective import Objective, State
 from pmcore._fitting.problem import Problem
 from pmcore._fitting.start import nearest_point
+from pmcore._passes.predictors import PredictorCounts
 
 _FEWEST_ANSWERS, _POLISH_STEPS, _LEAST_GAIN = 50, 12, 0.25
 # The grid of counts resolves curves this much steeper than the steepest that was fitted.
@@ -21,6 +22,8 @@ _STEEPER = 3.0
 def better_point(everybody: Objective, full: State) -> np.ndarray | None:
     """Return ``x`` with the items moved that gain by it, or None if none does."""
     problem, items = everybody.problem, full.items
+    if isinstance(full.counts, PredictorCounts):  # Those counts move with an item's slopes.
+        return None
     target, gains = items.values.copy(), np.zeros(items.set.size)
     wanted = (problem.summary.item_given >= _FEWEST_ANSWERS) & (problem.blocks >= 0).any(axis=1)
     for group in items.set.groups:

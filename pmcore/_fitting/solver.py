@@ -205,5 +205,5 @@ def gain(before: State, after: State) -> float:
     """
     trapezoid = (before.gradient + after.gradient) @ (after.x - before.x) / 2
     rise = after.value - before.value
-    noise = 1e-8 * abs(before.loglik)
+    noise = before.integrator.noise * abs(before.loglik)
     return trapezoid if np.isnan(rise) or abs(rise) < noise else rise

@@ -19,7 +19,13 @@ from pmcore._data.weights import check_weights
 from pmcore._families.base import Parameter
 from pmcore._families.itemset import ItemSet
 from pmcore._families.names import families_of, implied_family
-from pmcore._families.reading import check_categories, parameter_names, read_test, shared_steps
+from pmcore._families.reading import (
+    check_categories,
+    parameter_names,
+    read_test,
+    shared_steps,
+    slope_names,
+)
 from pmcore._families.symbolic import flattened
 from pmcore._ops.family_checks import check_families
 from pmcore._ops.graphs import value_of
@@ -29,10 +35,14 @@ Shape = tuple[int | None, ...]
 
 
 class Test(NamedTuple):
-    """Which items there are (see `ItemSet.pattern`), their flat values, and any answers to them."""
+    """Which items there are (see `ItemSet.pattern`), their flat values, and any answers to them.
+
+    ``tensors`` are the parameters by name. With scales, the values have yet to be made from them.
+    """
 
     pattern: ItemSet
     values: TensorVariable
+    tensors: Mapping[str, TensorVariable]
     y: TensorVariable | None = None
     responses: Responses | None = None
     categories: tuple[tuple[Any, ...], ...] | None = None
@@ -126,16 +136,18 @@ def read_arguments(
     for key in shared_steps(family):
         if key in tensors and tensors[key].ndim == 1:
             tensors[key], named[key] = tensors[key][None], None
+    # A slope may have a column for each scale, which is checked once the scales are known.
+    slopes = slope_names(family) if "scales" in given else ()
+    plain = tensors | {k: tensors[k][:, 0] for k in slopes if k in tensors and tensors[k].ndim == 2}
     observed = observed.values if has_dims(observed) else observed
     observed = observed.data if isinstance(observed, Constant) else observed
     if observed is not None and not isinstance(observed, Variable):
         responses, itemset = read_test(observed, family, link, categories)
         for key, value in named.items():
             check_order(value, responses.items, key)
-        values = item_values(itemset, tensors, responses.shape, itemset.size)
-        return Test(
-            itemset.pattern, values, to_tensor(responses, name), responses, responses.categories
-        )
+        values = item_values(itemset, plain, responses.shape, itemset.size)
+        answers = to_tensor(responses, name), responses, responses.categories
+        return Test(itemset.pattern, values, tensors, *answers)
     if observed is not None and observed.ndim != 2:
         raise ValueError(
             f"The responses have {observed.ndim} dimensions. Give a persons x items matrix."
@@ -146,17 +158,17 @@ def read_arguments(
     else:
         size = pt.as_tensor(size if size is not None else next(iter(lengths), 1))
         shape = (None, int(value_of(size)) if has_value(size) else None)
-    itemset, declared = _without_answers(shape[1], (family, link, categories), tensors)
-    values = item_values(itemset, tensors, shape, size)
+    itemset, declared = _without_answers(shape[1], (family, link, categories), plain)
+    values = item_values(itemset, plain, shape, size)
     if observed is None:
-        return Test(itemset.pattern, values, categories=declared)
+        return Test(itemset.pattern, values, tensors, categories=declared)
     if any(each != tuple(range(len(each))) for each in declared or ()):
         raise ValueError(
             "categories= lists codes, but a tensor of responses counts its categories from 0. Pass "
             "the answers themselves; or pmcore.as_responses(answers, categories=...).to_pandas() "
             "as the tensor's data, and the number of categories here."
         )
-    return Test(itemset.pattern, values, encode(observed, itemset))
+    return Test(itemset.pattern, values, tensors, encode(observed, itemset))
 
 
 def _without_answers(
@@ -206,6 +218,8 @@ def check_item_parameter(
 ) -> None:
     """Refuse a parameter of the wrong shape, or with fixed values that are impossible."""
     name, places, found = parameter.name, itemset.places[parameter.name], known_shape(tensor)
+    if itemset.dims_of(name)[1] == "scale":
+        return _check_slopes(itemset, name, tensor)
     if places.ndim == 2 and (tensor.ndim != 2 or found[1] not in (None, places.shape[1])):
         raise ValueError(
             f"{name} has shape {found}, but the items have up to {places.shape[1] + 1} categories. "
@@ -230,3 +244,18 @@ def check_item_parameter(
         ordered = itemset.rises[places] & present
         falls = ordered & (values < np.roll(values, 1, axis=1))
         _refuse(name, values, ~falls, "at least the threshold before it")
+
+
+def _check_slopes(itemset: ItemSet, name: str, tensor: TensorVariable) -> None:
+    found, wanted = known_shape(tensor), itemset.loads.shape
+    if len(found) not in (0, 2) or not all(map(_fits, found, wanted)):
+        raise ValueError(
+            f"{name} has shape {found}. Give items x scales, {wanted}; [:, None] makes one slope "
+            "an item serve all of its scales."
+        )
+    if is_fixed(tensor):
+        values = np.broadcast_to(value_of(tensor), wanted)
+        _refuse(name, values, np.isfinite(values), False)
+        if found == wanted:
+            rule = "0, or put the item on that scale"
+            _refuse(name, values, itemset.loads | (values == 0), rule)

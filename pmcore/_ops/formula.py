@@ -8,7 +8,7 @@ from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
 from pmcore._families.itemset import ItemSet
-from pmcore._families.symbolic import each_group
+from pmcore._families.symbolic import at_abilities, each_group
 from pmcore._kernels.grid import HALO, POWER_SERIES
 from pmcore._passes.tables import REACH
 
@@ -31,8 +31,8 @@ def joint_rows(
 ) -> TensorVariable:
     """Return each person's log-likelihood at their ability."""
     parts = (
-        pt.switch(_answered(y[:, items], g.n_categories), g.family.symbolic(theta, **named), 0)
-        for g, items, named in each_group(pattern, values)
+        pt.switch(_answered(y[:, items], g.n_categories), g.family.symbolic(seen, **named), 0)
+        for g, items, seen, named in at_abilities(pattern, values, theta)
     )
     return sum(part.sum(axis=(0, 1)) for part in parts)
 

@@ -6,10 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pmcore._families.items import Items
-from pmcore._families.itemset import ItemSet
+from pmcore._families.itemset import Group, ItemSet
 from pmcore._kernels.grid import Grid
 from pmcore._passes.packing import Packing
 from pmcore._passes.threads import ordered_map
+
+# Some rows of a group of items, and the ability at each node for them.
+Axes = list[tuple[Group, slice, np.ndarray]]
 
 
 class ItemTerms(NamedTuple):
@@ -38,6 +41,11 @@ class Counts:
         """Return the same answers at the abilities ``shift + scale * theta``."""
         sums = None if self.sums is None else self.sums @ [[1.0, shift], [0.0, scale]]
         return Counts(shift + scale * self.nodes, shift + scale * self.ends, self.at_nodes, sums)
+
+    def curves(self, items: Items, centre: float, spread: float) -> tuple[np.ndarray, Axes]:
+        """Return the codes' log-probabilities at the nodes, and the abilities that those are."""
+        axes = [(group, slice(None), self.nodes) for group in items.set.groups]
+        return items.log_probabilities(self.nodes), axes
 
     def terms(self, items: Items, *, observed: bool = False) -> ItemTerms:
         """Evaluate the items. The information is Fisher's unless ``observed``."""

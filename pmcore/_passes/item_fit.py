@@ -16,14 +16,16 @@ def item_fit(items: Items, counted: Counts, centre: float, spread: float) -> dic
     Answers count as shares of the item's highest score. They must be counted by code. The bins are
     0.4 of the population's SD ``spread`` wide, around its ``centre``; the outer two are open.
     """
-    nodes, counts = counted.nodes, counted.at_nodes
-    bins = np.floor((nodes - centre) / (spread * _BIN_WIDTH)) + N_BINS // 2
-    bins = np.clip(bins, 0, N_BINS - 1).astype(np.int64)
-    itemset, logp = items.set, items.log_probabilities(nodes)
+    itemset, counts = items.set, counted.at_nodes
+    logp, axes = counted.curves(items, centre, spread)
     sums, binned = np.empty((7, itemset.size)), np.empty((4, itemset.size, N_BINS))
-    for group in itemset.groups:
-        found = fit_sums(group.by_code(logp), group.by_code(counts), nodes, bins, N_BINS)
-        sums[:, group.items], binned[:, group.items] = found
+    for group, rows, nodes in axes:
+        bins = np.floor((nodes - centre) / (spread * _BIN_WIDTH)) + N_BINS // 2
+        bins = np.clip(bins, 0, N_BINS - 1).astype(np.int64)
+        found = fit_sums(
+            group.by_code(logp)[rows], group.by_code(counts)[rows], nodes, bins, N_BINS
+        )
+        sums[:, group.items[rows]], binned[:, group.items[rows]] = found
     squares, variances, standardised, theta, theta_squared, score_theta, score_squared = sums
     # Interpolation weights can leave a bin a sliver of negative mass.
     given = np.maximum(binned[0], 0.0)

@@ -1,11 +1,13 @@
 """Which integrator serves some items and their population."""
 
 from pmcore._families.items import Items
+from pmcore._families.scales import MOST_SCALES
 from pmcore._passes.tables import ItemCoreset
+from pmcore._persons.factors import OnFactors
 from pmcore._persons.grid import AtModes, JointPrior, OnGrid
 from pmcore._persons.integrator import Integrator
 from pmcore._persons.population import MultiNormal, Normal, Population
-from pmcore._persons.scales import Accuracy, OnScales
+from pmcore._persons.scales import FEW_SCALES, Accuracy, OnScales
 
 
 def integrator_for(
@@ -23,6 +25,10 @@ def integrator_for(
     of the items. With ``sums_only``, it need serve only integrals, and no modes or draws.
     """
     if isinstance(population, MultiNormal):
+        most = MOST_SCALES if accuracy in (None, "rough") else FEW_SCALES
+        itemset = items.set
+        if itemset.has_slope_vectors or (itemset.n_scales > most and itemset.has_predictors):
+            return OnFactors.of(items, population, accuracy)
         return OnScales.of(items, population, accuracy)
     assert isinstance(population, Normal)
     if joint is not None:

@@ -18,7 +18,7 @@ from pmcore._passes.scores import PIECE, dense
 from pmcore._passes.tables import FEW, INTEGRAL_DEPTH, REACH, ItemCoreset, Tables, per_row
 from pmcore._persons import louis, narrowing
 from pmcore._persons.by_score import ScoreTable
-from pmcore._persons.integrator import Integrator
+from pmcore._persons.integrator import ByScale
 from pmcore._persons.population import Normal
 from pmcore._persons.posterior import Estimates, Posterior, ScaleMass
 
@@ -29,7 +29,7 @@ _FOR_SUMS = 0.4
 
 
 @dataclass(frozen=True, eq=False)
-class OnGrid(Integrator[Normal]):
+class OnGrid(ByScale[Normal]):
     """The trapezoid rule on the nodes around each person's posterior."""
 
     @classmethod

@@ -34,10 +34,8 @@ class Integrator(ABC, Generic[P]):
     tables: Tables
     # Whether it integrates, and does not put each person at their mode.
     marginal: ClassVar[bool] = True
-
-    @abstractmethod
-    def posterior(self, block: Block, population: P, *, by_code: bool = False) -> Posterior:
-        """Return a block's posteriors. With ``by_code``, no row is read through its sums."""
+    # Changes in the log-likelihood below this share of it may be the quadrature's error.
+    noise: ClassVar[float] = 1e-8
 
     @abstractmethod
     def draw(self, store: Store, population: P, levels: np.ndarray) -> np.ndarray:
@@ -46,12 +44,6 @@ class Integrator(ABC, Generic[P]):
     @abstractmethod
     def modes(self, store: Store, population: P) -> Estimates:
         """Return each person's mode, and the variance that the curvature there implies."""
-
-    @abstractmethod
-    def lost_parts(
-        self, block: Block, population: P, root: np.ndarray, sums: louis.ItemSums
-    ) -> louis.Parts:
-        """Yield a block's share of `lost`. ``root`` is the square root of its weights."""
 
     @property
     def items(self) -> Items:
@@ -66,10 +58,11 @@ class Integrator(ABC, Generic[P]):
         """Return a copy that holds no items x nodes arrays until it is used again."""
         return replace(self, tables=replace(self.tables))
 
+    @abstractmethod
     def estimate(self, store: Store, population: P) -> Estimates:
         """Return each person's ability and log-likelihood."""
-        return Estimates(**run_pass(store, partial(self.tally, False), population, None).rows)
 
+    @abstractmethod
     def count(
         self,
         store: Store,
@@ -84,6 +77,58 @@ class Integrator(ABC, Generic[P]):
         With ``by_code``, every answer is counted at its own code. With ``narrow``, the counts may
         be on a shorter grid that holds just these persons.
         """
+
+    @abstractmethod
+    def person_scores(
+        self, block: Block, population: P, chain: sparse.csr_array, nodes: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return each person's gradient by the items' values, times ``chain``.
+
+        A joint fit gives the ``nodes`` to which it has moved the grid.
+        """
+
+    @abstractmethod
+    def lost_by_item(self, store: Store, population: P, weights: PerPerson) -> list[np.ndarray]:
+        """Return the blocks of `lost` that are each item's own, by group of items."""
+
+    @abstractmethod
+    def lost(
+        self, store: Store, population: P, weights: PerPerson, jacobians: list[sparse.csr_array]
+    ) -> louis.Lost:
+        """Return the information that is lost by not knowing the abilities.
+
+        ``jacobians`` has rows x parameters for each of the population's columns, if any is free.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class ByScale(Integrator[P]):
+    """An integrator that finds each person's mass on the grid, for every scale that has items."""
+
+    @abstractmethod
+    def posterior(self, block: Block, population: P, *, by_code: bool = False) -> Posterior:
+        """Return a block's posteriors. With ``by_code``, no row is read through its sums."""
+
+    @abstractmethod
+    def lost_parts(
+        self, block: Block, population: P, root: np.ndarray, sums: louis.ItemSums
+    ) -> louis.Parts:
+        """Yield a block's share of `lost`. ``root`` is the square root of its weights."""
+
+    def estimate(self, store: Store, population: P) -> Estimates:
+        """Return each person's ability and log-likelihood."""
+        return Estimates(**run_pass(store, partial(self.tally, False), population, None).rows)
+
+    def count(
+        self,
+        store: Store,
+        population: P,
+        weights: PerPerson,
+        *,
+        by_code: bool = False,
+        narrow: bool = False,
+    ) -> tuple[Counts, Estimates]:
+        """Return the answers counted at the persons' posteriors, and `estimate`."""
         tallies, rows = run_pass(store, partial(self.tally, by_code), population, weights)
         itemset, grid = self.items.set, self.tables.grid
         if not itemset.scales:
@@ -111,10 +156,7 @@ class Integrator(ABC, Generic[P]):
     def person_scores(
         self, block: Block, population: P, chain: sparse.csr_array, nodes: np.ndarray | None = None
     ) -> np.ndarray:
-        """Return each person's gradient by the items' values, times ``chain``.
-
-        A joint fit gives the ``nodes`` to which it has moved the grid.
-        """
+        """Return each person's gradient by the items' values, times ``chain``."""
         # This is a fit's largest array, so the blocks write into it and keep no copy.
         out = np.zeros((block.shape[0], chain.shape[1]))
         derivatives = self.derivative_tables(self.tables.grid.nodes if nodes is None else nodes)
@@ -144,10 +186,7 @@ class Integrator(ABC, Generic[P]):
     def lost(
         self, store: Store, population: P, weights: PerPerson, jacobians: list[sparse.csr_array]
     ) -> louis.Lost:
-        """Return the information that is lost by not knowing the abilities.
-
-        ``jacobians`` has rows x parameters for each of the population's columns, if any is free.
-        """
+        """Return the information that is lost by not knowing the abilities."""
         rough, width = self.rough(), jacobians[0].shape[1] if jacobians else 0
         derivatives = rough.derivative_tables(self.tables.grid.nodes)
         work = partial(louis.whole, self.items.set, rough.lost_parts, derivatives, width)

@@ -18,12 +18,14 @@ from pmcore._persons.posterior import Posterior, ScaleMass
 class Lost(NamedTuple):
     """The blocks of the items' values and of the population's parameters, and that between them.
 
-    The population's own information at known abilities is already taken off its block.
+    The population's own information at known abilities is already taken off its block. An
+    integrator that samples also gives the items' ``known`` blocks, whose errors cancel these.
     """
 
     items: np.ndarray
     crossed: np.ndarray
     population: sparse.csr_array
+    known: list[np.ndarray] | None = None
 
 
 class ItemSums(NamedTuple):

@@ -254,20 +254,31 @@ class MultiNormal(Population):
         entries = zip(*pairs(self.n_scales), found.information.T, strict=True)
         return [*first, *((first[j] * first[k] - own) / (1 + (j == k)) for j, k, own in entries)]
 
-    def information(self, found: Estimates, d: int, e: int) -> np.ndarray | None:
-        """Return that of a normal observation which is as informative about the means."""
-        size, places = self.n_scales, packed_places(self.n_scales)
+    def information(self, found: Estimates, d: int | np.ndarray, e: int | np.ndarray) -> np.ndarray:
+        """Return that of a normal observation which is as informative about the means.
 
-        def of_means(j: int, k: int) -> np.ndarray:
-            assert found.information is not None
-            entry = found.information[:, places[j, k]]
-            return np.maximum(entry, _LEAST_KNOWN / self.packed[:, j]) if j == k else entry
+        The columns may be arrays that broadcast together.
+        """
+        assert found.information is not None
+        # A border of 0 with a corner of 1 lets the means follow the covariances' formula.
+        size = self.n_scales
+        known = np.zeros((len(found.information), size + 1, size + 1))
+        known[:, :size, :size], known[:, size, size] = found.information[:, packed_places(size)], 1
+        diagonal = np.einsum("jkk->jk", known)[:, :size]
+        np.maximum(diagonal, _LEAST_KNOWN / self.packed[:, :size], out=diagonal)
+        (j, k, half), (h, i, other_half) = (column_scales(size, each) for each in (d, e))
+        products = known[:, j, h] * known[:, k, i] + known[:, j, i] * known[:, k, h]
+        return products * half * other_half
 
-        if min(d, e) < size:
-            return of_means(d, e) if max(d, e) < size else None
-        (j, h), (k, i) = (each[[d - size, e - size]] for each in pairs(size))
-        products = of_means(j, h) * of_means(k, i) + of_means(j, i) * of_means(k, h)
-        return products / ((1 + (j == k)) * (1 + (h == i)))
+
+def column_scales(n_scales: int, columns: int | np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the two scales of some columns of a `MultiNormal`, and a half for each variance.
+
+    A mean's second scale is one past the last.
+    """
+    one = np.r_[np.arange(n_scales), pairs(n_scales)[0]][columns]
+    other = np.r_[np.full(n_scales, n_scales), pairs(n_scales)[1]][columns]
+    return one, other, np.where(one == other, 0.5, 1.0)
 
 
 @cache

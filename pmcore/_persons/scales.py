@@ -17,7 +17,7 @@ from pmcore._passes.scores import PIECE, dense
 from pmcore._passes.tables import Coded, Tables
 from pmcore._persons import louis
 from pmcore._persons.grid import AtModes
-from pmcore._persons.integrator import Integrator
+from pmcore._persons.integrator import ByScale
 from pmcore._persons.linear_response import linear_response
 from pmcore._persons.population import MultiNormal, Normal
 from pmcore._persons.posterior import Estimates, Posterior, ScaleMass
@@ -30,7 +30,7 @@ _DEPTH = 36.0
 # The product grid's spacing in SDs, and its depth on top of 1 for each scale.
 _GRIDS = {"exact": (1.3, 11.0), "finer": (1.0, 14.0)}
 # With more scales than this, the product grid is too slow to be the default.
-_FEW_SCALES = 3
+FEW_SCALES = 3
 _MOST_SWEEPS = 30
 
 
@@ -51,7 +51,7 @@ class _Propagated(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class OnScales(Integrator[MultiNormal]):
+class OnScales(ByScale[MultiNormal]):
     """Expectation propagation over the scales, made exact on a product grid unless "rough"."""
 
     accuracy: Accuracy
@@ -65,7 +65,7 @@ class OnScales(Integrator[MultiNormal]):
         answers = np.bincount(items.set.scale_of_item, items.steepness**2 / 3, prior.size)
         slopes = np.append(items.steepness, np.sqrt(prior + answers).max() / 3)
         tables = Tables.covering(items, population.mean, population.sd, slopes)
-        return cls(tables, accuracy or ("rough" if prior.size > _FEW_SCALES else "exact"))
+        return cls(tables, accuracy or ("rough" if prior.size > FEW_SCALES else "exact"))
 
     def rough(self) -> "OnScales":
         """Return expectation propagation alone."""

@@ -16,8 +16,6 @@ from pmcore._families.names import stored_family
 from pmcore._families.versions import Versions
 from pmcore._results.labels import SAMPLE_DIMS, storable
 
-_ITEM_DIMS = ("item", "threshold")
-
 
 def item_group(
     itemset: ItemSet,
@@ -30,8 +28,8 @@ def item_group(
     """Return the group, from the draws and errors of what the items report, and their measures."""
     draws, errors = estimates
     variables: dict[str, Any] = {
-        **{k: ((*SAMPLE_DIMS, *_ITEM_DIMS)[: v.ndim], v) for k, v in draws.items()},
-        **{f"{k}_se": (_ITEM_DIMS[: v.ndim], v) for k, v in errors.items()},
+        **{k: ((*SAMPLE_DIMS, *itemset.dims_of(k))[: v.ndim], v) for k, v in draws.items()},
+        **{f"{k}_se": (itemset.dims_of(k)[: v.ndim], v) for k, v in errors.items()},
         **{k: (("item", "bin")[: v.ndim], v) for k, v in measures.items()},
     }
     shape = next(iter(draws.values())).shape
@@ -48,14 +46,20 @@ def item_group(
     coords = dict(zip(SAMPLE_DIMS, map(np.arange, shape), strict=False)) | {
         "item": storable(labels)
     }
-    if any(value.ndim == 2 for value in errors.values()):
+    if any("threshold" in variables[f"{name}_se"][0] for name in errors):
         coords["threshold"] = np.arange(1, itemset.n_categories.max())
     attrs: dict[str, Any] = {
         "kinds": described,
         "parameters": list(itemset.parameters),
         "reported": list(draws),
     }
-    if itemset.scales:
+    if itemset.scales and itemset.has_slope_vectors:
+        attrs["scales"], variables["loads"] = (
+            itemset.scales.names,
+            (("item", "scale"), itemset.loads),
+        )
+        coords["scale"] = storable(pd.Index(itemset.scales.names))
+    elif itemset.scales:
         attrs["scales"], variables["scale_number"] = (
             itemset.scales.names,
             ("item", itemset.scale_of_item),
@@ -137,8 +141,10 @@ class StoredItems:
         """The items' scales, if there are several."""
         if "scales" not in self.group.attrs:
             return None
-        numbers = self.group["scale_number"].to_numpy().tolist()
-        return Scales(tuple(json.loads(self.group.attrs["scales"])), tuple(numbers))
+        names = tuple(json.loads(self.group.attrs["scales"]))
+        if "loads" in self.group:
+            return Scales.loading(names, self.group["loads"].to_numpy().astype(bool))
+        return Scales(names, tuple(self.group["scale_number"].to_numpy().tolist()))
 
     @cached_property
     def versions(self) -> Versions | None:
@@ -167,5 +173,5 @@ class StoredItems:
         names = other.families if isinstance(other, StoredItems) else map(repr, other.families)
         # Sharing a slope is a matter of the model, and format 1 did not record it.
         ours, theirs = ([n.replace("1pl", "2pl") for n in each] for each in (self.families, names))
-        scales = (self.scales and self.scales.of_item) == (other.scales and other.scales.of_item)
+        scales = (self.scales and self.scales[1:]) == (other.scales and other.scales[1:])
         return scales and ours == theirs and np.array_equal(self.n_categories, other.n_categories)

@@ -255,9 +255,8 @@ def test_scales_that_are_one_get_a_notice():
         ([*"xxxyy", None], ValueError, "nothing of the items 'f'"),
         (list("xxxxxx"), ValueError, "Leave it out"),
         ({"z": "x"}, ValueError, "item 'z'"),
-        ([*"xxxyy", ("x", "y")], NotImplementedError, "'f' on several scales"),
-        ({"x": list("abcd"), "y": list("def")}, NotImplementedError, "'d' on several scales"),
-        (np.ones((6, 2)), NotImplementedError, "load on several"),
+        (1, ValueError, "from 2 up"),
+        (6, ValueError, "below that of the items"),
     ],
 )
 def test_bad_scales_are_named(scales, error, message):

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
@@ -11,11 +10,11 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pmcore._docstrings import completed_by
-from pmcore._families.scales import on_scales
 from pmcore._models.labels import add_dim, attach_dims, check_parameter_dims, labels_of
 from pmcore._models.likelihoods.correlated import for_scales
+from pmcore._models.likelihoods.structure_of_slopes import place_on_scales
 from pmcore._models.likelihoods.variables import JointRV, MarginalRV
-from pmcore._ops.arguments import Test, for_persons, known_shape, read_arguments
+from pmcore._ops.arguments import Test, as_tensor, for_persons, known_shape, read_arguments
 from pmcore._ops.lock import graph_lock
 from pmcore._ops.replacing import Reader, ResponsesData
 
@@ -42,6 +41,13 @@ _SHARED_DOC = """    a, b : tensor_like
 
 def _support_point(rv: TensorVariable, *_: Any) -> TensorVariable:
     return pt.zeros_like(rv)
+
+
+def _columns_of(theta: object) -> int | None:
+    """Return the number of scales, if abilities are persons x scales."""
+    if theta is None or (tensor := as_tensor(theta)).ndim != 2:
+        return None
+    return None if (size := known_shape(tensor)[1]) == 1 else size
 
 
 def _attach(
@@ -85,6 +91,8 @@ class _Responses(pm.Discrete):
             raise ValueError("total_size is not supported. Give each person a weight instead.")
         model = pm.modelcontext(None)
         people = {key: kwargs.get(key) for key in ("theta", "mu", "sigma", "weights")}
+        if kwargs.get("scales") is None and (size := _columns_of(people["theta"])):
+            kwargs["scales"] = size
         if observed is not None:
             given = dict(kwargs)
             kind = [given.pop(*pair) for pair in (("family", None), ("link", "logit"))]
@@ -113,13 +121,16 @@ class _Responses(pm.Discrete):
         given = {key: value for key, value in given.items() if value is not None}
         size = pt.as_tensor(given["shape"])[-1] if "shape" in given else None
         items = given.pop("_items", None)
+        if "scales" not in given and (n_scales := _columns_of(people.get("theta"))):
+            given["scales"] = n_scales
         test = given.pop("test", None) or read_arguments(None, "", kind, given, size)
         shape = (None, None) if test.y is None else known_shape(test.y)
         pattern, correlation = test.pattern, given.pop("correlation", None)
-        if "scales" in given and "mu" in people:
-            scales, order = given.pop("scales"), given.pop("_scales", None)
-            labels = pd.RangeIndex(shape[1] or np.size(scales)) if items is None else items
-            pattern = on_scales(pattern, scales, labels, order=order)
+        values = test.values
+        if "scales" in given:
+            pattern, values = place_on_scales(
+                test, given.pop("scales"), items, given.pop("_scales", None)
+            )
             checked = for_persons(shape, test.responses, weights=people["weights"])
             checked |= for_scales(pattern, shape, test.responses, people, correlation)
         elif correlation is not None:
@@ -132,7 +143,7 @@ class _Responses(pm.Discrete):
                 f"{unknown[0]}= is no option of {cls.__name__}, and these items have only the "
                 f"parameters {list(test.pattern.parameters)}."
             )
-        parameters = [mu, checked.get("sigma", 1.0), test.values, checked["weights"], 0]
+        parameters = [mu, checked.get("sigma", 1.0), values, checked["weights"], 0]
         described = {"pattern": pattern, "categories": test.categories, "items": items}
         return super().dist(parameters, **described, **given)
 
@@ -151,7 +162,8 @@ class IRT(_Responses):
     name : str
         The variable's name in the model.
     theta : tensor_like
-        One ability a person.
+        One ability a person, or persons x scales. ``a`` is then items x scales, unless ``scales``
+        is given as for `MarginalIRT`.
     ...
 
     See Also
@@ -197,11 +209,13 @@ class MarginalIRT(_Responses):
     mu, sigma : tensor_like, default 0 and 1
         Mean and SD of ability: one for all, or one a person for regressions and groups.
         With ``scales``, their last axis has an entry for each scale.
-    scales : list, Series or dict, optional
-        The scale of each item, for two to six correlated abilities. They are in the order of the
-        model's dimension ``scale``, or if it has none, in sorted order or a categorical's own.
+    scales : list, Series, dict or int, optional
+        The scale of each item, each scale's items, or the number of scales. They are in the order
+        of the model's dimension ``scale``, or if it has none, in sorted order or a categorical's
+        own. With a number, or an item on several scales, ``a`` is items x scales.
     correlation : tensor_like
-        With ``scales``: their correlation matrix, its upper triangle by rows, or one number.
+        With ``scales``: their correlation matrix, its upper triangle by rows, one number, or a
+        matrix for each person. Where ``a`` is items x scales, it is 0 by default.
     ...
 
     See Also

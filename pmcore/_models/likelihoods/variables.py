@@ -18,8 +18,9 @@ from pmcore._families import symbolic
 from pmcore._families.itemset import ItemSet
 from pmcore._families.versions import Versions
 from pmcore._kernels.scales import packed_places
+from pmcore._ops.formula import joint_rows
 from pmcore._ops.loglik import person_loglik, weigh
-from pmcore._ops.observed import as_positions, encode, to_tensor
+from pmcore._ops.observed import as_positions, encode, source_of, to_tensor
 from pmcore._ops.replacing import Reader, ResponsesType
 from pmcore._persons.scales import Accuracy
 
@@ -52,7 +53,7 @@ class ResponsesRV(SymbolicRandomVariable):
         rng: Any = None,
     ) -> TensorVariable:
         """Build the random variable."""
-        kind = ScalesRV if pattern.scales else cls
+        kind = (ScalesRV if cls.marginal else JointScalesRV) if pattern.scales else cls
         given = [pt.as_tensor(parameter) for parameter in parameters]
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         if rv_size_is_none(size):
@@ -98,6 +99,18 @@ class JointRV(ResponsesRV):
     _print_name = ("IRT", "\\operatorname{IRT}")
 
 
+class JointScalesRV(JointRV):
+    """The same on several scales, for each of which the abilities have a column."""
+
+    extended_signature = "[rng],[size],(k),(),(v),(),()->[rng],(m)"
+
+    @staticmethod
+    def _abilities(
+        mu: Any, sigma: Any, rows: list[Any], rng: Any, n_scales: int
+    ) -> tuple[Any, Any]:
+        return rng, pt.broadcast_to(mu, (*rows, n_scales)).reshape((-1, n_scales))
+
+
 class MarginalRV(ResponsesRV):
     """Responses of persons drawn from a normal population."""
 
@@ -127,6 +140,15 @@ class ScalesRV(MarginalRV):
         return rng, (mu + (root * normal[..., None, :]).sum(axis=-1)).reshape((-1, n_scales))
 
 
+def _in_memory(y: TensorVariable) -> TensorVariable:
+    if source_of(y) is not None:
+        raise NotImplementedError(
+            "The logp of IRT on several scales needs dense responses in memory, and these are "
+            "sparse or on disk. Use pmcore.MarginalIRT, which integrates the abilities out."
+        )
+    return y
+
+
 @_logprob.register(ResponsesRV)
 def _logp(op: ResponsesRV, given: Any, *inputs: TensorVariable, **_: Any) -> TensorVariable:
     (y,), (mu, sigma, values, weights, group) = given, inputs[2:]
@@ -135,10 +157,14 @@ def _logp(op: ResponsesRV, given: Any, *inputs: TensorVariable, **_: Any) -> Ten
     elif y.dtype != "uint8":
         y = encode(y, op.pattern)
     people = mu, sigma if op.marginal else None, group
-    rows = person_loglik(op.pattern, y, values, *people, versions=op.versions, accuracy=op.accuracy)
+    if isinstance(op, JointScalesRV):
+        rows = joint_rows(op.pattern, _in_memory(y), values, mu)
+    else:
+        settings = {"versions": op.versions, "accuracy": op.accuracy}
+        rows = person_loglik(op.pattern, y, values, *people, **settings)
     rules = symbolic.conditions(
         op.versions.itemset(op.pattern) if op.versions else op.pattern, values
     )
-    sigma = sigma[..., : op.pattern.n_scales] if op.pattern.scales else sigma
+    sigma = sigma[..., : op.pattern.n_scales] if isinstance(op, ScalesRV) else sigma
     rules |= {"weights >= 0": weights >= 0, "sigma > 0": sigma > 0}
     return check_parameters(weigh(rows, weights), *rules.values(), msg=", ".join(rules))

@@ -25,13 +25,15 @@ def stacked(parts: Sequence[Structure]) -> Structure:
             "their answers side by side in one matrix; family= takes an entry for each item."
         )
     scales = [part.itemset.scales for part in parts]
-    if len({own and own.names for own in scales}) > 1:
-        raise ValueError(f"The variables {names} have different scales. Give all the same scales.")
+    if len({own and (own.names, np.shape(own.of_slopes)[1:]) for own in scales}) > 1:
+        raise ValueError(
+            f"The variables {names} have different scales. Give all the same scales, with as "
+            "many to an item."
+        )
     itemset = ItemSet(
         [family for part in parts for family in part.itemset.families],
         np.concatenate([part.itemset.n_categories for part in parts]),
-        scales[0]
-        and Scales(scales[0].names, tuple(k for own in scales if own for k in own.of_item)),
+        scales[0] and Scales.joined([own for own in scales if own]),
     )
     columns = np.split(
         np.arange(itemset.size), np.cumsum([part.itemset.size for part in parts])[:-1]
