@@ -10,6 +10,7 @@ from pmcore._diagnostics.compare import compare
 from pmcore._diagnostics.theory import coreset_epsilon, mu_complexity
 from pmcore._families.base import Family
 from pmcore._families.simulate import simulate
+from pmcore._families.tables.read import read_items
 from pmcore._fitting.find_map import find_map
 from pmcore._fitting.robust import robust_errors
 from pmcore._models.building.builders import irt_model, one_pl, three_pl, two_pl
@@ -71,6 +72,7 @@ __all__ = [
     "plot_weights",
     "predict",
     "predictive_check",
+    "read_items",
     "read_responses",
     "robust_errors",
     "sample",

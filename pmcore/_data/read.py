@@ -1,11 +1,6 @@
 """Read responses from a file."""
 
-import csv
-import gzip
-import lzma
 import os
-import zipfile
-import zlib
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +10,7 @@ from pmcore._data.files.binary import open_npy, open_zarr
 from pmcore._data.files.delimited import read_delimited
 from pmcore._data.files.encodings import with_encoding
 from pmcore._data.files.excel import read_excel
+from pmcore._data.files.formats import FileOptions, blaming, recognise
 from pmcore._data.files.header import Header
 from pmcore._data.files.json_lines import is_json_lines, read_json_lines
 from pmcore._data.files.packages import read_spss, read_stata
@@ -25,23 +21,6 @@ from pmcore._data.layout.raw import Raw
 from pmcore._data.layout.tables import from_table
 from pmcore._data.responses import Responses
 from pmcore._data.storage.pairs import Absent, Duplicates
-
-_SIGNATURES = {
-    b"PAR1": "Parquet",
-    b"\x93NUMPY": ".npy",
-    b"$FL2": "SPSS",
-    b"$FL3": "SPSS",
-    b"<stata_dta>": "Stata",
-}
-_FILE_OPTIONS = {
-    "text": {"sep", "header", "encoding"},
-    "JSON": {"encoding"},
-    "Excel": {"sheet", "header"},
-    "Parquet": {"on_disk"},
-    ".npy": {"on_disk"},
-    "Zarr": {"on_disk"},
-}
-_DAMAGE = (EOFError, csv.Error, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 
 
 def read_responses(
@@ -124,29 +103,18 @@ def read_responses(
             f"read_responses takes a path, not {type(path).__name__}. For data in memory, use "
             "pmcore.as_responses."
         )
-    if isinstance(header, bool):
-        raise TypeError("header= takes a row number such as 0, or None for no header.")
-    file = Path(path).expanduser()
-    used = {
-        "sep": sep is not None,
-        "header": header != "infer",
-        "encoding": encoding is not None,
-        "sheet": sheet is not None,
-        "on_disk": on_disk,
-    }
-    given = [name for name in used if used[name]]
+    file, asked = Path(path).expanduser(), FileOptions(sep, header, encoding, sheet, on_disk)
 
     def read_text(encoding: Encoding) -> Raw:
         if is_json_lines(file, encoding):
-            _check_file_options("JSON", given)
+            asked.check("JSON")
             return read_json_lines(file, encoding, options)
         return from_table(read_delimited(file, encoding, sep, header, options), options)
 
-    try:
-        kind = _recognise(file)
-        _check_file_options(kind, given)
+    with blaming(file):
+        asked.check(kind := recognise(file))
         if kind == "text":
-            raw = with_encoding(read_text, file, encoding)
+            raw = with_encoding(read_text, file, encoding, lambda raw: (raw.persons, raw.items))
         elif kind == "Parquet":
             raw = read_parquet(file, on_disk, options)
         elif kind in (".npy", "Zarr"):
@@ -156,36 +124,3 @@ def read_responses(
         else:
             raw = from_table((read_spss if kind == "SPSS" else read_stata)(file), options)
         return assemble(raw, options)
-    except _DAMAGE as error:
-        raise ValueError(
-            f"{file}: The file is damaged or incomplete ({error}). Copy or save it again."
-        ) from error
-    except ValueError as error:
-        raise ValueError(f"{file}: {error}").with_traceback(error.__traceback__) from None
-
-
-def _recognise(path: Path) -> str:
-    """Name a file's format from its contents, since names often lie."""
-    if path.is_dir():
-        if any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
-            return "Zarr"
-        return "Parquet"
-    with path.open("rb") as stream:
-        start = stream.read(16)
-    for signature, kind in _SIGNATURES.items():
-        # A header may begin with the same letters, but a binary file does not go on as text.
-        if start.startswith(signature) and not (kind == "Parquet" and start[4:5] >= b" "):
-            return kind
-    if start.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(path) as archive:
-            if "xl/workbook.xml" in archive.namelist():
-                return "Excel"
-    # Stata's formats before version 13 have no signature.
-    return "Stata" if path.suffix.lower() == ".dta" else "text"
-
-
-def _check_file_options(kind: str, given: list[str]) -> None:
-    for name in given:
-        if name not in _FILE_OPTIONS.get(kind, ()):
-            kinds = ", ".join(other for other, names in _FILE_OPTIONS.items() if name in names)
-            raise ValueError(f"{name}= does not apply to {kind} files, only to these: {kinds}.")

@@ -1,6 +1,7 @@
 """A result as tables to read or publish."""
 
 import json
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ import pandas as pd
 import pymc as pm
 
 from pmcore._compat import Result
-from pmcore._families.columns import columns_of
+from pmcore._families.names import table_name
+from pmcore._families.tables.frames import columns_of
+from pmcore._families.tables.table import signed
 from pmcore._passes.item_fit import item_fit
 from pmcore._passes.summary import summarise
 from pmcore._persons.choice import integrator_for
@@ -91,16 +94,14 @@ def item_table(
     explained = flags["constant"] | flags["biased"]
     flags["misfit"] = (infit | (table["rmsd"] > np.maximum(_MOST_RMSD, chance))) & ~explained
     table["flags"] = [", ".join(flags.columns[row]) for row in flags.to_numpy()]
-    if "family" not in table:
-        table.attrs["family"] = items.families[0]  # So that anchors= can tell another link.
-    return table
+    return signed(table, items.families)
 
 
 def _described(items: StoredItems) -> dict[str, Any]:
     """Return the columns that say what the items are, where that is not the usual."""
     columns: dict[str, Any] = {}
     if set(items.families) not in ({"1pl"}, {"2pl"}, {"3pl"}):
-        columns["family"] = items.families
+        columns["family"] = list(map(cache(table_name), items.families))
     if any(own != tuple(range(len(own))) for own in set(items.categories)):
         columns["categories"] = [json.dumps(own, ensure_ascii=False) for own in items.categories]
     if scales := items.scales:

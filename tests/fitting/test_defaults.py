@@ -169,7 +169,7 @@ def test_anchors_by_any_usual_names(columns):
 
 def test_mirts_thresholds_as_anchors():
     y = pmcore.simulate(600, 4, family="graded", n_categories=3, a=1.2, random_seed=0)["responses"]
-    anchors = pd.DataFrame({"a1": 1.2, "d1": [1.0, 1.0], "d2": [-0.5, 0.5], "d0": 0, "ak1": 1})
+    anchors = pd.DataFrame({"a1": 1.2, "d1": [1.0, 1.0], "d2": [-0.5, 0.5], "d0": [None, 0]})
     model = pmcore.irt_model(y, ["graded", "partial_credit"] * 2, anchors=anchors)
     np.testing.assert_allclose(mode(fit(model, expect=[AWKWARD]), "b")[:2], [[-1, 0.5], [-1, 0.5]])
 

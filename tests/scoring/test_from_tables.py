@@ -97,7 +97,6 @@ def test_other_packages_columns(theirs, ours):
         ({"a": [1.0], "b_1": [0.0], "b_2": [1.0]}, "Add a column family"),
         ({"a": [np.nan], "b": [0.0]}, "no value of a"),
         ({"a": [1.0], "b": [0.0], "g": [0.2]}, "IRTpars"),
-        ({"a1": [1.0], "a2": [0.5], "d": [0.0]}, "column 'a2'"),
         ({"disc": [1.0], "diff": [0.0], "lambdas": [0.9]}, "column 'lambdas'"),
     ],
 )

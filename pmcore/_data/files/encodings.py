@@ -2,16 +2,17 @@
 
 import codecs
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import TypeVar
 
 import pandas as pd
 
 from pmcore._data.cells import show_some
 from pmcore._data.files.text import Encoding, open_bytes
-from pmcore._data.layout.raw import Raw
 from pmcore._guards import warn
 
+Contents = TypeVar("Contents")
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -29,7 +30,12 @@ _OTHER_ENCODING = (
 )
 
 
-def with_encoding(read: Callable[[Encoding], Raw], path: Path, encoding: str | None) -> Raw:
+def with_encoding(
+    read: Callable[[Encoding], Contents],
+    path: Path,
+    encoding: str | None,
+    labels_of: Callable[[Contents], Iterable[pd.Index]],
+) -> Contents:
     """Call a reader with the file's encoding: the one that it marks, is given, or seems to have."""
     with open_bytes(path) as stream:
         head = stream.read(4096)
@@ -45,10 +51,15 @@ def with_encoding(read: Callable[[Encoding], Raw], path: Path, encoding: str | N
     except UnicodeError as error:
         if name not in (None, "utf-8", "utf-8-sig"):
             raise ValueError(f"The file is not {name} text ({error}). {_OTHER_ENCODING}") from None
-    return _read_mended(read, path, declared=encoding is not None)
+    return _read_mended(read, path, labels_of, declared=encoding is not None)
 
 
-def _read_mended(read: Callable[[Encoding], Raw], path: Path, declared: bool) -> Raw:
+def _read_mended(
+    read: Callable[[Encoding], Contents],
+    path: Path,
+    labels_of: Callable[[Contents], Iterable[pd.Index]],
+    declared: bool,
+) -> Contents:
     """Read what is not UTF-8 as Windows-1252, so that a label is the same in either."""
     strays, count, line, mixed = _find_strays(path)
     fix = f"Line {line:,} has a byte that is not UTF-8. Correct it, and any others like it."
@@ -57,11 +68,11 @@ def _read_mended(read: Callable[[Encoding], Raw], path: Path, declared: bool) ->
     if declared:
         raise ValueError(fix)
     try:
-        raw = read(Encoding("utf-8", _MENDING) if mixed else Encoding("cp1252"))
+        contents = read(Encoding("utf-8", _MENDING) if mixed else Encoding("cp1252"))
     except UnicodeError:
         raise ValueError(fix) from None
     if mixed or not many:
-        for labels in (raw.persons, raw.items):
+        for labels in labels_of(contents):
             if len(twins := _twins(labels, strays.decode("cp1252"))):
                 raise ValueError(f"{show_some(twins)} may be one label. {fix}")
     if mixed:
@@ -74,7 +85,7 @@ def _read_mended(read: Callable[[Encoding], Raw], path: Path, declared: bool) ->
             f"{path.name} is not UTF-8 (see line {line:,}), so it was read as Windows-1252. If "
             "labels look wrong, or to silence this, pass encoding=, such as 'cp1252' or 'cp1250'."
         )
-    return raw
+    return contents
 
 
 def _find_strays(path: Path) -> tuple[bytes, int, int, bool]:

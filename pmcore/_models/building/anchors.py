@@ -1,25 +1,20 @@
 """The item values that a builder's anchors and priors fix."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
 from pmcore._data.cells import show
 from pmcore._data.order import check_order
-from pmcore._families.columns import read_columns
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
-from pmcore._families.names import BUILT_IN_PARAMETERS
-from pmcore._guards import warn
+from pmcore._families.tables.anchors import anchored
 from pmcore._models.building.priors import Priors
 from pmcore._ops.arguments import check_item_parameter
 from pmcore._ops.family_checks import check_families
 
 
-def fixed_items(anchors: Any, priors: Priors, itemset: ItemSet, items: pd.Index) -> Items:
+def fixed_items(anchors: object, priors: Priors, itemset: ItemSet, items: pd.Index) -> Items:
     """Return the items with NaN where a value is free. An anchor outranks a fixed prior."""
     check_families(itemset)
     values = np.full(itemset.n_values, np.nan)
@@ -35,15 +30,8 @@ def fixed_items(anchors: Any, priors: Priors, itemset: ItemSet, items: pd.Index)
             value = np.atleast_2d(value) if parameter.shared and places.ndim == 2 else value
             check_item_parameter(itemset, parameter, pt.constant(value), (None, len(items)))
             values[places[places >= 0]] = np.broadcast_to(value, places.shape)[places >= 0]
-    if anchors is not None and len(table := _table(anchors, itemset, items)):
-        values = read_columns(table.reindex(items), itemset, values, "anchors")
-        if table.isna().all(axis=None):
-            warn("anchors holds only NaN, so it fixes nothing.")
-        elif np.isnan(values).all():
-            raise ValueError(
-                f"anchors has the columns {list(table)} and fixes nothing. Give "
-                f"{', '.join(itemset.places)}, or a with difficulty."
-            )
+    if anchors is not None:
+        values = anchored(anchors, itemset, items, values)
     _share(values, itemset)
     _check_steps(values, itemset, items)
     return Items(itemset, values)
@@ -107,66 +95,3 @@ def _origin_and_unit(fixed: Items) -> tuple[bool, bool]:
     places = np.unique(fixed.values[known & (kinds == "location")])
     has_unit = built_in or places.size > 1 or known[kinds == "slope"].any()
     return bool(places.size or known[kinds == "intercept"].any()), bool(has_unit)
-
-
-def _table(anchors: Any, itemset: ItemSet, items: pd.Index) -> pd.DataFrame:
-    if isinstance(anchors, Mapping):
-        by_column = not items.isin(list(anchors)).any() and all(
-            hasattr(v, "keys") and items.isin(list(v.keys())).any() for v in anchors.values()
-        )
-        by_column |= set(anchors) <= {*itemset.places, "difficulty"} - set(items)
-        rows = {} if by_column else {k: _row(k, v, itemset) for k, v in anchors.items()}
-        anchors = pd.DataFrame(dict(anchors)) if by_column else pd.DataFrame(rows.values(), rows)
-    if not isinstance(anchors, pd.DataFrame):
-        raise ValueError(
-            f"anchors is a {type(anchors).__name__}. Give a DataFrame with a row for each fixed "
-            'item, or a dict such as {"item1": {"a": 1.2, "b": 0.3}}.'
-        )
-    if "item" in anchors:
-        anchors = anchors.set_index("item")
-    if "group" in anchors and anchors["group"].dropna().nunique() > 1:
-        raise ValueError(
-            "anchors has items that differ by group, which cannot link scales. Keep the others, "
-            'with table[table["group"].isna()].'
-        )
-    for problem, labels in (
-        ("which the responses lack", anchors.index[~anchors.index.isin(items)]),
-        ("more than once", anchors.index[anchors.index.duplicated()]),
-    ):
-        if len(labels):
-            raise ValueError(
-                f"anchors names the item {show(labels[0])}, {problem}. Index it by distinct "
-                f"labels of the responses' items, such as {show(items[0])}."
-            )
-    if "family" in anchors or "family" in anchors.attrs:
-        ours = pd.Series(map(repr, itemset.families), items)[anchors.index]
-        theirs = anchors.get("family", pd.Series(anchors.attrs.get("family"), anchors.index))
-        if (differs := _curve(ours) != _curve(theirs)).any():
-            item = differs.idxmax()
-            raise ValueError(
-                f"The anchor {show(item)} is of the family {theirs[item]}, and here it "
-                f"is {ours[item]}. Use that family, or if you mean this, pass a dict of the values "
-                "alone."
-            )
-    return anchors
-
-
-def _curve(families: pd.Series) -> pd.Series:
-    """Return names that are equal where a and b mean the same."""
-    return families.str.replace(r"^(\dpl|graded)", "cumulative", regex=True)
-
-
-def _row(item: Any, given: Any, itemset: ItemSet) -> dict[str, Any]:
-    """Return one anchor's columns, from its values by name or in their declared order."""
-    if not hasattr(given, "keys"):
-        given = given if isinstance(given, list | tuple) else np.atleast_1d(given)
-        names = list(dict.fromkeys([*itemset.places, *BUILT_IN_PARAMETERS]))
-        if len(given) > len(names):
-            raise ValueError(f"The anchor {show(item)} has {len(given)} values. Give {names}.")
-        given = dict(zip(names, given, strict=False))
-    row: dict[str, Any] = {}
-    for name, value in dict(given).items():
-        row |= (
-            {f"{name}_{k}": v for k, v in enumerate(value, 1)} if np.ndim(value) else {name: value}
-        )
-    return row

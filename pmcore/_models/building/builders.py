@@ -16,9 +16,9 @@ from pmcore._data.grouping import Grouping, person_column, read_grouping, read_w
 from pmcore._docstrings import completed_by
 from pmcore._families.base import Family
 from pmcore._families.itemset import ItemSet
-from pmcore._families.reading import read_test
 from pmcore._families.scales import on_scales
 from pmcore._families.symbolic import flattened
+from pmcore._families.tables.anchors import read_anchored_test
 from pmcore._models.building.anchors import fixed_items, what_is_fixed
 from pmcore._models.building.covariates import read_covariates
 from pmcore._models.building.defaults import POPULATION
@@ -159,6 +159,9 @@ def irt_model(
       items, only the 3PL and 4PL have ``c``, and only the 4PL has ``u``.
     - "graded": ``P(Y >= k) = F(a theta - b_k)``, with ``b`` increasing.
     - "partial_credit": ``log P(k) / P(k - 1) = a theta - b_k``.
+    - "rating_scale": ``log P(k) / P(k - 1) = a theta - b - tau_k``. All items share ``a`` and the
+      steps ``tau``, which add up to 0.
+    - "nominal": ``log P(k) / P(0) = a_k theta - b_k``, for answers that have no order.
 
     Parameters
     ----------
@@ -168,7 +171,7 @@ def irt_model(
     family : str, Family, list or dict, default "2pl"
         One for all items, a list in their order, or a dict by their labels.
     link : {"logit", "probit"}, list or dict, default "logit"
-        Which ``F``. Partial credit is always logistic.
+        Which ``F``. Partial credit, rating scale and nominal items are always logistic.
     abilities : {"marginal", "joint"}, default "marginal"
         Whether abilities are integrated out, or are parameters ``theta``. Joint estimates are
         biased on tests of fewer than about 30 items, and cannot estimate a population: with
@@ -188,9 +191,9 @@ def irt_model(
     weights : array_like, optional
         How many persons each row counts for, in estimates and in standard errors.
     anchors : DataFrame or dict, optional
-        Fixed parameters by item label, such as rows of `item_table`. ``difficulty`` or mirt's
-        ``d`` may stand for ``b``. They set the scale, so the population's ``mu`` and ``sigma`` are
-        estimated.
+        Fixed parameters by item label, such as rows of `item_table` or of `read_items`.
+        ``difficulty`` may stand for ``b``. They set the scale, so the population's ``mu`` and
+        ``sigma`` are estimated.
     covariates : array_like or DataFrame, optional
         A row for each person, with no constant column. Mean ability is ``covariates @ beta``, so
         centre numbers such as age. Text and categorical columns are groups, compared with their
@@ -231,7 +234,7 @@ def irt_model(
         raise ValueError(
             'dif= and scales= need the abilities integrated out: abilities="marginal".'
         )
-    data, itemset = read_test(responses, family, link, None)
+    data, itemset = read_anchored_test(responses, family, link, anchors)
     itemset, persons = on_scales(itemset, scales, data.items), data.persons
     weights = np.ones(()) if weights is None else read_weights(weights, data)
     covariates = person_column(covariates, "covariates", data.person_data)

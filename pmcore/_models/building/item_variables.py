@@ -152,9 +152,13 @@ class ItemVariables:
         if len(at) == 1 or not at[1].any():
             return self._free(parameter, name, (), entries)
         thresholds, places = np.unique(at[1], return_inverse=True)
+        thresholds = thresholds[:-1] if parameter.zero_sum else thresholds
         add_dim(pm.modelcontext(None), dim := f"{name}_threshold", pd.Index(thresholds + 1))
         entries = entries._replace(ranks=thresholds * everything.ranks[at].any())
-        return self._free(parameter, name, (dim,), entries)[places]
+        steps = self._free(parameter, name, (dim,), entries)
+        if parameter.zero_sum:
+            steps = pt.concatenate([steps, -steps.sum(keepdims=True)])
+        return steps[places]
 
     def _free(
         self, parameter: Parameter, name: str, dims: tuple[str, ...], entries: _Entries

@@ -1,0 +1,1 @@
+"""Tables of items: pmcore's own layout, and its translation from those of other packages."""
