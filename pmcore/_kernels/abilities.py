@@ -171,12 +171,18 @@ def quantiles(spans: np.ndarray, values: np.ndarray, levels: np.ndarray) -> np.n
         # Spreading each point evenly over an eighth of an SD adds 0.1% to the variance.
         _, points = _peak_and_refinement(values, offset, cells, 8.0)
         run = _refine(values, offset, cells, points, fine)
-        peak, count = fine[: points * run].max(), points * cells
+        peak, count = -np.inf, points * cells
+        for q in range(points * run):
+            peak = max(peak, fine[q])
         for q in range(count):
             cumulative[q + 1] = cumulative[q] + exp(fine[q % points * run + q // points] - peak)
         for d in range(levels.shape[1]):
             target = levels[j, d] * cumulative[count]
-            q = min(np.searchsorted(cumulative[1 : count + 1], target), count - 1)
+            # A bisection: np.searchsorted would take seconds to compile.
+            q, width = 0, count
+            while width > 1:
+                half = width // 2
+                q, width = q + half * (cumulative[q + half] < target), width - half
             within = (target - cumulative[q]) / max(cumulative[q + 1] - cumulative[q], 1e-300)
             found[j, d] = spans[j, 0] + HALO + (q + within - 0.5) / points
     return found

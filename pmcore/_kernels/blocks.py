@@ -14,8 +14,9 @@ def whiten_blocks(
     A block that is not clearly positive definite is flagged, and its cut form is left in ``roots``.
     """
     size = blocks.shape[1]
-    failed, lower = np.zeros(len(blocks), np.bool_), np.empty((size, size))
+    failed, lower = np.empty(len(blocks), np.bool_), np.empty((size, size))
     for b in range(len(blocks)):
+        failed[b] = False
         for i in range(size):
             for j in range(size):
                 kept = free[b, i] * free[b, j]

@@ -51,7 +51,9 @@ def code_sums(
     The totals of the items' first codes are not needed, and are left incomplete.
     """
     (n, m), done = dense.shape, 0
-    sums, moments = np.zeros((n_codes, 2)), np.where(weights != 0.0, weights * theta, 0.0)
+    sums, moments = np.zeros((n_codes, 2)), np.empty(n)
+    for j in range(n):
+        moments[j] = weights[j] * theta[j] if weights[j] != 0.0 else 0.0
     if n_codes == 2 * m:
         right, done = np.zeros((2, m + WIDTH)), _whole_rows(dense) // 4 * 4
         for j in range(0, done, 4):

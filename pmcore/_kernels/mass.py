@@ -144,13 +144,13 @@ def contrasts(
     used = 0
     for j in range(spans.shape[0]):
         used = max(used, spans[j, 2] + spans[j, 1] + WIDTH)
-    found, ranks = np.zeros((MAX_RANK, used)), np.zeros(spans.shape[0], np.int64)
+    found, ranks = np.zeros((MAX_RANK, used)), np.empty(spans.shape[0], np.int64)
     current, previous = np.empty(nodes.size), np.empty(nodes.size)
     for j in range(spans.shape[0]):
         start, size, offset = spans[j, 0], spans[j, 1], spans[j, 2]
         for q in range(size):
             current[q], previous[q] = 1.0, 0.0
-        norm, wanted = 0.0, 2
+        ranks[j], norm, wanted = 0, 0.0, 2
         while ranks[j] < wanted:
             centre = square = 0.0
             for q in range(size):

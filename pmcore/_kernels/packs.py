@@ -15,9 +15,11 @@ def packed_rows(dense: np.ndarray, n_packs: int, radix: int) -> np.ndarray:
     n, m = dense.shape
     flat, found = dense.reshape(-1), np.empty((n, n_packs), np.uint8)
     # Whole blocks are worked on at once, since a row's packs are too few to fill a vector.
-    digits, top = np.minimum(flat, np.uint8(radix - 1)), np.uint8(radix - 1)
+    digits, sums, top = np.empty(n * m, np.uint8), np.empty(n * m, np.uint8), np.uint8(radix - 1)
+    for q in range(n * m):
+        digits[q] = sums[q] = min(flat[q], top)
     whole, rest = m // n_packs, m % n_packs
-    sums, power = digits.copy(), np.uint8(1)
+    power = np.uint8(1)
     for k in range(1, whole):
         power = np.uint8(power * radix)
         later = digits[k * n_packs :]

@@ -1,7 +1,8 @@
 """Reading a block's rows inside a kernel, whether it is dense or sparse."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def frozen(values: np.ndarray, dtype: type = np.float64) -> np.ndarray:
     return view
 
 
-def aligned(shape: tuple[int, ...], make: Any = np.empty) -> np.ndarray:
+def aligned(shape: tuple[int, ...], make: Callable[[int], np.ndarray] = np.empty) -> np.ndarray:
     """Return doubles that begin a cache line, so that no vector of a table straddles two."""
     size = math.prod(shape)
     spare = make(size + 7)

@@ -4,23 +4,36 @@ Numba calls scalar libm for ``exp`` and ``log``, and its loop vectoriser does no
 of 8 to 30 grid nodes. These intrinsics emit portable LLVM vector code instead.
 """
 
+from __future__ import annotations
+
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numba
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
 from pmcore._kernels.disk_cache import cached
+
+if TYPE_CHECKING:
+    from llvmlite.ir import IRBuilder, Value
+    from numba.core.base import BaseContext as Context
+    from numba.core.typing import Signature
+    from numba.types import Type
+
+    Values = Sequence[Value]
+    # What an intrinsic returns: its signature, and the function that writes its code.
+    Typed = tuple[Signature, Callable]
 
 WIDTH = 8
 
 # NaN and infinity keep their meaning: only the order of sums and fused multiplies are free.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-helper = numba.njit(forceinline=True, **_OPTIONS)
+# A helper is compiled into the kernels that call it, and has no entry from Python.
+helper = register_jitable(forceinline=True, **_OPTIONS)
 
 _DOUBLE, _INT = ir.DoubleType(), ir.IntType(64)
 _VECTOR = ir.VectorType(_DOUBLE, WIDTH)
@@ -28,7 +41,7 @@ _VECTOR = ir.VectorType(_DOUBLE, WIDTH)
 _FUSE = ("contract",)
 
 
-def kernel(function: Callable) -> Any:
+def kernel(function: Callable) -> Callable:
     """Compile a function that releases the GIL, and keep it on disk."""
     return cached(numba.njit(nogil=True, **_OPTIONS)(function))
 
@@ -43,30 +56,30 @@ _LANES = _LanesType()
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
+    def __init__(self, manager: object, numba_type: Type) -> None:
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _address(context: Context, builder: IRBuilder, signature: Signature, args: Values) -> Value:
     array = context.make_array(signature.args[0])(context, builder, args[0])
     return builder.bitcast(builder.gep(array.data, [args[1]]), _VECTOR.as_pointer())
 
 
 @intrinsic
-def load(_: Any, array: Any, offset: Any) -> Any:
+def load(_: object, array: Type, offset: Type) -> Typed:
     """Read eight doubles at a flat offset of a C-ordered array, unchecked."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, signature: Signature, args: Values) -> Value:
         return builder.load(_address(context, builder, signature, args), align=8)
 
     return _LANES(array, types.intp), emit
 
 
 @intrinsic
-def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+def store(_: object, array: Type, offset: Type, lanes: Type) -> Typed:
     """Write eight doubles at a flat offset of a C-ordered array, unchecked."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, signature: Signature, args: Values) -> Value:
         builder.store(args[2], _address(context, builder, signature, args), align=8)
         return context.get_dummy_value()
 
@@ -74,10 +87,10 @@ def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def widen(_: Any, array: Any, offset: Any) -> Any:
+def widen(_: object, array: Type, offset: Type) -> Typed:
     """Read eight bytes at a flat offset of a C-ordered array as doubles, unchecked."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, signature: Signature, args: Values) -> Value:
         data = context.make_array(signature.args[0])(context, builder, args[0]).data
         eight = ir.VectorType(ir.IntType(8), WIDTH).as_pointer()
         small = builder.load(builder.bitcast(builder.gep(data, [args[1]]), eight), align=1)
@@ -86,16 +99,16 @@ def widen(_: Any, array: Any, offset: Any) -> Any:
     return _LANES(array, types.intp), emit
 
 
-def _shuffle(builder: Any, vector: Any, order: Sequence[int]) -> Any:
+def _shuffle(builder: IRBuilder, vector: Value, order: Sequence[int]) -> Value:
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
     return builder.shuffle_vector(vector, vector, mask)
 
 
 @intrinsic
-def splat(_: Any, value: Any) -> Any:
+def splat(_: object, value: Type) -> Typed:
     """Repeat one number in every lane."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, signature: Signature, args: Values) -> Value:
         first = builder.insert_element(ir.Constant(_VECTOR, None), args[0], _INT(0))
         return _shuffle(builder, first, [0] * WIDTH)
 
@@ -103,10 +116,10 @@ def splat(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def total(_: Any, lanes: Any) -> Any:
+def total(_: object, lanes: Type) -> Typed:
     """Add the lanes up."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, signature: Signature, args: Values) -> Value:
         vector, half = args[0], WIDTH // 2
         while half:
             low = _shuffle(builder, vector, range(half))
@@ -118,20 +131,20 @@ def total(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def larger(_: Any, left: Any, right: Any) -> Any:
+def larger(_: object, left: Type, right: Type) -> Typed:
     """Take the larger of two in every lane."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, signature: Signature, args: Values) -> Value:
         return builder.select(builder.fcmp_ordered(">", *args), *args)
 
     return _LANES(_LANES, _LANES), emit
 
 
 @intrinsic
-def largest(_: Any, lanes: Any) -> Any:
+def largest(_: object, lanes: Type) -> Typed:
     """Return the largest lane."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, signature: Signature, args: Values) -> Value:
         vector, half = args[0], WIDTH // 2
         while half:
             pair = [_shuffle(builder, vector, range(k, k + half)) for k in (0, half)]
@@ -142,10 +155,10 @@ def largest(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def reaching(_: Any, lanes: Any, floor: Any) -> Any:
+def reaching(_: object, lanes: Type, floor: Type) -> Typed:
     """Return the first and the last lane that are not below a floor, or 8 and -1 if none is."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, signature: Signature, args: Values) -> Value:
         byte, defined = ir.IntType(WIDTH), ir.IntType(1)(0)
         bits = builder.bitcast(builder.fcmp_unordered(">=", *args), byte)
         first, after = (
@@ -160,8 +173,8 @@ def reaching(_: Any, lanes: Any, floor: Any) -> Any:
 
 def _define_operator(function: Callable, instruction: str) -> None:
     @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def apply(_: object, left: Type, right: Type) -> Typed:
+        def emit(context: Context, builder: IRBuilder, signature: Signature, args: Values) -> Value:
             return getattr(builder, instruction)(*args, flags=_FUSE)
 
         return _LANES(_LANES, _LANES), emit
@@ -175,7 +188,7 @@ _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
 
 
-def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
+def _polynomial(builder: IRBuilder, x: Value, coefficients: Sequence[float]) -> Value:
     """Evaluate by Estrin's scheme, whose chains of dependent steps are short."""
     terms = [x.type(c) for c in coefficients]
     while len(terms) > 1:
@@ -187,10 +200,10 @@ def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
 
 
 @intrinsic
-def exp(_: Any, value: Any) -> Any:
+def exp(_: object, value: Type) -> Typed:
     """Exponentiate a double or lanes below 700. Arguments under -700 count as -700."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, signature: Signature, args: Values) -> Value:
         real = args[0].type
         whole = ir.VectorType(_INT, WIDTH) if real == _VECTOR else _INT
         floor = real(-700.0)
@@ -208,7 +221,7 @@ def exp(_: Any, value: Any) -> Any:
     return kind(kind), emit
 
 
-def _split(builder: Any, value: Any) -> tuple[Any, Any]:
+def _split(builder: IRBuilder, value: Value) -> tuple[Value, Value]:
     root_half, one, two_52 = 0x3FE6A09E667F3BCD, 0x3FF0000000000000, 0x4330000000000000
     bits = builder.add(builder.bitcast(value, _INT), _INT(one - root_half))
     biased = builder.bitcast(builder.or_(builder.lshr(bits, _INT(52)), _INT(two_52)), _DOUBLE)
@@ -219,20 +232,20 @@ def _split(builder: Any, value: Any) -> tuple[Any, Any]:
 
 
 @intrinsic
-def split(_: Any, value: Any) -> Any:
+def split(_: object, value: Type) -> Typed:
     """Factor a positive, normal double into a mantissa near 1 and the log of a power of two."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, signature: Signature, args: Values) -> Value:
         return context.make_tuple(builder, signature.return_type, _split(builder, args[0]))
 
     return types.UniTuple(types.float64, 2)(types.float64), emit
 
 
 @intrinsic
-def log(_: Any, value: Any) -> Any:
+def log(_: object, value: Type) -> Typed:
     """Take the logarithm of a positive, normal double."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: Context, builder: IRBuilder, signature: Signature, args: Values) -> Value:
         mantissa, log_rest = _split(builder, args[0])
         s = builder.fdiv(builder.fsub(mantissa, _DOUBLE(1)), builder.fadd(mantissa, _DOUBLE(1)))
         series = _polynomial(builder, builder.fmul(s, s), [2 / (2 * k + 1) for k in range(9)])

@@ -25,6 +25,8 @@ _LEAST_PRECISION = 1e-12
 FEW = 0.1
 # Up to this share of missing answers, taking them off is quicker than adding up the others.
 _MOST_GAPS = 0.2
+# Fewer cells are counted in a few milliseconds, which does not repay compiling the packs' kernels.
+_PACKED_COUNTS_FROM = 1 << 19
 _SIDES = np.array([-1.0, 1.0])
 
 
@@ -40,7 +42,7 @@ class Coded(NamedTuple):
 
     ``linear`` flags the rows that are read through their two sums, from ``dense``. If their
     ``gaps`` are listed, those cells hold first answers, which are then taken off again. The other
-    rows are read from ``packed``.
+    rows are read from ``packed``. If only the counts need that, ``for_curves`` is the quicker form.
     """
 
     dense: np.ndarray
@@ -48,6 +50,7 @@ class Coded(NamedTuple):
     gaps: Rows | None
     packing: Packing
     packed: Rows
+    for_curves: "Coded | None" = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +153,13 @@ class Tables:
         """Prepare a block of these items for the kernels. ``by_code`` forgoes the two sums."""
         rows, itemset = unpack(block), self.items.set
         flags, plain = np.zeros(block.shape[0], bool), Packing(itemset, 0, 1)
-        if itemset.all_are("linear") and rows.dense.size and not by_code:
+        if itemset.all_are("linear") and rows.dense.size:
+            if by_code:
+                many = rows.dense.size >= _PACKED_COUNTS_FROM
+                packing = Packing.of(itemset, block, self.grid.nodes.size) if many else plain
+                return Coded(
+                    rows.dense, flags, None, packing, packing.rows(block), self.coded(block)
+                )
             if (complete := complete_rows(rows.dense)).all():
                 return Coded(rows.dense, complete, None, plain, rows)
             if np.count_nonzero(rows.dense == MISSING) < _MOST_GAPS * rows.dense.size:
@@ -186,6 +195,7 @@ class Tables:
         if not isinstance(block, Coded):
             own = block if self.subset is None else block[:, self.subset.index]
             block = Tables(used, self.grid).coded(own)
+        block = block.for_curves or block
         shared, filled = self._windows(block.linear.size, mu, sigma, depth), 0
         if block.linear.any():
             sums = linear.row_sums(block.dense, used.set.first_code, self.lines)
