@@ -75,6 +75,16 @@ def test_an_ambiguous_comma_is_no_number(tmp_path):
         )
 
 
+@pytest.mark.parametrize(
+    "weights",
+    [["1,250.5", "0.75", "2,000"], ["1.250,5", "0,75", "2.000"], ["1 250,5", "0,75", "2 000"]],
+)
+def test_marks_between_thousands(weights, tmp_path):
+    TABLE.assign(weight=weights).to_csv(tmp_path / "a.csv", index=False)
+    found = pmcore.read_responses(tmp_path / "a.csv", person_data=NAMES).person_data
+    assert found["weight"].tolist() == [1250.5, 0.75, 2000]
+
+
 def test_refusals():
     long = TABLE.melt(["id", *NAMES], var_name="item", value_name="response")
     long.loc[4, "country"] = "SE"

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, logsumexp, ndtr, softmax
 
 import pmcore
+from pmcore._families.tables.table import ItemTable
 
 THETA = np.array([-1.3, 0.2, 1.1])
 T = THETA[:, None]
@@ -138,6 +139,20 @@ def test_files_as_people_save_them(text, tmp_path):
     assert found == {"q1": [1.5, -0.75], "q2": [2, 2]}
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("item,a,b\nq1,1,0\nq2,2,1\nMean,1.5,0.5\n", "'Mean' seems to be no item"),
+        ("item,a,b,c\nq1,1,0,0.2 (fixed)\nq2,2,1,0.2 (fixed)\n", "Give a number"),
+        ("item,a,b,step1\nq1,1,0,0.2\n", "column 'step1'"),
+    ],
+)
+def test_what_a_file_does_not_explain_is_refused(text, message, tmp_path):
+    (path := tmp_path / "bank.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        pmcore.read_items(path, "difficulty")
+
+
 @pytest.mark.parametrize("cell", [[1, 2, 3], (1, 2, 3), np.arange(1, 4), "[1, 2, 3]", "1, 2, 3"])
 def test_codes_in_any_form(cell):
     bank = pd.DataFrame({"a1": 2.0, "d1": [1.0, 0.0], "d2": -1.5}, ["x", "y"])
@@ -146,6 +161,18 @@ def test_codes_in_any_form(cell):
     listed = bank.assign(categories=[cell] * 2)
     for table in (listed, pmcore.read_items(bank, "mirt", categories=cell)):
         assert_allclose(pmcore.score(table, answers)["theta"], expected)
+
+
+def test_slopes_on_several_factors():
+    raw = pd.DataFrame({"a1": [1.2, 0, 0.7], "a2": [0, 1.5, -0.9], "d": [0.5, 0, -1], "g": 0})
+    table = pmcore.read_items(raw, "mirt")
+    assert_allclose(table["difficulty"], -raw["d"] / np.hypot(raw["a1"], raw["a2"]))
+    theta = np.array([[0.5, -1.0], [1.0, 0.3]])
+    for own in (raw, table, pd.read_csv(io.StringIO(table.to_csv()))):
+        items = ItemTable.of(own).items()
+        assert items.set.scales.names == ("F1", "F2")
+        found = items.expected_scores(np.exp(items.at_abilities(theta)))
+        assert_allclose(found, expit(raw[["a1", "a2"]] @ theta.T + raw[["d"]].to_numpy()))
 
 
 def real(folder, name, **options):

@@ -1,5 +1,6 @@
 """The columns of a table that describe its persons, such as groups, weights and covariates."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,8 @@ from pmcore._data.layout.table import Table
 
 _CODE = r"[+-]?(0\d+|\d{16,})"
 _THOUSANDS = r"-?[1-9]\d{0,2},\d{3}"
+# The marks between thousands, each with its decimal mark.
+_GROUPED = ((",", "."), (".", ","), (" ", ","), (" ", "."), ("'", "."))
 
 
 def set_aside(table: Table, options: Options) -> tuple[Table, pd.DataFrame]:
@@ -35,6 +38,7 @@ def _typed(values: pd.Series) -> pd.Series:
         return values
     codes, distinct = pd.factorize(values)
     text = pd.Series(list(map(str, distinct)), dtype=object).str.strip().str.normalize("NFC")
+    text = _ungrouped(text)
     cells = pd.to_numeric(text, errors="coerce").astype(object)
     cells[cells.isna()] = [meaning(cell) for cell in text[cells.isna()]]
     filled = text[cells.notna()]
@@ -48,6 +52,17 @@ def _typed(values: pd.Series) -> pd.Series:
     numbers = np.append(cells.to_numpy(float), np.nan)[codes]
     whole = np.isfinite(numbers).all() and (numbers % 1 == 0).all()
     return pd.Series(numbers.astype(np.int64) if whole else numbers)
+
+
+def _ungrouped(text: pd.Series) -> pd.Series:
+    """Remove the marks between thousands, if a number such as 1,250.5 shows which they are."""
+    filled = text[text.map(meaning).notna()].str.replace("[\xa0\u202f]", " ", regex=True)
+    for mark, point in _GROUPED:
+        grouped, decimals = rf"[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+", rf"{re.escape(point)}\d+"
+        shows = filled.str.fullmatch(rf"-?{grouped}{decimals}").any()
+        if shows and filled.str.fullmatch(rf"-?(\d+|{grouped})({decimals})?").all():
+            return filled.str.replace(mark, "").str.replace(point, ".").combine_first(text)
+    return text
 
 
 def by_person(data: pd.DataFrame, rows: np.ndarray, persons: pd.Index) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from pmcore._families.reading import read_test
 from pmcore._families.tables.descriptions import read_versions
 from pmcore._families.tables.frames import labelled
 from pmcore._families.tables.table import ItemTable, signed
-from pmcore._families.tables.values import NEUTRAL
+from pmcore._families.tables.values import NEUTRAL, named_columns
 from pmcore._guards import warn
 
 
@@ -141,10 +141,13 @@ def _row(item: Hashable, given: object, itemset: ItemSet) -> dict[str, object]:
         if len(values) > len(names):
             raise ValueError(f"The anchor {show(item)} has {len(values)} values. Give {names}.")
         given = dict(zip(names, values, strict=False))
-    row = {}
+    row: dict[str, object] = {}
     for name, value in given.items():
-        by_threshold = np.ndim(value) and name != "categories"
-        row |= {f"{name}_{k}": v for k, v in enumerate(value, 1)} if by_threshold else {name: value}
+        if name == "categories" or not np.ndim(value):
+            row[name] = value
+        else:
+            columns = named_columns(itemset, name, np.array([value], float))
+            row |= {column: own[0] for column, own in columns.items()}
     return row
 
 
@@ -171,7 +174,7 @@ def _curve(family: Family, n_categories: int) -> str:
 
 def _check_scales(table: ItemTable, itemset: ItemSet) -> None:
     """Warn if anchors that were calibrated on different scales are now on one."""
-    if "scale" in table.frame and not getattr(itemset, "has_slope_vectors", False):
+    if "scale" in table.frame and not itemset.has_slope_vectors:
         theirs = table.frame["scale"].astype(object).groupby(itemset.scale_of_item).nunique()
         if (theirs > 1).any():
             warn(

@@ -1,6 +1,7 @@
 """A table of items as a frame: its labels, and its columns as numbers."""
 
 import re
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -57,11 +58,14 @@ def pop_numbered(table: pd.DataFrame, prefix: str, first: int = 1) -> np.ndarray
     return np.reshape(columns, (len(columns), len(table))).T
 
 
-def columns_of(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
-    """Return a parameter's columns: ``b``, or ``b_1``, ``b_2`` and so on."""
+def columns_of(
+    name: str, values: np.ndarray, labels: Iterable[Hashable] | None = None
+) -> dict[str, np.ndarray]:
+    """Return a parameter's columns: ``b``; ``b_1``, ``b_2`` and so on; or by these labels."""
     if values.ndim == 1:
         return {name: values}
-    return {f"{name}_{k}": column for k, column in enumerate(values.T, 1)}
+    labels = range(1, values.shape[1] + 1) if labels is None else labels
+    return {f"{name}_{label}": column for label, column in zip(labels, values.T, strict=True)}
 
 
 def put(table: pd.DataFrame, name: str, values: np.ndarray) -> None:
@@ -72,20 +76,15 @@ def put(table: pd.DataFrame, name: str, values: np.ndarray) -> None:
 
 
 def put_slopes(table: pd.DataFrame, slopes: np.ndarray) -> None:
-    """Write items x factors of slopes, as each item's one slope and its scale."""
-    if slopes.shape[1] > 1:
-        loads = np.nan_to_num(slopes) != 0
-        refuse(
-            table,
-            loads.sum(axis=1) > 1,
-            "has slopes on several factors, and an item of a table is on one scale.",
-        )
-        if "scale" not in table:
-            names = pd.Index([f"F{k + 1}" for k in range(slopes.shape[1])])
-            table["scale"] = pd.Categorical.from_codes(loads.argmax(axis=1), names)
-        slopes = np.take_along_axis(slopes, loads.argmax(axis=1)[:, None], axis=1)
-    if slopes.size:
-        table["a1"] = slopes[:, 0]
+    """Write items x factors of slopes: by scale, or as one slope if no item has more."""
+    names, loads = [f"F{k + 1}" for k in range(slopes.shape[1])], np.nan_to_num(slopes) != 0
+    if (loads.sum(axis=1) > 1).any():
+        for column, own in columns_of("a", slopes, names).items():
+            table[column] = own
+    elif slopes.size:
+        if len(names) > 1 and "scale" not in table:
+            table["scale"] = pd.Categorical.from_codes(loads.argmax(axis=1), pd.Index(names))
+        table["a1"] = slopes[np.arange(len(slopes)), loads.argmax(axis=1)]
         rename(table, {"a1": "a"})
 
 
@@ -118,7 +117,7 @@ def advice(table: pd.DataFrame) -> str:
     columns, what, layout = set(table), "a bank whose logit is a (theta - b)", "difficulty"
     if "lambdas" in columns:
         what, layout = "py-irt's", "py-irt"
-    elif {"alpha", "beta"} <= columns or table.columns.str.match("xsi|AXsi_").any():
+    elif {"alpha", "beta"} <= columns or table.columns.str.match("xsi|axsi_", case=False).any():
         what, layout = "TAM's", "tam"
     elif {"a1", "b1", "c"} <= columns or {"items.a1", "items.c"} <= columns:
         what, layout = "mirt's", "mirt"

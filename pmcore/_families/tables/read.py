@@ -24,7 +24,6 @@ from pmcore._families.tables.files import from_mapping, read_file
 from pmcore._families.tables.frames import (
     ROUNDING,
     advice,
-    columns_of,
     given,
     labelled,
     numbers,
@@ -32,9 +31,11 @@ from pmcore._families.tables.frames import (
     refuse,
 )
 from pmcore._families.tables.table import ItemTable, names_of, signed, stated_families
-from pmcore._families.tables.values import DESCRIPTIONS, read_values
+from pmcore._families.tables.values import DESCRIPTIONS, named_columns, read_values
 
 Layout = Literal["mirt", "mirt_irt", "tam", "py-irt", "difficulty", "pmcore"]
+# What a table's last rows are called if they summarise the others.
+_NO_ITEM = r"|total|mean|average|(p\.)?s\.?d\.?"
 # What published banks call the families, in a column of one of these names.
 _MODEL_COLUMNS = ("family", "model", "itemtype", "item model", "irt model")
 _MODELS = {
@@ -63,7 +64,7 @@ def read_items(
     ----------
     source : path, DataFrame or dict
         A row for each item, in delimited text or a workbook, or py-irt's JSON. The labels are in a
-        column ``item``, in the index, or in the first column of text. Other text is left out, as
+        column ``item``, in the index, or in a first column of text. Other text is left out, as
         are standard errors, but a column of numbers that is not understood is refused.
     layout : {"mirt", "mirt_irt", "tam", "py-irt", "difficulty", "pmcore"}
         What the columns mean.
@@ -102,7 +103,9 @@ def read_items(
         raise ValueError(f"layout is {layout!r}. Choose among {', '.join(get_args(Layout))}.")
     if not (isinstance(D, Real) and 0 < D < np.inf) or (D != 1 and layout != "difficulty"):
         raise ValueError(f'D is {D!r}. It must be positive, and only "difficulty" takes it.')
-    frame, versions = read_versions(_frame(source, FileOptions(sep, header, encoding, sheet)))
+    frame, versions = read_versions(
+        _frame(source, layout, FileOptions(sep, header, encoding, sheet))
+    )
     if layout == "tam" and "xsi" in frame:
         frame = tam.by_item(frame, is_confirmed=family is not None)
     stated = _families(frame, family)
@@ -119,16 +122,18 @@ def read_items(
     codes = _categories(table, categories)
     if any(own != tuple(range(len(own))) for own in codes):
         columns["categories"] = [json.dumps(own, ensure_ascii=False) for own in codes]
-    if itemset.scales:
+    if itemset.scales and not itemset.has_slope_vectors:
         columns["scale"] = frame["scale"]
     if versions:
         columns["group"] = frame["group"]
     for name, values in items.reported().items():
-        columns |= {k: own for k, own in columns_of(name, values).items() if given(own).any()}
+        columns |= {
+            k: own for k, own in named_columns(itemset, name, values).items() if given(own).any()
+        }
     return signed(pd.DataFrame(columns, frame.index.rename("item")), families)
 
 
-def _frame(source: object, options: FileOptions) -> pd.DataFrame:
+def _frame(source: object, layout: str, options: FileOptions) -> pd.DataFrame:
     """Return the source by item, without the columns of text that describe the items' content."""
     if isinstance(source, str | os.PathLike):
         source = read_file(Path(source).expanduser(), options)
@@ -138,22 +143,29 @@ def _frame(source: object, options: FileOptions) -> pd.DataFrame:
     if not isinstance(source, pd.DataFrame):
         raise TypeError(f"source is a {type(source).__name__}. Give a path or a DataFrame.")
     frame = labelled(source)
+    if layout != "pmcore":  # A user's family may have capitals in its parameters' names.
+        frame = labelled(frame.rename(columns=str.lower))
     if models := [name for name in frame if name.lower() in _MODEL_COLUMNS]:
         names = frame.pop(models[0])
         frame["family"] = [_MODELS.get(str(meaning(name)), name) for name in names]
-    described = (*DESCRIPTIONS, "flags", "irt_model")
-    texts = [name for name in frame if name not in described and _is_text(frame[name])]
-    is_unlabelled = frame.index.name is None and is_numbering(frame.index)
-    if texts and is_unlabelled and frame[texts[0]].is_unique:
-        frame = labelled(frame.set_index(texts.pop(0)))
-    return frame.drop(columns=texts)
+    others = frame.columns.difference([*DESCRIPTIONS, "flags", "irt_model"], sort=False)
+    if frame.index.name is None and is_numbering(frame.index) and len(others):
+        labels = frame[others[0]]
+        if labels.is_unique and all(isinstance(meaning(label), str) for label in labels):
+            frame = labelled(frame.set_index(others[0]))
+    refuse(
+        frame,
+        (frame.index.isna() | frame.index.astype(str).str.fullmatch(_NO_ITEM, case=False))
+        & (layout != "pmcore"),
+        "seems to be no item, but a row of units or of summaries. Drop it, or label it otherwise.",
+    )
+    return frame.drop(columns=[k for k in frame.columns.intersection(others) if _is_text(frame[k])])
 
 
 def _is_text(column: pd.Series) -> bool:
-    """Tell words from numbers, among which a few cells may be mistyped."""
-    values = [value for value in map(meaning, column) if value is not None]
-    is_word = [isinstance(v, str) and any(map(str.isalpha, v)) for v in values]
-    return bool(values) and all(is_word)
+    """Tell words from numbers, even if those have remarks, as in "0.25 (fixed)"."""
+    cells = column[column.map(meaning).notna()].astype(str)
+    return len(cells) > 0 and not cells.str.match(r"\W*\d").any()
 
 
 def _families(frame: pd.DataFrame, family: object) -> list[Family | None]:

@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from pmcore._data.cells import meaning, show
+from pmcore._data.labels import tidy
 from pmcore._families.base import Family
 from pmcore._families.items import Items
-from pmcore._families.itemset import ItemSet
+from pmcore._families.itemset import ItemSet, Scales, has_predictor
 from pmcore._families.names import BUILT_IN_PARAMETERS, NAMES, is_built_in, one_family, table_family
 from pmcore._families.scales import on_scales
 from pmcore._families.tables.descriptions import read_categories, read_versions
 from pmcore._families.tables.frames import advice, labelled, numbers, refuse
 from pmcore._families.tables.mirt import from_mirt
 from pmcore._families.tables.textbook import NORMAL_METRIC, from_synonyms
-from pmcore._families.tables.values import NEUTRAL, NUMBERED, read_values, slopes_of
+from pmcore._families.tables.values import NEUTRAL, NUMBERED, read_values, slope_columns, slopes_of
 from pmcore._families.versions import Versions
 from pmcore._guards import warn
 
@@ -96,7 +97,7 @@ class ItemTable:
         """How many categories each item has: as declared, or else one more than its thresholds."""
         counts = np.full(len(self.frame), 2)
         for column in self.frame:
-            if (match := NUMBERED.fullmatch(column)) and match[1] not in ("a", "loading"):
+            if (match := NUMBERED.fullmatch(column)) and not column.startswith(("a_", "loading_")):
                 counts = np.maximum(
                     counts, self.frame[column].notna().to_numpy() * (int(match[2]) + 1)
                 )
@@ -128,6 +129,11 @@ class ItemTable:
         )
         families = [family for family in found if family]
         sizes = [family.n_categories or k for family, k in zip(families, counts, strict=True)]
+        if len(columns := slope_columns(frame)) > 1 and all(map(has_predictor, set(families))):
+            loads = np.column_stack([numbers(frame, column) != 0 for column in columns])
+            loads[~loads.any(axis=1), 0] = True
+            labels = tidy([column.removeprefix("a_") for column in columns]).tolist()
+            return ItemSet(families, sizes, Scales.loading(labels, loads))
         itemset = ItemSet(families, sizes)
         if "scale" in frame and set(map(meaning, frame["scale"])) <= set(NORMAL_METRIC):
             raise ValueError(
@@ -170,9 +176,12 @@ class ItemTable:
                 f"{conflict}, so its values may mean something else here. Use the table's family. "
                 "If you do mean this one, give the values under pmcore's own names."
             )
-        # With slopes of 1, both readings agree.
-        differs = ~(slopes_of(itemset, values) == 1).all(axis=1)
-        if (self.unsure & differs & [is_built_in(family) for family in families]).any():
+        # With slopes of 1 both readings agree, and with several slopes only ours has a meaning.
+        differs = ~(slopes_of(itemset, values) == 1).all(axis=1) & (not itemset.has_slope_vectors)
+        has_both = {
+            family: is_built_in(family) and has_predictor(family) for family in set(families)
+        }
+        if (self.unsure & differs & [has_both[family] for family in families]).any():
             warn(
                 "The item table's b was read as pmcore's intercept, in a theta - b. Most other "
                 "sources write b for the difficulty, in a (theta - b). Say which it is, with "

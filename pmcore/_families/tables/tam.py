@@ -22,18 +22,18 @@ _SLOPE_ROUNDING = 1e-3
 def from_tam(table: pd.DataFrame, family: np.ndarray) -> np.ndarray:
     """Translate ``$item_irt``, or ``$item`` with its log-odds ``B_k theta - AXsi_k``."""
     if "beta" in table:
-        is_ordered = given(numbers(table, "tau.Cat2"))
+        is_ordered = given(numbers(table, "tau.cat2"))
         from_textbook(table, family)
         return np.where(is_ordered, "partial_credit", "")
-    if not (intercepts := pop_numbered(table, "AXsi_.Cat")).size or "B.Cat1.Dim1" not in table:
+    if not (intercepts := pop_numbered(table, "axsi_.cat")).size or "b.cat1.dim1" not in table:
         raise ValueError(
             "The table is none of TAM's $item, $item_irt and $xsi, which have the columns "
             "AXsi_.Cat1 with B.Cat1.Dim1, or beta, or xsi. Save one of those."
         )
-    for summary in ("N", "M", "xsi.item"):
+    for summary in ("n", "m", "xsi.item"):
         pop(table, summary)
     scores = np.arange(1, intercepts.shape[1] + 1)
-    by_factor = np.nan_to_num([pop_numbered(table, f"B.Cat{k}.Dim") for k in scores])
+    by_factor = np.nan_to_num([pop_numbered(table, f"b.cat{k}.dim") for k in scores])
     slopes = np.where(np.isnan(intercepts), np.nan, by_factor.sum(axis=2).T)
     is_nominal = (np.abs(slopes - slopes[:, :1] * scores) > _SLOPE_ROUNDING * scores).any(axis=1)
     nominal = (is_nominal | (family == "nominal"))[:, None]
@@ -61,5 +61,5 @@ def by_item(steps: pd.DataFrame, *, is_confirmed: bool) -> pd.DataFrame:
     parts = labels.str.extract(r"^(.+?)(?:_Cat(\d+))?$")
     table = pd.Series(numbers(steps, "xsi"), [parts[0], parts[1].fillna("1").map(int)]).unstack()
     table = table.reindex(parts[0].unique()).rename_axis(index="item", columns=None)
-    slopes = {f"B.Cat{k}.Dim1": float(k) for k in table}
-    return table.cumsum(axis=1).add_prefix("AXsi_.Cat").assign(**slopes)
+    slopes = {f"b.cat{k}.dim1": float(k) for k in table}
+    return table.cumsum(axis=1).add_prefix("axsi_.cat").assign(**slopes)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pmcore._data.cells import show
 from pmcore._families.itemset import ItemSet
-from pmcore._families.tables.frames import ROUNDING, advice, given, numbers, refuse
+from pmcore._families.tables.frames import ROUNDING, advice, columns_of, given, numbers, pop, refuse
 
 # What an item that lacks one of these parameters has in its place, and where they are found.
 NEUTRAL = {"c": 0.0, "u": 1.0}
@@ -23,7 +23,13 @@ def read_values(table: pd.DataFrame, itemset: ItemSet, known: np.ndarray) -> np.
 
     NaN is a value that neither gives.
     """
-    columns, flat = _by_name(table, itemset), np.full(itemset.n_values, np.nan)
+    flat = np.full(itemset.n_values, np.nan)
+    table = table.loc[:, ~table.columns.str.startswith("loading_")]
+    if itemset.has_slope_vectors:
+        slopes, places = _slope_vectors(table := table.copy(), itemset), itemset.places["a"]
+        flat[itemset.slope_places] = 0.0
+        flat[places[places >= 0]] = slopes[places >= 0]
+    columns = _by_name(table, itemset)
     for name in (name for name in columns if name in (*itemset.places, *NEUTRAL)):
         places, values = _places(table, itemset, name, columns[name]), columns[name]
         flat[places[places >= 0]] = values[places >= 0]
@@ -56,6 +62,8 @@ def read_values(table: pd.DataFrame, itemset: ItemSet, known: np.ndarray) -> np.
 
 def slopes_of(itemset: ItemSet, values: np.ndarray) -> np.ndarray:
     """Return what turns each item's difficulties into its ``b``: items x 1, or x thresholds."""
+    if itemset.has_slope_vectors:
+        return np.linalg.norm(itemset.spread(values)["a"], axis=1, keepdims=True)
     size = itemset.size
     slopes = np.reshape(itemset.spread(values).get("a", np.ones(size)), (size, -1))
     # An item with one slope, beside items with several, has it in the first column alone.
@@ -63,6 +71,46 @@ def slopes_of(itemset: ItemSet, values: np.ndarray) -> np.ndarray:
     slopes = np.where(is_single, slopes[:, :1], slopes)
     first = np.reshape(itemset.places.get("b", np.zeros(size, int)), (size, -1))[:, :1]
     return np.where(itemset.kinds[first] == "location", 1.0, slopes)
+
+
+def _slope_vectors(table: pd.DataFrame, itemset: ItemSet) -> np.ndarray:
+    """Take items x scales of slopes out of the table."""
+    assert itemset.scales is not None
+    names, loads = list(map(str, itemset.scales.names)), itemset.loads
+    slopes = np.column_stack([pop(table, f"a_{name}") for name in names])
+    # A single slope is on the scale that the table names, or else on the item's only one.
+    single, named = pop(table, "a"), table.get("scale", pd.Series("", table.index))
+    is_named = named.astype(str).to_numpy()[:, None] == np.array(names)
+    where = np.where(is_named.any(axis=1, keepdims=True), is_named, loads)
+    columns = ", ".join(f"a_{name}" for name in names)
+    refuse(
+        table,
+        given(single) & (where.sum(axis=1) > 1),
+        f"has one slope, but is on several scales here. Give {columns}.",
+    )
+    slopes = np.where(given(single)[:, None], single[:, None] * where, slopes)
+    if others := slope_columns(table):
+        raise ValueError(
+            f"The item table has the column {others[0]!r}, but the slopes of these scales are "
+            f"{columns}. Rename each column after its scale."
+        )
+    refuse(
+        table,
+        (np.abs(slopes) > 0) & ~loads,
+        "has a slope on a scale that it does not measure here. Put it on that scale with scales=.",
+    )
+    return slopes
+
+
+def named_columns(itemset: ItemSet, name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """Return a parameter's columns, by threshold or by scale as these items have it."""
+    by_scale = itemset.dims_of(name)[1] == "scale"
+    return columns_of(name, values, itemset.scales.names if itemset.scales and by_scale else None)
+
+
+def slope_columns(table: pd.DataFrame) -> list[str]:
+    """Return the columns of a slope that has several values, such as ``a_F1``."""
+    return [name for name in table if name.startswith("a_") and not name.endswith("_se")]
 
 
 def _places(table: pd.DataFrame, itemset: ItemSet, name: str, values: np.ndarray) -> np.ndarray:
@@ -90,6 +138,11 @@ def _by_name(table: pd.DataFrame, itemset: ItemSet) -> dict[str, np.ndarray]:
         name, k = (numbered[1], int(numbered[2])) if numbered else (text, 1)
         if (text != column and name != "difficulty") or table[column].isna().all():
             continue
+        if name not in names and column.startswith("a_"):
+            raise ValueError(
+                f"The item table has the slope {column!r}, but here no item is on several scales. "
+                "Give the model the table's scales, with scales=."
+            )
         if name not in names:
             raise ValueError(
                 f"The item table has the column {column!r}, which is no parameter of these items "
