@@ -32,6 +32,8 @@ from pmcore._posterior.sample import sample
 from pmcore._results.format import load
 from pmcore._scoring.dif import dif_table
 from pmcore._scoring.goodness import item_fit, local_dependence
+from pmcore._scoring.model_fit import model_fit
+from pmcore._scoring.parameters import parameter_table
 from pmcore._scoring.predict import predict
 from pmcore._scoring.score import score
 from pmcore._scoring.tables import fit_summary, item_table
@@ -58,8 +60,10 @@ __all__ = [
     "item_table",
     "load",
     "local_dependence",
+    "model_fit",
     "mu_complexity",
     "one_pl",
+    "parameter_table",
     "plot_ability_agreement",
     "plot_convergence",
     "plot_density",

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ import xarray as xr
 from pandas.api.types import is_list_like
 
 from pmcore._data.assemble import encode
-from pmcore._data.cells import meaning, show
+from pmcore._data.cells import meaning, show, show_some
 from pmcore._data.coding.encoder import Coding
 from pmcore._data.coding.rules import Rule
 from pmcore._data.labels import is_numbering
@@ -20,10 +19,11 @@ from pmcore._data.layout.options import Options
 from pmcore._data.responses import Responses
 from pmcore._data.storage.recode import recode
 from pmcore._data.stores import RIGHT_WRONG
+from pmcore._guards import warn
 
 
 def match(
-    data: Any, items: pd.Index, categories: Sequence[tuple] | None
+    data: object, items: pd.Index, categories: Sequence[tuple] | None
 ) -> tuple[Responses, np.ndarray]:
     """Read any input as answers to a fitted test. Nothing is inferred from the answers.
 
@@ -62,11 +62,21 @@ def match(
     return encode(raw, Coding.of(raw.items, (rules[j] for j in positions))), positions
 
 
+def warn_of_positions(given: pd.Index, fitted: pd.Index, dim: str) -> None:
+    """Say that numbers from 0 go by position, if they could as well be some of the fit's labels."""
+    # Labels from 1 are the usual names of the same positions.
+    if given.isin(fitted).any() and not fitted.equals(given + 1):
+        warn(
+            f"The labels along {dim!r} count from 0, and the fit's are {show_some(fitted)}, so "
+            "they are matched by position. If the numbers are labels, keep only the fitted ones."
+        )
+
+
 def _rule(labels: tuple) -> Rule:
     return Rule() if tuple(map(meaning, labels)) == RIGHT_WRONG else Rule(labels)
 
 
-def _as_rows(data: Any, names: pd.Index) -> Any:
+def _as_rows(data: object, names: pd.Index) -> object:
     """Give one person's answers a row of their own, and turn a DataArray whose rows are items."""
     if isinstance(data, xr.DataArray):
         if data.ndim == 1:
@@ -118,4 +128,6 @@ def _positions(
             "data.rename_axis(columns='item'). If the columns are in the fit's order, pass "
             "data.to_numpy()."
         )
+    if not (named or unlabelled):
+        warn_of_positions(columns, items, "item")
     return in_order

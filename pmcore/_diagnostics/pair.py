@@ -2,16 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import special
 
 from pmcore._compat import Result
 from pmcore._fitting.start import asked_for
 from pmcore._results.format import Stored
+from pmcore._results.labels import value_labels
 
 INTERVAL = 0.9
 # The optimiser counts a parameter as on its bound, with no standard error, within this distance.
@@ -154,11 +153,6 @@ def _joined(parts: list[Estimates]) -> Estimates:
     )
 
 
-def _labels(name: str, variable: xr.DataArray) -> list[str]:
-    places = product(*(variable[dim].values for dim in variable.dims[2:]))
-    return [f"{name}[{', '.join(map(str, at))}]" if at else name for at in places]
-
-
 def _item_columns(fits: tuple[Stored, Stored]) -> list[_Column]:
     columns, items = [], fits[0].items.labels
     for name in fits[0].items.parameters:
@@ -166,7 +160,7 @@ def _item_columns(fits: tuple[Stored, Stored]) -> list[_Column]:
             _estimates(fit, fit.statistics[name].values, fit.statistics[f"{name}_se"].values)
             for fit in fits
         ]
-        labels = _labels(name, fits[0].statistics[name])
+        labels = value_labels(name, fits[0].statistics[name])
         present = ~np.isnan(both[0].draws[0, 0])
         labels = [label for label, kept in zip(labels, present, strict=True) if kept]
         both = [Estimates(each.draws[..., present], each.sd[present]) for each in both]
@@ -200,7 +194,7 @@ def _other_columns(fits: tuple[Stored, Stored]) -> list[_Column]:
             continue
         # The parameters' plain names belong to the items as the likelihood saw them.
         shown = f"model.{name}" if name in fits[0].items.parameters else name
-        labels = _labels(shown, variables[0])
+        labels = value_labels(shown, variables[0])
         both = [
             _estimates(fit, variable.values, None if fit.is_posterior else group[name].values)
             for fit, variable, group in zip(fits, variables, (first, second), strict=True)

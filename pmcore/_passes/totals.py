@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmcore._data.stores import Block, Store, densify
+from pmcore._data.stores import MISSING, Block, Store, densify
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._passes.run import PerPerson, Sums, run_pass
@@ -36,8 +36,8 @@ class Chances(NamedTuple):
 
 
 def by_item(items: Items, nodes: np.ndarray) -> list[np.ndarray]:
-    """Return each item's categories x nodes of probabilities."""
-    table, itemset = np.exp(items.log_probabilities(nodes)), items.set
+    """Return each item's categories x nodes of probabilities. With scales, nodes are rows."""
+    table, itemset = np.exp(items.at_abilities(nodes)), items.set
     return [table[k : k + n] for k, n in zip(itemset.first_code, itemset.n_categories, strict=True)]
 
 
@@ -57,8 +57,9 @@ def without_each(known: Chances, items: list[np.ndarray]) -> Iterator[Chances]:
 
 def _count(itemset: ItemSet, block: Block, weights: PerPerson) -> Sums:
     answers, size = densify(block), itemset.n_codes - itemset.size + 1
+    complete = answers.max(axis=1) != MISSING
+    answers, weights = answers[complete], np.broadcast_to(weights, complete.shape)[complete]
     totals, counts = answers.sum(axis=1, dtype=np.int64), np.empty((itemset.n_codes, size))
-    weights = np.broadcast_to(weights, totals.shape)
     for first, count, column in zip(
         itemset.first_code, itemset.n_categories, answers.T, strict=True
     ):

@@ -11,8 +11,9 @@ from pmcore._passes.totals import by_item
 from pmcore._plots.bands import bands, shares
 from pmcore._plots.canvas import GUIDE, Canvas, as_text
 from pmcore._plots.selection import abilities_of, item_positions, worst
-from pmcore._results.described import described
 from pmcore._results.format import Stored
+from pmcore._scoring.join import read_fit
+from pmcore._scoring.measured import measured
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,7 +55,7 @@ def plot_item_curves(
     matplotlib.figure.Figure
         A panel for each item.
     """
-    stored = described(fit, model)
+    stored = measured(read_fit(fit, model))
     statistics = stored.statistics
     if "bin_observed" not in statistics:
         raise ValueError(
@@ -119,7 +120,7 @@ def plot_information(
     -------
     matplotlib.figure.Figure
     """
-    stored = described(fit, model)
+    stored = measured(read_fit(fit, model))
     chosen, theta, nodes = item_positions(stored, items), abilities_of(stored), _nodes(stored)
     information = stored.items.mean().subset(chosen).information(nodes)[0]
     answered = stored.statistics["n_answers"].to_numpy()[chosen] / len(theta)

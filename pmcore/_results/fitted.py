@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from pmcore._compat import Result, groups_of, make_result
 from pmcore._data.cells import show_some
+from pmcore._data.matching import warn_of_positions
 from pmcore._data.stores import MemoryStore, Store, densify
 from pmcore._families.items import Items
 from pmcore._guards import warn
@@ -49,11 +49,11 @@ class Fitted:
     same_persons: bool = True
 
     @classmethod
-    def of(cls, fit: Any, model: pm.Model | None) -> "Fitted":
+    def of(cls, fit: object, model: pm.Model | None) -> "Fitted":
         """Read a result, and refuse a model that it cannot be of."""
         structure = read_any(model)
         if not is_ours(fit):
-            groups = _groups(fit)
+            groups = groups_in(fit)
             return cls(structure, groups, None, _may_be_same(structure, groups))
         stored = Stored.of(fit)
         same = structure.answered and stored.has_data(fingerprints(structure.store))
@@ -224,13 +224,21 @@ class Fitted:
         if wanted.equals(names):
             return in_order
         found = names.get_indexer(wanted) if names.is_unique else np.full(len(ours), -1)
-        if alike and any(labels.equals(pd.RangeIndex(len(ours))) for labels in (ours, theirs)):
-            if (found < 0).any() or (self.stored and self.same_persons):
-                return in_order
+        numbered = [labels.equals(pd.RangeIndex(len(labels))) for labels in (ours, theirs)]
+        if alike and any(numbered) and self.stored and self.same_persons:
+            return in_order
+        if alike and any(numbered) and (found >= 0).all():
             raise ValueError(
                 f"fit and model have the numbers from 0 along {dim!r} in different orders, which "
                 "may be labels or positions. Give both the same labels, in the same order."
             )
+        # Numbers from 0 may be mere positions, but not beside other numbers, nor those of groups.
+        integers = all(labels.dtype.kind in "iuf" for labels in (ours, theirs))
+        if alike and any(numbered) and not (self.stored and (dim == "group" or integers)):
+            return in_order
+        if alike and numbered[0] and dim != "group":
+            warn_of_positions(ours, theirs, dim)
+            return in_order
         # Leaving out a covariate's level would change what the others are compared with.
         if (found < 0).any() or not (alike or dim == self.structure.dims[1]):
             odd = wanted.difference(names) if (found < 0).any() else names.difference(wanted)
@@ -260,7 +268,8 @@ def matched(fit: Result, model: pm.Model | None) -> tuple[Stored, Structure]:
     return stored, structure
 
 
-def _groups(fit: Any) -> dict[str, xr.Dataset]:
+def groups_in(fit: object) -> dict[str, xr.Dataset]:
+    """Return the groups of anybody's result, with a point as one draw."""
     if isinstance(fit, pm.variational.Approximation):
         fit = fit.sample(_APPROXIMATION_DRAWS, random_seed=0)
     groups = groups_of(fit)
@@ -303,7 +312,7 @@ def evenly(size: int, most: int) -> np.ndarray:
     return np.arange(most) * size // most
 
 
-def count(value: Any, name: str) -> int:
+def count(value: object, name: str) -> int:
     """Return an argument that must be a whole number from 1 up."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
         raise ValueError(f"{name} is {value!r}. Give a whole number from 1 up.")

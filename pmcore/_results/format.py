@@ -4,9 +4,9 @@ import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pmcore._compat import Result, groups_of, make_result, read_result
@@ -14,6 +14,7 @@ from pmcore._passes.run import PerPerson
 from pmcore._results.ability_group import PopulationDraws
 from pmcore._results.item_group import StoredItems, upgraded
 from pmcore._results.labels import SAMPLE_DIMS
+from pmcore._results.persons import FittedPersons
 
 FORMAT_VERSION = 2
 _VERSION_KEY = "pmcore_format_version"
@@ -26,13 +27,13 @@ def pack(groups: dict[str, xr.Dataset]) -> Result:
     return make_result({name: group.assign_attrs(stamp) for name, group in groups.items()}, stamp)
 
 
-def _version(result: Any) -> int:
+def _version(result: object) -> int:
     groups = groups_of(result)
-    holders = [result, *groups.values()] if groups else []
-    return max((int(holder.attrs.get(_VERSION_KEY, 0)) for holder in holders), default=0)
+    holders = [getattr(result, "attrs", {}), *(g.attrs for g in groups.values())] if groups else []
+    return max((int(attrs.get(_VERSION_KEY, 0)) for attrs in holders), default=0)
 
 
-def is_ours(result: Any) -> bool:
+def is_ours(result: object) -> bool:
     """Tell whether pmcore made a result, and it has kept more than its draws."""
     return bool(_version(result)) and "optimizer_result" in groups_of(result)
 
@@ -75,7 +76,7 @@ def load(path: str | PathLike[str]) -> Result:
 
 @dataclass(frozen=True)
 class Stored:
-    """A checked view of a result, fresh or reloaded."""
+    """A checked view of a result, fresh or reloaded, or of an item table."""
 
     groups: dict[str, xr.Dataset]
 
@@ -122,6 +123,11 @@ class Stored:
         return self.record.attrs["estimator"] != "map"
 
     @property
+    def is_table(self) -> bool:
+        """Whether these are only items, with a population that is assumed."""
+        return self.record.attrs["estimator"] == "table"
+
+    @property
     def marginal(self) -> bool:
         """Whether abilities were integrated out."""
         return self.record.attrs["abilities"] == "marginal"
@@ -138,6 +144,33 @@ class Stored:
         own = (self.abilities[f"population_{name}"].to_numpy() for name in ("mean", "sd"))
         mean, sd = (v if correlation is None else v[:, :, None] for v in own)
         return PopulationDraws.read(mean, sd, correlation)
+
+    @cached_property
+    def persons(self) -> FittedPersons:
+        """Each fitted person's weight, group and population."""
+        return FittedPersons.read(self.abilities)
+
+    @property
+    def group_labels(self) -> pd.Index | None:
+        """The labels of the groups that were fitted, if any."""
+        if versions := self.items.versions:
+            return pd.Index(versions.groups)
+        return self.groups["posterior"].indexes.get("group")
+
+    @property
+    def group_populations(self) -> PopulationDraws | None:
+        """Each group's population by draw, if nothing else describes the population."""
+        posterior, dims = (
+            self.groups["posterior"],
+            ("group", "scale")[: 1 + bool(self.items.scales)],
+        )
+        by_group = all(k in posterior and posterior[k].dims[2:] == dims for k in ("mu", "sigma"))
+        if "beta" in posterior or not by_group:
+            return None
+        correlation = posterior.get("correlation") if self.items.scales else None
+        return PopulationDraws.read(
+            posterior["mu"].to_numpy(), posterior["sigma"].to_numpy(), correlation
+        )
 
     @property
     def has_one_population(self) -> bool:
@@ -166,7 +199,8 @@ class Stored:
 
     def has_data(self, fingerprints: tuple[str, ...]) -> bool:
         """Tell whether the result was fitted to the responses with these digests."""
-        return all(a == b for a, b in zip(self.fingerprints, fingerprints, strict=False))
+        own = self.fingerprints
+        return bool(own) and own == fingerprints[: len(own)]
 
     def require_same_data(self, fingerprints: tuple[str, ...], names: str) -> None:
         """Refuse a result that was fitted to other responses."""

@@ -1,30 +1,37 @@
 """What items say at given abilities."""
 
-from typing import Any
+from collections.abc import Hashable
+from types import EllipsisType
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from pmcore._compat import Result
 from pmcore._data.cells import show_some
 from pmcore._data.grouping import read_grouping
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._guards import require_memory
 from pmcore._passes.run import pieces
-from pmcore._results.described import described
 from pmcore._results.fitted import evenly
 from pmcore._results.item_group import StoredItems
 from pmcore._results.labels import storable
-from pmcore._scoring.bank import Bank
+from pmcore._scoring.join import read_fit
+from pmcore._scoring.measured import items_of
 
 # A posterior is averaged over as many draws as make this many cells, within limits.
 _CELL_BUDGET, _DRAW_LIMITS, _PIECE = 2e7, (10, 200), 1 << 19
 
 
 def predict(
-    fit: Any, theta: Any, *, groups: Any = None, model: pm.Model | None = None
+    fit: Result | pd.DataFrame,
+    theta: ArrayLike | xr.Dataset,
+    *,
+    groups: ArrayLike | Hashable | None = None,
+    model: pm.Model | None = None,
 ) -> xr.Dataset:
     """Return each item's answer probabilities, expected score and information at some abilities.
 
@@ -55,9 +62,7 @@ def predict(
     >>> predict(items, [0.0])["information"].to_numpy().round(3).tolist()
     [[0.25, 1.0]]
     """
-    bank = Bank.of(fit).items if isinstance(fit, pd.DataFrame) else described(fit, model).items
-    if isinstance(fit, pd.DataFrame) and model is not None:
-        raise TypeError("model= needs a result, and fit is an item table. Leave it out.")
+    bank = items_of(read_fit(fit, model))
     itemset, draws = bank.set, bank.draws()
     abilities, dim, coords = _abilities(theta, itemset)
     chosen = _versions(bank, groups, pd.Index(coords.get(dim, range(len(abilities)))))
@@ -89,15 +94,18 @@ def predict(
     }
     coords |= {"item": storable(bank.labels[bank.own]), "category": np.arange(width)}
     if scales := itemset.scales:
-        coords["scale"] = "item", storable(pd.Index(scales.names)[itemset.scale_of_item[bank.own]])
+        names = storable(pd.Index(scales.names)[itemset.scale_of_item[bank.own]])
+        return xr.Dataset(variables, coords).assign_coords(scale=("item", names))
     return xr.Dataset(variables, coords)
 
 
-def _versions(bank: StoredItems, groups: Any, rows: pd.Index) -> Any:
+def _versions(
+    bank: StoredItems, groups: ArrayLike | Hashable | None, rows: pd.Index
+) -> tuple[np.ndarray, np.ndarray] | EllipsisType:
     """Return the index that takes each ability's own version of every item."""
     if bank.versions is None and groups is not None:
         raise ValueError("groups= has no effect, since no item differs by group. Leave it out.")
-    if bank.versions is None:
+    if bank.versions is None or (groups is None and len(bank.versions.groups) == 1):
         return ...
     known = pd.Index(bank.versions.groups)
     if groups is None:
@@ -105,12 +113,14 @@ def _versions(bank: StoredItems, groups: Any, rows: pd.Index) -> Any:
             f"Some items differ by group. Pass groups=: one of {show_some(known)}, or one for each "
             "ability."
         )
-    labels = groups if np.ndim(groups) else [groups] * len(rows)
+    labels = groups if np.ndim(np.asarray(groups)) else [groups] * len(rows)
     codes = read_grouping(labels, rows, "groups", known).codes
     return np.arange(len(rows))[:, None], bank.versions.columns[codes]
 
 
-def _abilities(theta: Any, itemset: ItemSet) -> tuple[np.ndarray, str, dict[str, Any]]:
+def _abilities(
+    theta: ArrayLike | xr.Dataset, itemset: ItemSet
+) -> tuple[np.ndarray, str, dict[str, np.ndarray | pd.Index]]:
     """Return abilities x scales, and their dimension with its labels."""
     theta = theta["theta"] if isinstance(theta, xr.Dataset) else theta
     if isinstance(theta, xr.DataArray) and theta.dims == ("scale",):

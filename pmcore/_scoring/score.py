@@ -1,23 +1,26 @@
 """Abilities of any persons, from a result or an item table."""
 
+from collections.abc import Hashable
 from numbers import Integral
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from pmcore._compat import Result
 from pmcore._guards import require_memory, warn
 from pmcore._passes.person_fit import person_fit_sums
-from pmcore._passes.summary import summarise
 from pmcore._passes.threads import serial_blas
 from pmcore._persons.choice import integrator_for
 from pmcore._persons.scales import scale_store
 from pmcore._results.ability_group import scale_coords
 from pmcore._results.fitted import Draw, evenly
 from pmcore._results.labels import storable
-from pmcore._scoring.source import Source
-from pmcore._scoring.sum_scores import by_totals, complete_summary
+from pmcore._scoring.join import Joined, join, read_fit
+from pmcore._scoring.sum_scores import by_totals, complete_summary, lowest_code
 from pmcore._scoring.weighted_likelihood import weighted_likelihood_pass
 
 Method = Literal["eap", "map", "wle", "sum"]
@@ -28,16 +31,16 @@ _LEAST_GAP = 0.5
 
 
 def score(
-    fit: Any,
-    responses: Any = None,
+    fit: Result | pd.DataFrame,
+    responses: object = None,
     method: Method = "eap",
     *,
     plausible_values: int = 0,
-    mu: Any = None,
-    sigma: Any = None,
-    random_seed: Any = None,
+    mu: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    random_seed: int | np.random.Generator | None = None,
     model: pm.Model | None = None,
-    groups: Any = None,
+    groups: ArrayLike | Hashable | None = None,
 ) -> xr.Dataset:
     """Estimate the abilities of any persons on a fit's scale.
 
@@ -79,6 +82,8 @@ def score(
         answers get the prior. ``person_fit`` is Snijders' lz*: about standard normal under the
         model, and below -2 for unlikely answers. "sum" adds each ``sum_score``, and the conversion
         table by ``total``: ``conversion_theta``, ``conversion_se`` and ``conversion_share``.
+        A total adds up the answers' own codes, such as 1 to 5. Labels, and codes that are not
+        consecutive whole numbers, count from 0.
 
     Notes
     -----
@@ -93,99 +98,114 @@ def score(
         raise ValueError(
             f"plausible_values is {plausible_values!r}. Give a whole number from 0 up."
         )
-    source = Source.of(fit, responses, model, groups).with_prior(mu, sigma)
-    n, coords = source.data.shape[0], scale_coords(source.itemset)
+    joined = join(
+        read_fit(fit, model), responses, groups=groups, mu=mu, sigma=sigma, recognise=False
+    )
+    n, coords = joined.data.shape[0], scale_coords(joined.itemset)
     require_memory(
-        16 * n * plausible_values * source.itemset.n_scales,
+        16 * n * plausible_values * joined.itemset.n_scales,
         f"{plausible_values:,} plausible values of {n:,} persons",
         "Draw fewer.",
     )
     if plausible_values or (method != "wle" and (model is not None or groups is not None)):
-        source.warn_if_pooled("their abilities understate effects of covariates and groups")
+        joined.warn_if_pooled("their abilities understate effects of covariates and groups")
     if plausible_values or method != "wle":
-        source.warn_if_assumed(_LEAST_GAP)
+        joined.warn_if_assumed(_LEAST_GAP)
     idle = (mu is not None or sigma is not None) and method == "wle" and not plausible_values
-    if idle and summarise(source.store, source.itemset).person_given.all():
+    if idle and joined.summary.person_given.all():
         name = "sigma" if mu is None else "mu"
         warn(f'{name}= has no effect, since "wle" uses no prior. Leave it out.')
 
     with serial_blas():
-        mean, dims = source.at(None), ("person", *coords)
+        mean, dims = joined.at(None), ("person", *coords)
         if method == "eap":
-            found = _posterior_means(source)
+            found = _posterior_means(joined)
         elif method == "map":
-            found = integrator_for(*mean).modes(source.store, mean[1]).rows
+            found = integrator_for(*mean).modes(joined.store, mean[1]).rows
         else:
-            found = _scale_by_scale(source, mean, method)
+            found = _scale_by_scale(joined, mean, method)
         theta, se = found.pop("theta"), np.sqrt(found.pop("variance"))
-        variables: dict[str, Any] = {"theta": (dims, theta), "se": (dims, se)}
-        variables["person_fit"] = "person", _person_fit(source, mean, theta)
+        variables: dict[str, tuple] = {"theta": (dims, theta), "se": (dims, se)}
+        variables["person_fit"] = "person", _person_fit(joined, mean, theta)
         for name, values in found.items():
             variables[name] = (dims if name == "sum_score" else ("total", *coords)), values
+        if method == "sum":
+            coords["total"] = variables.pop("total")[1]
         if plausible_values:
-            draws = _plausible_values(source, int(plausible_values), random_seed)
+            rng = np.random.default_rng(random_seed)
+            draws = _plausible_values(joined, int(plausible_values), rng)
             variables["plausible_values"] = ("person", "draw", *coords), draws
-    coords |= {"total": np.arange(len(found["conversion_se"]))} if method == "sum" else {}
     return xr.Dataset(
-        variables, {"person": storable(source.data.persons), **coords}, {"method": method}
+        variables, {"person": storable(joined.data.persons), **coords}, {"method": method}
     )
 
 
-def _posterior_means(source: Source) -> dict[str, np.ndarray]:
-    n, m = source.data.shape
-    picks = evenly(source.size, int(np.clip(_CELL_BUDGET / (n * m), *_DRAW_LIMITS)))
-    theta: Any = 0.0
-    square: Any = 0.0
-    for items, population in map(source.at, picks):
-        rows = integrator_for(items, population).estimate(source.store, population).rows
-        theta += rows["theta"] / picks.size
-        square += (rows["theta"] ** 2 + rows["variance"]) / picks.size
+def _posterior_means(joined: Joined) -> dict[str, np.ndarray]:
+    n, m = joined.data.shape
+    picks = evenly(joined.n_draws, int(np.clip(_CELL_BUDGET / (n * m), *_DRAW_LIMITS)))
+    theta = square = np.zeros(())
+    for items, population in map(joined.at, picks):
+        rows = integrator_for(items, population).estimate(joined.store, population).rows
+        theta = theta + rows["theta"] / picks.size
+        square = square + (rows["theta"] ** 2 + rows["variance"]) / picks.size
     return {"theta": theta, "variance": np.maximum(square - theta**2, 0.0)}
 
 
-def _scale_by_scale(source: Source, mean: Draw, method: Method) -> dict[str, np.ndarray]:
+def _scale_by_scale(joined: Joined, mean: Draw, method: Method) -> dict[str, np.ndarray]:
     """Return Warm's or total-score estimates. A scale with no items keeps its prior."""
-    (items, population), shape = mean, (source.data.shape[0], source.itemset.n_scales)
+    (items, population), shape = mean, (joined.data.shape[0], joined.itemset.n_scales)
     found = {
         name: np.array(np.broadcast_to(np.reshape(prior, (-1, shape[1])), shape), float)
         for name, prior in (("theta", population.mean), ("variance", np.square(population.sd)))
     }
     if method == "sum":
-        longest = max(own.set.n_codes - own.set.size for own in items.by_scale.values())
-        tables = np.full((3, longest + 1, shape[1]), np.nan)
+        scale_of_item = items.set.scale_of_item
+        lowest = np.array(list(map(lowest_code, joined.data.categories)))[joined.item_of_column]
+        least, span = (
+            np.bincount(scale_of_item, v, shape[1]).astype(int)
+            for v in (lowest, items.set.n_categories - 1)
+        )
+        # The table starts at 0 if it can, so that a total is also its row's position.
+        totals = np.arange(min(least.min(), 0), (least + span).max() + 1)
+        tables = np.full((3, totals.size, shape[1]), np.nan)
         found |= {
             f"conversion_{k}": v for k, v in zip(("theta", "se", "share"), tables, strict=True)
         }
         found["sum_score"] = np.zeros(shape, np.int64)
     for k, own in items.by_scale.items():
-        store, prior = scale_store(source.store, items.set, k), population.on_scale(k)
+        store, prior = scale_store(joined.store, items.set, k), population.on_scale(k)
         if method == "wle":
             rows = weighted_likelihood_pass(store, own, prior).rows
             found["theta"][:, k], found["variance"][:, k] = rows["theta"], rows["variance"]
             continue
-        summary = complete_summary(store, own, source.data.persons, 'method="sum"', 'use "eap"')
-        found["sum_score"][:, k] = summary.person_score
+        summary = complete_summary(store, own, joined.data.persons, 'method="sum"', 'use "eap"')
+        found["sum_score"][:, k] = summary.person_score + least[k]
         (found["theta"][:, k], found["variance"][:, k]), table = by_totals(
             summary.person_score, own, prior
         )
-        tables[:, : table.shape[1], k] = table[0], np.sqrt(table[1]), table[2]
-    return found if items.set.scales else {name: values[:, 0] for name, values in found.items()}
+        tables[:, least[k] - totals[0] + np.arange(span[k] + 1), k] = (
+            table[0],
+            np.sqrt(table[1]),
+            table[2],
+        )
+    found = found if items.set.scales else {name: values[:, 0] for name, values in found.items()}
+    return found | {"total": totals} if method == "sum" else found
 
 
-def _person_fit(source: Source, mean: Draw, theta: np.ndarray) -> np.ndarray:
+def _person_fit(joined: Joined, mean: Draw, theta: np.ndarray) -> np.ndarray:
     (gap, variance), items = np.zeros((2, len(theta))), mean[0]
     for k, own in items.by_scale.items():
-        store = scale_store(source.store, items.set, k)
+        store = scale_store(joined.store, items.set, k)
         rows = person_fit_sums(store, own, theta.reshape(len(theta), -1)[:, k])
         gap, variance = gap + rows["gap"], variance + rows["variance"]
     return gap / np.sqrt(np.where(variance > 0, variance, np.nan))
 
 
-def _plausible_values(source: Source, count: int, random_seed: Any) -> np.ndarray:
-    levels = np.random.default_rng(random_seed).random((source.data.shape[0], count))
-    picks, parts = np.arange(count) * source.size // count, []
+def _plausible_values(joined: Joined, count: int, rng: np.random.Generator) -> np.ndarray:
+    levels = rng.random((joined.data.shape[0], count))
+    picks, parts = np.arange(count) * joined.n_draws // count, []
     for k in np.unique(picks):
-        items, population = source.at(k)
+        items, population = joined.at(k)
         integrator = integrator_for(items, population)
-        parts.append(integrator.draw(source.store, population, levels[:, picks == k]))
+        parts.append(integrator.draw(joined.store, population, levels[:, picks == k]))
     return np.concatenate(parts, axis=1)

@@ -1,6 +1,6 @@
 """Abilities from total scores alone."""
 
-from typing import Any
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -8,13 +8,21 @@ import pandas as pd
 from pmcore._data.cells import show
 from pmcore._data.stores import Store
 from pmcore._families.items import Items
-from pmcore._passes.run import pieces
+from pmcore._passes.run import PerPerson, pieces
 from pmcore._passes.summary import Summary, summarise
 from pmcore._passes.tables import Tables
 from pmcore._passes.totals import by_item, starting_from
 from pmcore._persons.population import Population
 
 _CELLS = 1 << 21
+
+
+def lowest_code(categories: tuple) -> int:
+    """Return what an item's first answer adds to a total, where each further one adds 1."""
+    if not all(isinstance(code, Real) for code in categories):
+        return 0
+    codes = np.sort(categories)
+    return int(codes[0]) if np.array_equal(codes, int(codes[0]) + np.arange(codes.size)) else 0
 
 
 def complete_summary(
@@ -31,7 +39,7 @@ def complete_summary(
     return summary
 
 
-def fine_nodes(items: Items, mu: Any, sigma: Any) -> np.ndarray:
+def fine_nodes(items: Items, mu: PerPerson, sigma: PerPerson) -> np.ndarray:
     """Return nodes on which a plain sum integrates any total's posterior."""
     grid = Tables.covering(items, mu, sigma).grid
     narrowest = ((items.steepness**2).sum() / 3 + np.min(sigma) ** -2.0) ** -0.5
@@ -49,7 +57,7 @@ def by_totals(
     nodes = fine_nodes(items, mu, sigma)
     shapes, logs = starting_from(np.ones(nodes.size)).plus(by_item(items, nodes))
 
-    def moments(rows: np.ndarray, mean: Any, sd: Any) -> np.ndarray:
+    def moments(rows: np.ndarray, mean: PerPerson, sd: PerPerson) -> np.ndarray:
         mass = shapes[rows] * np.exp(
             -(((nodes - np.reshape(mean, (-1, 1))) / np.reshape(sd, (-1, 1))) ** 2) / 2
         )

@@ -1,34 +1,39 @@
 """A result as tables to read or publish."""
 
 import json
+from collections.abc import Hashable
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from numpy.typing import ArrayLike
 
 from pmcore._compat import Result
+from pmcore._data.weights import Weights, WeightType
 from pmcore._families.names import table_name
 from pmcore._families.tables.frames import columns_of
 from pmcore._families.tables.table import signed
-from pmcore._passes.item_fit import item_fit
-from pmcore._passes.summary import summarise
-from pmcore._persons.choice import integrator_for
-from pmcore._results.described import described
 from pmcore._results.item_group import StoredItems
-from pmcore._scoring.bank import Bank
-from pmcore._scoring.source import Source, from_bank
+from pmcore._scoring.join import join, read_fit
+from pmcore._scoring.measured import measure, measured
 
 _FLAGS = ("unanswered", "constant", "rare", "reversed", "at_bound", "prior", "biased")
 _FIT = ("infit", "outfit", "rmsd", "correlation")
 _METHODS = ("variance_components", "integrated_out", "errors")
 _INTEGRATION = ("integration_error", "log_likelihood_error")
+# The usual range of infit is 0.7 to 1.3 (Wright and Linacre, 1994), and PISA's limit of RMSD 0.12.
 _MOST_INFIT_GAP, _MOST_RMSD = 0.3, 0.12
 
 
 def item_table(
-    fit: Result, responses: Any = None, *, model: pm.Model | None = None, groups: Any = None
+    fit: Result,
+    responses: object = None,
+    *,
+    model: pm.Model | None = None,
+    groups: ArrayLike | Hashable | None = None,
+    weights: ArrayLike | str | None = None,
+    weight_type: WeightType | None = None,
 ) -> pd.DataFrame:
     """Return the items' estimates, standard errors, fit and flags.
 
@@ -45,6 +50,8 @@ def item_table(
         be held out.
     groups : array_like, label or str, optional
         The groups of the persons in ``responses``, as for `score`.
+    weights, weight_type : optional
+        Their weights, as for `item_fit`. The very responses that were fitted keep their own.
 
     Returns
     -------
@@ -62,9 +69,11 @@ def item_table(
     Residuals are averaged over each person's posterior, so infit and outfit are near 1 under the
     model on short tests too. RMSD compares observed and expected proportions in 16 bins.
     """
-    if groups is not None and responses is None:
-        raise TypeError("groups= describes the persons in responses. Give those, or leave it out.")
-    stored = described(fit, model)
+    if responses is None and (groups is not None or weights is not None):
+        name = "weights" if groups is None else "groups"
+        raise TypeError(f"{name}= describes the persons in responses. Give those, or leave it out.")
+    source = read_fit(fit, model)
+    stored = measured(source)
     statistics, items = stored.statistics, stored.items
     columns = _described(items)
     for name in items.reported:
@@ -75,21 +84,25 @@ def item_table(
             columns[column], columns[f"{column}_se"] = estimates[column], errors[column]
     table = pd.DataFrame(columns, items.labels)
     names = [name for name in ("n_answers", "n_right", *_FIT, *_FLAGS) if name in statistics]
-    measured = (
+    found = (
         statistics[names].to_dataframe().reindex(columns=["n_answers", "n_right", *_FIT, *_FLAGS])
     )
-    if responses is not None:
-        measured = measured[list(_FLAGS)].join(
-            _measure(from_bank(Bank(items, stored.populations, stored), responses, groups))
-        )
-    table["n_answers"] = measured["n_answers"].fillna(0).astype(int)
-    table["proportion_correct"] = (
-        measured["n_right"] / measured["n_answers"] / (items.n_categories - 1)
-    )
-    table[list(_FIT)] = measured[list(_FIT)]
-    flags = measured[list(_FLAGS)].eq(True)
+    if responses is None:
+        own = stored.persons.weights
+        weighed = Weights.of(own, weight_type or ("sampling" if np.any(own % 1) else "counts"))
+    else:
+        given = {"groups": groups, "weights": weights, "weight_type": weight_type}
+        joined = join(source if groups is None else stored, responses, **given)
+        measures, weighed = measure(joined)[0], joined.weights
+        columns = {name: measures[name] for name in ("n_answers", "n_right", *_FIT)}
+        found = found[list(_FLAGS)].join(pd.DataFrame(columns, found.index[joined.rows]))
+    table["n_answers"] = found["n_answers"].fillna(0).astype(int)
+    table["proportion_correct"] = found["n_right"] / found["n_answers"] / (items.n_categories - 1)
+    table[list(_FIT)] = found[list(_FIT)]
+    flags = found[list(_FLAGS)].eq(True)
     # With few answers, 16 bins differ from the model by chance alone, and more so in some item.
-    chance = max(3, np.sqrt(2 * np.log(len(table)) + 3)) / np.sqrt(table["n_answers"].clip(lower=1))
+    evidence = (table["n_answers"] * np.mean(weighed.values)).clip(lower=1)
+    chance = max(3, np.sqrt(2 * np.log(len(table)) + 3)) / np.sqrt(evidence)
     infit = (table["infit"] - 1).abs() > np.maximum(_MOST_INFIT_GAP, chance)
     explained = flags["constant"] | flags["biased"]
     flags["misfit"] = (infit | (table["rmsd"] > np.maximum(_MOST_RMSD, chance))) & ~explained
@@ -97,9 +110,9 @@ def item_table(
     return signed(table, items.families)
 
 
-def _described(items: StoredItems) -> dict[str, Any]:
+def _described(items: StoredItems) -> dict[str, ArrayLike]:
     """Return the columns that say what the items are, where that is not the usual."""
-    columns: dict[str, Any] = {}
+    columns: dict[str, ArrayLike] = {}
     if set(items.families) not in ({"1pl"}, {"2pl"}, {"3pl"}):
         columns["family"] = list(map(cache(table_name), items.families))
     if any(own != tuple(range(len(own))) for own in set(items.categories)):
@@ -111,15 +124,6 @@ def _described(items: StoredItems) -> dict[str, Any]:
         labels = [versions.groups[g] if versions.varies[item] else None for item, g in pairs]
         columns["group"] = np.array(labels, object)
     return columns
-
-
-def _measure(source: Source) -> pd.DataFrame:
-    (items, population), store = source.at(None), source.store
-    counts = integrator_for(items, population).count(store, population, 1.0, by_code=True)[0]
-    found = item_fit(items, counts, *population.pooled(1.0).overall())
-    summary = summarise(store, items.set)
-    columns = {"n_answers": summary.item_given, "n_right": summary.item_score}
-    return pd.DataFrame(columns | {k: found[k] for k in _FIT}, source.labels)
 
 
 def fit_summary(fit: Result, *, model: pm.Model | None = None) -> pd.Series:
@@ -143,7 +147,7 @@ def fit_summary(fit: Result, *, model: pm.Model | None = None) -> pd.Series:
         posterior, ``converged`` is about its mode, and ``trusted`` is `check_posterior`'s verdict.
         Several scales add each one's reliability, and the ``integration_error`` in standard errors.
     """
-    stored = described(fit, model)
+    stored = measured(read_fit(fit, model))
     record, reliability = stored.record, stored.abilities["reliability"]
     deviance = -2 * float(record["log_likelihood"]) if stored.marginal else np.nan
     size = int(record["n_parameters"]) if "n_parameters" in record else np.nan

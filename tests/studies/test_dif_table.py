@@ -73,7 +73,8 @@ def test_the_mean_deviation_and_the_weights_unit():
     posterior = softmax(plain.curves(own, a, b, 0.0, mu[1], sigma[1]), axis=1).mean(axis=0)
     expected = own.mean(axis=0) - posterior @ expit(np.outer(plain.NODES, a) - b)
     assert_allclose(table.xs(1, level="group")["md"], expected, atol=2e-4)
-    weighted = pmcore.dif_table(pmcore.item_table(result), y, group, weights=100.0 + 800 * group)
+    options = {"weights": 100.0 + 800 * group, "weight_type": "sampling"}
+    weighted = pmcore.dif_table(pmcore.item_table(result), y, group, **options)
     assert_allclose(weighted["statistic"], table["statistic"], rtol=0.02, atol=0.05)
 
 

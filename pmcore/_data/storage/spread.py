@@ -6,7 +6,6 @@ Blocks are rearranged as they are read, so no answer is stored twice.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -32,7 +31,7 @@ class Placement:
         np.put_along_axis(absent, self.columns, 0, axis=1)
         return source, absent
 
-    def apply(self, block: Block, form: Any) -> Block:
+    def apply(self, block: Block, form: np.ndarray | int) -> Block:
         """Return the rows, each placed by its form."""
         n, m = block.shape
         form = np.broadcast_to(form, n)
@@ -50,7 +49,7 @@ class Placement:
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Some of the columns, whose ``index`` increases, for everybody."""
+    """Some of the columns, in the order of ``index``, for everybody."""
 
     index: np.ndarray
 
@@ -59,11 +58,11 @@ class Selection:
         """The number of columns."""
         return self.index.size
 
-    def apply(self, block: Block, form: Any = 0) -> Block:
+    def apply(self, block: Block, form: np.ndarray | int = 0) -> Block:
         """Return those columns."""
         if not isinstance(block, np.ndarray):
-            return block[:, self.index]
-        if self.index[-1] - self.index[0] == self.width - 1:
+            return block[:, self.index].sorted_indices()
+        if (np.diff(self.index) == 1).all():
             return np.ascontiguousarray(block[:, self.index[0] : self.index[-1] + 1])
         return block.take(self.index, axis=1)
 
@@ -74,7 +73,7 @@ class Part:
 
     store: Store
     placement: Placement | Selection
-    form: Any = 0
+    form: np.ndarray | int = 0
 
     def placed(self, block: Block, rows: slice | np.ndarray) -> Block:
         """Return a block of these rows in its new columns."""

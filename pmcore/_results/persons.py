@@ -1,0 +1,62 @@
+"""What a result keeps of each fitted person, where persons differ: weight, group and population."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pmcore._models.reading.structure import Structure
+from pmcore._passes.run import PerPerson
+from pmcore._persons.population import MultiNormal, Normal, Population
+
+
+class FittedPersons(NamedTuple):
+    """The fitted persons' ``weights``, and their ``group`` among any versions of the items.
+
+    ``population`` is None where all had one, and in results from before it was kept.
+    """
+
+    weights: PerPerson
+    group: np.ndarray | None
+    population: Normal | MultiNormal | None
+
+    @classmethod
+    def read(cls, abilities: xr.Dataset) -> "FittedPersons":
+        """Read what `person_variables` wrote."""
+        weight, group, mean, sd, correlation = (
+            abilities[name].to_numpy() if name in abilities else None
+            for name in ("weight", "group_number", "prior_mean", "prior_sd", "prior_correlation")
+        )
+        population: Normal | MultiNormal | None = None
+        if mean is not None and sd is not None:
+            mean, sd = mean.astype(float), sd.astype(float)
+            one_scale = correlation is None
+            population = Normal(mean, sd) if one_scale else MultiNormal.of(mean, sd, correlation)
+        return cls(1.0 if weight is None else weight, group, population)
+
+
+def person_variables(structure: Structure, population: Population) -> dict[str, xr.Variable]:
+    """Return the variables that a result's ``abilities`` gain where its persons differ."""
+    n, found = structure.store.shape[0], {}
+    if np.any(structure.weights != 1):
+        found["weight"] = xr.Variable("person", np.full(n, structure.weights))
+    if structure.versions:
+        found["group_number"] = xr.Variable("person", np.array(structure.group, np.int32))
+    if not (structure.marginal and population.differs):
+        return found
+    dims = ("person", "scale") if isinstance(population, MultiNormal) else ("person",)
+    if isinstance(population, MultiNormal):
+        first = population.take(slice(1)).correlation[0]
+        # A matrix for every person would outweigh the rest of the result.
+        if structure.itemset.has_slope_vectors or not _have_correlation(population, first):
+            return found
+        found["prior_correlation"] = xr.Variable(("scale", "scale_2"), first)
+    for name, values in (("prior_mean", population.mean), ("prior_sd", population.sd)):
+        shape = (n, *np.shape(values)[1:])
+        found[name] = xr.Variable(dims, np.broadcast_to(values, shape).astype(np.float32))
+    return found
+
+
+def _have_correlation(population: MultiNormal, matrix: np.ndarray) -> bool:
+    same = MultiNormal.of(population.mean, population.sd, matrix)
+    return np.allclose(same.packed, population.packed)

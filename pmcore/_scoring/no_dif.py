@@ -1,0 +1,241 @@
+"""The hypothesis of no DIF, refitted so that nothing else about the groups can pass for DIF.
+
+A score test holds its level only at the null model's own estimates. A fit without these groups, or
+with a normal population for a skewed group, has bent its items to make up for that.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy
+from scipy import sparse
+
+from pmcore._data.storage.spread import Part, SpreadStore
+from pmcore._data.stores import MemoryStore, Store
+from pmcore._families.items import Items
+from pmcore._guards import warn
+from pmcore._passes.counts import Counts
+from pmcore._persons.choice import integrator_for
+from pmcore._persons.integrator import Integrator
+from pmcore._persons.population import Population
+from pmcore._persons.posterior import Estimates
+from pmcore._scoring.shapes import DEGREES, ShapeAnswers, with_shapes
+
+# A log-likelihood this far short of its top adds twice as much to all the statistics together.
+_SHORTFALL, _SHORTFALL_A_PARAMETER = 0.05, 0.002
+_MOST_STEPS, _MEMORY, _LEAST_STEP = 100, 30, 1e-3
+
+
+class _Pass(NamedTuple):
+    """A log-likelihood, and its gradient by the items' values and by groups x columns."""
+
+    loglik: float
+    by_items: np.ndarray
+    by_columns: np.ndarray
+    counts: Counts
+    estimates: Estimates
+
+
+@dataclass(frozen=True, eq=False)
+class NoDif:
+    """Persons in groups, who answer the same items.
+
+    Those of one ``kind`` share a group and a population, which are listed once for each kind. The
+    items of a ``shaped`` model end in the groups' shapes, which the ``store`` answers.
+    """
+
+    store: Store
+    weights: np.ndarray
+    kind: np.ndarray
+    group_of_kind: np.ndarray
+    items: Items
+    kinds: Population
+    shaped: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        store: Store,
+        weights: np.ndarray,
+        group: np.ndarray,
+        items: Items,
+        population: Population,
+    ) -> "NoDif":
+        """Start from the fit's items and each person's population."""
+        columns = [np.broadcast_to(column, group.shape) for column in population.columns]
+        mixture = np.random.default_rng(0).random(len(columns))
+        kind = pd.factorize(group + 1j * (mixture @ columns))[0]
+        first = np.unique(kind, return_index=True)[1]
+        parameters = population.from_columns([column[first] for column in columns])
+        return cls(
+            store, weights, kind, group[first], items, population.with_parameters(*parameters)
+        )
+
+    @cached_property
+    def group(self) -> np.ndarray:
+        """Each person's group."""
+        return self.group_of_kind[self.kind]
+
+    @property
+    def population(self) -> Population:
+        """Each person's population, apart from its shape."""
+        return self.kinds.take(self.kind)
+
+    @cached_property
+    def integrator(self) -> Integrator:
+        """The integrator. What little a rough one is off by, the groups share."""
+        return integrator_for(self.items, self.kinds).rough()
+
+    @cached_property
+    def by_group(self) -> list[Population]:
+        """Each group's pooled population."""
+        weights = np.bincount(self.kind, self.weights) + 1e-300
+        own = (np.flatnonzero(self.group_of_kind == g) for g in range(self.group.max() + 1))
+        return [self.kinds.take(rows).pooled(weights[rows]) for rows in own]
+
+    def with_means_and_spreads(self) -> "NoDif":
+        """Estimate each group's normal population, at the items as they are."""
+        return self._fitted(np.zeros(self.items.set.n_values, bool))
+
+    def with_items_and_shapes(self) -> "NoDif":
+        """Give each group a shape too, and estimate all of it along with the items."""
+        n_groups, itemset = len(self.by_group), self.items.set
+        mean, sd = (
+            np.reshape([getattr(own, name) for own in self.by_group], (n_groups, -1))
+            for name in ("mean", "sd")
+        )
+        answers = ShapeAnswers.of(itemset.size, *mean.shape)
+        store = SpreadStore((Part(self.store, answers, self.group),))
+        start = replace(self, store=store, items=with_shapes(self.items, mean, sd), shaped=True)
+        # Guessing and the like would meet their bounds, and hardly bear on the groups' comparison.
+        is_shape = start.items.set.item_of_value >= itemset.size
+        free = (start.items.set.kinds == "other") == is_shape
+        # A slope of exactly 0 is on a scale that its item does not measure.
+        return start._fitted(
+            free & ((start.items.set.kinds != "slope") | (start.items.values != 0))
+        )
+
+    def _count(self, store: Store, rows: np.ndarray, weights: np.ndarray) -> _Pass:
+        population, group = self.kinds.take(rows), self.group_of_kind[rows]
+        counts, found = self.integrator.count(store, population, weights)
+        by_columns = [np.bincount(group, weights * v) for v in population.scores(found)]
+        loglik, by_items = weights @ found.rows["loglik"], counts.terms(self.items).gradient
+        return _Pass(loglik, by_items, np.transpose(by_columns), counts, found)
+
+    @cached_property
+    def _pass(self) -> _Pass:
+        found = self._count(self.store, self.kind, self.weights)
+        if not self.shaped:
+            return found
+        # Persons who answer nothing but their shapes have the constant that normalises those.
+        n, shape = self.group_of_kind.size, (len(self.by_group), self.items.set.n_scales)
+        n_items = self.items.set.size - shape[0] * shape[1]
+        blank = MemoryStore(sparse.csr_array((n, n_items), dtype=np.uint8))
+        store = SpreadStore((Part(blank, ShapeAnswers.of(n_items, *shape), self.group_of_kind),))
+        constant = self._count(store, np.arange(n), np.bincount(self.kind, self.weights))
+        return _Pass(*map(np.subtract, found[:3], constant[:3]), *found[3:])
+
+    def _moved(self, step: np.ndarray) -> "NoDif":
+        size = self.items.set.n_values
+        moves = step[size:].reshape(-1, len(self.kinds.columns))[self.group_of_kind]
+        columns = self.kinds.from_columns(list(np.add(self.kinds.columns, moves.T)))
+        items = Items(self.items.set, self.items.values + step[:size])
+        return replace(self, items=items, kinds=self.kinds.with_parameters(*columns))
+
+    def _units(self, free: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+        """Return directions of about one standard error, and the persons who tell of each."""
+        found, itemset, population = self._pass, self.items.set, self.population
+        sizes = np.bincount(self.group, self.weights) + 1
+        blocks = found.counts.terms(self.items).information
+        persons = np.full(itemset.n_values, sizes.sum())
+        if self.shaped:
+            # Of a polynomial, answers tell the reliability to the power of its degree.
+            known = (1 - found.estimates.variance / population.sd**2).clip(0.1)
+            known = [np.bincount(self.group, self.weights * v) for v in np.atleast_2d(known.T)]
+            each = sizes.repeat(itemset.n_scales)[:, None]
+            told = 1 + each * (np.transpose(known).reshape(-1, 1) / each) ** DEGREES
+            blocks[-1] = np.zeros_like(blocks[-1])
+            np.einsum("ipp->ip", blocks[-1])[:, -DEGREES.size :] = told
+            itemset.groups[-1].matrix(persons)[:, -DEGREES.size :] = told
+            answers = np.bincount(itemset.item_of_code, found.counts.at_nodes.sum(axis=1))
+            real = slice(itemset.groups[-1].first_value)
+            persons[real] = 1 + answers[itemset.item_of_value[real]]
+        roots = [
+            _inverse_root(block * flags[:, None] * flags[:, :, None])
+            for block, flags in zip(blocks, (g.matrix(free) for g in itemset.groups), strict=True)
+        ]
+        columns = range(len(population.columns))
+        told = (population.information(found.estimates, d, d) for d in columns)
+        told = np.transpose([np.bincount(self.group, (self.weights + 1e-9) * v) for v in told])
+        units = sparse.block_diag(
+            [itemset.block_diagonal(roots), sparse.diags(told.ravel() ** -0.5)]
+        )
+        return sparse.csr_array(units), np.r_[persons, sizes.repeat(len(columns))]
+
+    def _fitted(self, free: np.ndarray) -> "NoDif":
+        """Return the mode, under a prior around the start that weighs as much as one person."""
+        units, persons = self._units(free)
+
+        def evaluate(z: np.ndarray) -> tuple[float, np.ndarray] | None:
+            own = self._moved(units @ z) if z.any() else self
+            # A grid for a wild trial could be very long.
+            change = np.log(np.maximum(own.kinds.sd / self.kinds.sd, 1e-300))
+            if not (own.items.is_possible and own.kinds.is_proper and np.abs(change).max() < 3):
+                return None
+            gradient = np.r_[own._pass.by_items, own._pass.by_columns.ravel()]
+            return own._pass.loglik - z @ (z / persons) / 2, gradient @ units - z / persons
+
+        size = free.sum() + self._pass.by_columns.size
+        with np.errstate(invalid="ignore"):
+            z = _maximised(evaluate, persons.size, _SHORTFALL + _SHORTFALL_A_PARAMETER * size)
+        return self._moved(units @ z)
+
+
+def _inverse_root(blocks: np.ndarray) -> np.ndarray:
+    """Return the inverse square roots of information matrices, with 0 where there is none."""
+    sizes = np.sqrt(np.einsum("ipp->ip", blocks).clip(0))
+    scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 1e-6)
+    values, vectors = np.linalg.eigh(blocks * scales[:, None] * scales[:, :, None])
+    return (
+        scales[:, :, None]
+        * vectors
+        * (values > 1e-9)[:, None]
+        / np.sqrt(values.clip(1e-9))[:, None]
+    )
+
+
+def _maximised(
+    evaluate: Callable[[np.ndarray], tuple[float, np.ndarray] | None], size: int, tolerance: float
+) -> np.ndarray:
+    """Climb from 0 by L-BFGS, for a Hessian near the identity. Impossible points give None."""
+    z, steps, gain = np.zeros(size), deque[tuple[np.ndarray, np.ndarray]](maxlen=_MEMORY), np.inf
+    start = evaluate(z)
+    assert start is not None
+    value, gradient = start
+    for _ in range(_MOST_STEPS):
+        step = gradient
+        if steps:
+            step = (
+                scipy.optimize.LbfgsInvHessProduct(*map(np.array, zip(*steps, strict=True)))
+                @ gradient
+            )
+        # A flat direction shows only after steps along it, so one small gain is not enough.
+        if gradient @ step / 2 < tolerance * (1 if gain < tolerance else 0.01):
+            return z
+        length = 1.0
+        while (found := evaluate(z + length * step)) is None or not found[0] > value:
+            if (length := length / 4) < _LEAST_STEP:
+                return z
+        if step @ (gradient - found[1]) > 0:
+            steps.append((length * step, gradient - found[1]))
+        z, gain, (value, gradient) = z + length * step, found[0] - value, found
+    warn(
+        "The groups' distributions of ability did not settle, so some flags may be false. Screen a "
+        "fit of these responses with groups=."
+    )
+    return z

@@ -1,0 +1,96 @@
+"""A free shape for each group's distribution of ability, which any integrator can work with.
+
+A group's density is a normal one times ``exp(h . polynomials(theta))``, a smooth departure as in
+Neyman's (1937) test. To an integrator that factor is one more item, which the whole group answered.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from pytensor.tensor import TensorVariable
+from scipy import sparse, special
+
+from pmcore._data.storage.spread import Placement
+from pmcore._data.stores import Block
+from pmcore._families.base import Family, Parameter
+from pmcore._families.items import Items
+from pmcore._families.itemset import ItemSet, Scales
+
+# The normal's own mean and SD stand for degrees 1 and 2. A test tells next to nothing of degree 9.
+DEGREES = np.arange(3, 9)
+
+
+@cache
+def _polynomials() -> np.ndarray:
+    """Return the coefficients of polynomials in ``tanh(z / 2)``, orthonormal for a normal z.
+
+    Unlike Hermite's they are bounded, so any multiple of them leaves a density.
+    """
+    nodes, weights = special.roots_hermitenorm(100)
+    powers = np.vander(np.tanh(nodes / 2), DEGREES[-1] + 1, increasing=True)
+    triangle = np.linalg.qr(powers * np.sqrt(weights / weights.sum())[:, None], "r")
+    return np.linalg.inv(triangle)[:, DEGREES]
+
+
+class Shape(Family):
+    """The factor as an item, for abilities that ``a theta - b`` standardises."""
+
+    name, n_categories, scored = "shape", 2, False
+    parameters = (
+        Parameter("a", "slope"),
+        Parameter("b", "intercept"),
+        *(Parameter(f"h{degree}", "other") for degree in DEGREES),
+    )
+
+    def log_probabilities(
+        self, theta: np.ndarray, a: np.ndarray, b: np.ndarray, **heights: np.ndarray
+    ) -> np.ndarray:
+        """Return the factor's logarithm for both answers. It is normalised elsewhere."""
+        coefficients = np.tensordot(_polynomials(), np.array(list(heights.values())), 1)
+        logs = np.polynomial.polynomial.polyval(np.tanh((a * theta - b) / 2), coefficients, False)
+        return logs.repeat(2, axis=1)
+
+    def symbolic(self, theta: TensorVariable, **parameters: TensorVariable) -> TensorVariable:
+        """Refuse, since no model holds such an item."""
+        raise NotImplementedError
+
+    def steepness(self, a: np.ndarray, b: np.ndarray, **heights: np.ndarray) -> np.ndarray:
+        """Allow for the wiggles of the highest degree."""
+        return np.sqrt(DEGREES[-1]) * np.abs(a[:, 0, 0])
+
+
+def with_shapes(items: Items, mean: np.ndarray, sd: np.ndarray) -> Items:
+    """Append a flat `Shape` for each of groups x scales, around these means and SDs."""
+    own, (n_groups, n_scales) = items.set, mean.shape
+    added, scales = np.tile(np.arange(n_scales), n_groups).tolist(), own.scales
+    if scales and own.has_slope_vectors:
+        scales = Scales.loading(scales.names, np.vstack([own.loads, np.eye(n_scales)[added] > 0]))
+    elif scales:
+        scales = Scales(scales.names, (*scales.of_item, *added))
+    families = [*own.families, *[Shape()] * len(added)]
+    itemset = ItemSet(families, [*own.n_categories, *[2] * len(added)], scales)
+    values = np.append(items.values, np.zeros(itemset.n_values - own.n_values))
+    shapes = itemset.groups[-1]
+    named = shapes.named(shapes.matrix(values))
+    named["a"][:, 0, 0], named["b"][:, 0, 0] = 1 / sd.ravel(), (mean / sd).ravel()
+    return Items(itemset, values)
+
+
+@dataclass(frozen=True, eq=False)
+class ShapeAnswers(Placement):
+    """Gives each person an answer to their own group's shapes."""
+
+    @classmethod
+    def of(cls, n_items: int, n_groups: int, n_scales: int) -> "ShapeAnswers":
+        """Follow the order of `with_shapes`."""
+        shapes = n_items + np.arange(n_groups * n_scales).reshape(n_groups, n_scales)
+        columns = np.hstack([np.tile(np.arange(n_items), (n_groups, 1)), shapes])
+        return cls(columns, n_items + shapes.size)
+
+    def apply(self, block: Block, form: np.ndarray | int) -> Block:
+        """Append the answers, and place them by each row's group."""
+        added = np.ones((block.shape[0], self.columns.shape[1] - block.shape[1]), np.uint8)
+        if isinstance(block, np.ndarray):
+            return super().apply(np.hstack([block, added]), form)
+        return super().apply(sparse.hstack([block, sparse.csr_array(added)], format="csr"), form)
