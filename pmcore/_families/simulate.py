@@ -13,6 +13,7 @@ from scipy import special
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._families.names import families_of
+from pmcore._families.reading import slope_names
 from pmcore._families.scales import on_scales
 from pmcore._guards import require_memory
 
@@ -77,8 +78,9 @@ def simulate(
         As for `irt_model`.
     n_categories : int or array of int, optional
         For the items whose family takes any number. By default as many as `b` implies, or else 4.
-    scales : list, optional
-        The scale of each item, as for `irt_model`. `theta` is then persons x scales.
+    scales : list, dict or int, optional
+        As for `irt_model`. `theta` is then persons x scales, and if items load on several, `a` is
+        items x scales.
     **parameters
         Those of other families. By default ``u`` is uniform from 0.9 to 1. A rating scale's steps
         ``tau`` and a `Family`'s own parameters are normal, with the centre of their prior and a
@@ -126,7 +128,11 @@ def simulate(
                 f"kind={kind!r} has no {'guessing' if name == 'c' else f'parameter {name}'}. "
                 f"Leave {name} out, or use a kind that has it, such as '3pl' or '4pl'."
             )
-    named = {k: _parameter(itemset, k, given.get(k), rngs[k]) for k in itemset.parameters}
+    makers = {"scale": _slopes, "threshold": _parameter}
+    named = {
+        k: makers[itemset.dims_of(k)[1]](itemset, k, given.get(k), rngs[k])
+        for k in itemset.parameters
+    }
     items = Items(itemset, itemset.gathered(named))
     shape = (n, itemset.n_scales) if itemset.scales else (n,)
     if itemset.scales and np.ndim(theta) and np.shape(theta) != shape:
@@ -147,9 +153,9 @@ def simulate(
     reported = items.reported()
     if itemset.n_codes == 2 * m:
         reported.setdefault("c", np.zeros(m))
-    variables = {name: (("item", "threshold")[: v.ndim], v) for name, v in reported.items()}
+    variables = {name: (itemset.dims_of(name)[: v.ndim], v) for name, v in reported.items()}
     coords = {"item": np.arange(m)}
-    if any(value.ndim == 2 for value in reported.values()):
+    if any("threshold" in dims for dims, _ in variables.values()):
         coords["threshold"] = np.arange(1, itemset.n_categories.max())
     if itemset.scales:
         coords["scale"] = np.array(itemset.scales.names)
@@ -165,7 +171,10 @@ def _itemset(m: int, kind: tuple[Any, Any, Any], given: dict[str, Any]) -> ItemS
     families, counts = families_of(*kind[:2], pd.RangeIndex(m)), kind[2]
     fixed = np.broadcast_to([family.n_categories or 0 for family in families], m)
     if counts is None:
-        tables = [np.asarray(v, float) for v in given.values() if np.ndim(v) == 2]
+        slopes = slope_names(families)
+        tables = [
+            np.asarray(v, float) for k, v in given.items() if np.ndim(v) == 2 and k not in slopes
+        ]
         counts = np.isfinite(tables[0]).sum(axis=1) + 1 if tables else _USUAL_CATEGORIES
         for p in (p for family in set(families) for p in family.parameters):
             if p.shared and p.per_threshold and np.ndim(given.get(p.name, 0)) == 1:
@@ -233,6 +242,23 @@ def _parameter(itemset: ItemSet, name: str, source: Any, rng: np.random.Generato
                 "a bounded distribution such as scipy.stats.beta(2, 8)."
             )
     return values
+
+
+def _slopes(
+    itemset: ItemSet, name: str, source: Source | None, rng: np.random.Generator
+) -> np.ndarray:
+    """Return items x scales. Drawn slopes are shorter, so that their vector has their length."""
+    loads = itemset.loads
+    if source is None or callable(source) or hasattr(source, "rvs"):
+        drawn = _realise(_DEFAULTS["a"] if source is None else source, name, loads.size, rng)
+        return drawn.reshape(loads.shape) * loads / np.sqrt(loads.sum(axis=1, keepdims=True))
+    values = np.array(source, float)
+    if values.shape not in (loads.shape, ()) or (values.ndim and values[~loads].any()):
+        raise ValueError(
+            f"{name} has shape {values.shape}. Give a number, or items x scales, {loads.shape}, "
+            "with 0 where an item is not on a scale."
+        )
+    return _realise((values * loads).ravel(), name, loads.size, rng).reshape(loads.shape)
 
 
 def _answerer(items: Items) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:

@@ -9,6 +9,7 @@ from scipy import sparse
 from pmcore._families.items import Items
 from pmcore._fitting.checks.review import Review
 from pmcore._fitting.fit import Fit
+from pmcore._fitting.loadings import error_directions, pooled_covariance, reported_jacobian
 from pmcore._fitting.start import layout
 from pmcore._models.building.metric import LEARNED
 from pmcore._models.labels import labels_of
@@ -34,9 +35,8 @@ def labelled(
     if threshold in model.coords and len(labels_of(model, threshold)) != width:
         threshold = "item_threshold"
     for name, value in values.items():
-        unnamed = (
-            (structure.dims[0], "scale") if name == "theta" else (structure.dims[1], threshold)
-        )
+        second = "scale" if structure.itemset.dims_of(name)[1] == "scale" else threshold
+        unnamed = (structure.dims[0], "scale") if name == "theta" else (structure.dims[1], second)
         given = model.named_vars_to_dims.get(name) if name in model.named_vars else unnamed
         dims = [
             given[axis] if given and given[axis] else f"{name}_dim_{axis}"
@@ -168,18 +168,21 @@ def map_groups(fit: Fit, review: Review | None) -> dict[str, xr.Dataset]:
     shown, errors_at = (
         (fit.integrated.reported, fit.integrated.errors_at) if fit.integrated else (x, x)
     )
-    values, reported = problem.compiled.values(shown, theta=theta), items.reported()
+    values = problem.compiled.values(shown, theta=theta)
+    reported = items.reported(pooled_covariance(fit.everybody, x))
     own, errors = error_groups(fit, errors_at, se, items)
     if structure.theta is not None:
         values[structure.theta.name] = theta
     values = completed(structure, values, reported, 0, theta=theta)
-    return {
+    groups = {
         "posterior": labelled(structure, _as_draw(values), SAMPLE_DIMS),
         "standard_errors": own,
         "item_statistics": item_statistics(fit, _as_draw(reported), errors, review),
         "abilities": abilities(fit, (theta, se), [population], (1, 1), review),
         "coreset": coreset(fit),
     }
+    directions = error_directions(fit, errors_at, own, groups["item_statistics"])
+    return groups if directions is None else groups | {"error_directions": directions}
 
 
 def error_groups(
@@ -228,7 +231,6 @@ def _standard_errors(
             found[name] = np.where(np.isfinite(value), own, np.nan)
         return found
 
-    by_items = items.reported_jacobian() @ compiled.item_jacobian(x)
-    return shaped(compiled.values(x), compiled.values_jacobian(x)), shaped(
-        items.reported(), by_items
-    )
+    reported = items.reported(pooled_covariance(fit.objective, x))
+    of_items = shaped(reported, reported_jacobian(fit, x, items))
+    return shaped(compiled.values(x), compiled.values_jacobian(x)), of_items

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pmcore._fitting.curvature import Information
+from pmcore._fitting.factor_start import factored
 from pmcore._fitting.keys import keyed
 from pmcore._fitting.problem import Problem
 from pmcore._fitting.solver import newton_step
@@ -88,13 +89,16 @@ def _near_classical(problem: Problem) -> np.ndarray:
     """Move the model's own initial point until its items are near the classical guesses."""
     compiled, n = problem.compiled, problem.structure.store.shape[0]
     _, people = compiled.forward(compiled.start, np.arange(0, n, max(n // 1000, 1)))
-    guess = keyed(problem, problem.classical_items())
-    itemset, target = guess.set, guess.values.copy()
+    itemset = problem.structure.itemset
     means, sds = (
         np.reshape(v, (-1, itemset.n_scales)).mean(axis=0) for v in (people.mean, people.sd)
     )
-    for k, items in guess.by_scale.items():
-        target[itemset.by_scale[k].values] = items.rescaled(means[k], sds[k]).values
+    if itemset.has_slope_vectors:
+        target = factored(problem, means, sds).values
+    else:
+        target = np.empty(itemset.n_values)
+        for k, items in keyed(problem, problem.classical_items()).by_scale.items():
+            target[itemset.by_scale[k].values] = items.rescaled(means[k], sds[k]).values
     return nearest_point(problem, compiled.start, target, np.arange(compiled.size), reach=0.98)
 
 

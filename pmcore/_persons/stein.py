@@ -29,7 +29,7 @@ Approximations = Callable[
 ]
 # Points and contrasts of all persons together, and the fewest and the most of one person. In
 # simulations these keep every standard error within about 2% of the exact one.
-_POINTS, _CONTRASTS = (2_000_000, 64, 512), (100_000, 4, 128)
+_POINTS, _CONTRASTS = (1_000_000, 64, 256), (60_000, 4, 64)
 # Where guessing makes a posterior flat, it counts as having this share of the prior's precision.
 _LEAST_PRECISION = 0.05
 
@@ -77,7 +77,11 @@ class _Block:
         self, rows: slice, answers: Answers, prior: Normals, near: Normals, weights: np.ndarray
     ) -> _Factors:
         tables, itemset, (n, size) = self.tables, self.tables.items.set, near.mean.shape
-        seeds, gradient = lattice.seeds_of(tables, answers), np.zeros((n, size, self.rule.size))
+        # Persons with the same answers must not share their errors.
+        seeds = lattice.seeds_of(tables, answers) * np.arange(
+            2 * rows.start + 1, 2 * rows.stop, 2, np.uint64
+        )
+        gradient = np.zeros((n, size, self.rule.size))
         _, theta, mass, _ = lattice.weigh(tables, answers, prior, near, self.rule, seeds, gradient)
         precision = np.linalg.inv(prior.covariance)
         of_prior = precision @ (theta - prior.mean[..., None])

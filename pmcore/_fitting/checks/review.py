@@ -9,6 +9,7 @@ from scipy import special
 from pmcore._data.cells import show_some
 from pmcore._fitting.checks import bounds, chance, data, errors
 from pmcore._fitting.checks.bias import Bias, measured_bias, warn_of_bias
+from pmcore._fitting.checks.factors import of_factors
 from pmcore._fitting.fit import Fit
 from pmcore._fitting.objective import Objective
 from pmcore._fitting.selection import evenly_spaced
@@ -93,6 +94,7 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
         *errors.of_errors(fit, sample),
         *errors.of_ridge(fit),
         *errors.of_integration(fit),
+        *of_factors(fit, items, pooled),
         *data.of_persons(problem),
         *data.of_design(problem, sample),
         *(chance.of_spikes(sample, items, pooled) if settled else ()),

@@ -29,6 +29,7 @@ from pmcore._models.building.labelled_model import LabelledModel
 from pmcore._models.building.metric import Metric
 from pmcore._models.building.population import Population
 from pmcore._models.building.priors import BoundsArgument, Priors, PriorsArgument
+from pmcore._models.building.slope_vectors import WithSlopeVectors, set_by_items
 from pmcore._models.labels import add_dim
 from pmcore._models.likelihoods.variables import JointRV, MarginalRV
 from pmcore._ops.observed import dense_array, to_tensor
@@ -205,10 +206,13 @@ def irt_model(
         The items whose parameters differ by group. ``dif_a`` and ``dif_b``, by ``group`` and
         ``dif_item``, are added to ``a`` and ``b``, and are 0 for the first group. With "all",
         normal priors with SDs of 0.2 and 0.3 shrink them, and are all that links the groups.
-    scales : list, Series or dict, optional
-        The scale of each item, for two to six correlated abilities. ``correlation`` has the
-        dimensions ``scale`` and ``scale_2``, and ``mu``, ``sigma``, ``beta`` and the abilities gain
-        ``scale``. A prior for ``correlation`` is that of the partial correlations.
+    scales : list, Series, dict or int, optional
+        The scale of each item, a dict of each scale's items, or the number of exploratory factors.
+        ``correlation`` has the dimensions ``scale`` and ``scale_2``, and ``mu``, ``sigma``,
+        ``beta`` and the abilities gain ``scale``. If any item is on several scales, so does ``a``,
+        whose slopes may then have either sign. A scale that lies wholly inside another is
+        uncorrelated with the rest, which gives bifactor and two-tier models. A prior for
+        ``correlation`` is that of the partial correlations, and "by_group" lets groups differ.
 
     Returns
     -------
@@ -254,7 +258,7 @@ def irt_model(
     design = None if covariates is None else read_covariates(covariates, persons, groups)
     metric = Metric.implied_by(fixed, given.fixed_value("mu"), given.fixed_value("sigma"))
     # Fixed items set the scale, which frees the population's mean or SD.
-    has_origin, has_unit = what_is_fixed(fixed)
+    has_origin, has_unit = (set_by_items if itemset.has_slope_vectors else what_is_fixed)(fixed)
     joint = not (marginal or has_unit.any() or has_origin.any() or design is not None or groups)
 
     with LabelledModel(model=None) as model:
@@ -267,13 +271,17 @@ def irt_model(
         if itemset.scales:
             add_dim(model, "scale", pd.Index(itemset.scales.names))
         n_persons = weights.sum() if weights.ndim else data.shape[0]
-        items = ItemVariables(fixed, data, given, metric, joint, n_persons).create()
+        shared = data, given, metric, joint, n_persons
+        if itemset.has_slope_vectors:
+            items = WithSlopeVectors(fixed.on_predictor, *shared, fixed, weights).create()
+        else:
+            items = ItemVariables(fixed, *shared).create()
         has_origin = has_origin | _sums_to_zero(model, items, itemset)
         versions = differences.versions if differences else None
         if differences is not None:
             items = differences.create(items, fixed, given, metric)
         people = Population(data, given, metric, itemset, groups, weights)
-        mu, sigma = people.mean(design, free=has_origin), people.sigma(free=has_unit)
+        mu, sigma = people.mean(design, free=has_origin), people.sigma(fixed, free=has_unit)
         if not marginal:
             mu, sigma = people.abilities(mu, sigma), np.float64(1)
         given.check_used()

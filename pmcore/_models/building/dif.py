@@ -72,7 +72,7 @@ class Dif:
         }
 
     def _require_link(self, priors: Priors) -> None:
-        invariant = np.bincount(self.itemset.scale_of_item, ~np.array(self.versions.varies))
+        invariant = ~np.array(self.versions.varies) @ self.itemset.loads
         means_fixed = priors.fixed_value("mu") is not None
         for name, parameter in self.parameters.items():
             has_prior = priors.is_custom(name) or (self.shrunk and not priors.is_flat(name))
@@ -100,19 +100,21 @@ class Dif:
         estimated = np.isnan(fixed.values) & ~itemset.of_values(lambda p, _: p.shared)
         columns, slopes = (varies.cumsum() - 1)[versions.item], 0.0
         distribution = normal if self.shrunk else student
-        metric = metric.on(itemset.scale_of_item[varies])
+        metric = metric.on(itemset.scale_of_slope[varies, 0])
         for name, parameter in sorted(self.parameters.items(), key=lambda p: p[1].kind != "slope"):
             base, is_slope = name.removeprefix("dif_"), parameter.kind == "slope"
-            places = itemset.places[base].reshape(itemset.size, -1)[varies, 0]
+            by_scale = itemset.dims_of(base)[1] == "scale"
+            places = itemset.places[base].reshape(itemset.size, -1)[varies]
+            places = places if by_scale else places[:, 0]
             free = (places >= 0) & (estimated[places] | (not is_slope))
-            free = free & (np.arange(len(versions.groups)) > 0)[:, None]
+            free = free & (np.arange(len(versions.groups)) > 0).reshape(-1, *[1] * free.ndim)
             # A difference of two locations is centred at 0 wherever the abilities are.
             centred = replace(metric, centre=0.0) if parameter.kind == "location" else metric
             bounds = priors.bounds.get(name, parameter.support)
             default = default_prior(parameter, centred, slopes)._replace(bounds=bounds)
-            dims = ("group", "dif_item")
+            dims = ("group", "dif_item", "scale")[: free.ndim]
             whole = priors.partly_free(name, dims, free, 0.0, default, distribution=distribution)
-            slopes = whole if is_slope else slopes
-            added = whole[versions.group, columns] * varies[versions.item]
-            found[base] += added if found[base].ndim == 1 else added[:, None]
+            slopes = whole.sum(axis=2) if by_scale else whole if is_slope else slopes
+            added = (whole[versions.group, columns].T * varies[versions.item]).T
+            found[base] += added if found[base].ndim == added.ndim else added[:, None]
         return found

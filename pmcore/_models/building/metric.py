@@ -29,6 +29,10 @@ class Metric:
     @classmethod
     def implied_by(cls, fixed: Items, mu: np.ndarray | None, sigma: np.ndarray | None) -> "Metric":
         """Take it from a fixed population, or else from each scale's values that are not NaN."""
+        if fixed.set.has_slope_vectors:  # Scales that share items share a metric.
+            means = (None if v is None else np.mean(v, keepdims=True) for v in (mu, sigma))
+            known = np.linalg.norm(fixed.slope_matrix, axis=1)
+            return cls.implied_by(fixed.with_one_slope(known), *means)
         centres, units = np.array([_of_items(items) for items in fixed.by_scale.values()]).T
         return cls(_by_scale(centres, mu), _by_scale(units, sigma))
 

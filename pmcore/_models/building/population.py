@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 from pmcore._data.grouping import Grouping
 from pmcore._data.order import check_order
 from pmcore._data.responses import Responses
+from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._models.building.covariates import Design, warn_of_uncentred
 from pmcore._models.building.defaults import (
@@ -27,6 +28,7 @@ from pmcore._models.building.defaults import (
 from pmcore._models.building.labelled_data import Coder, add_data
 from pmcore._models.building.metric import Metric
 from pmcore._models.building.priors import Priors
+from pmcore._models.building.slope_vectors import free_correlations
 from pmcore._models.labels import add_dim
 from pmcore._models.likelihoods.correlated import as_rows, free_correlation, packed_covariance
 from pmcore._ops.arguments import for_persons
@@ -126,13 +128,16 @@ class Population:
             beta = beta[:, None]
         return mu + pt.dot(x, pt.broadcast_to(beta, shape))
 
-    def sigma(self, *, free: np.ndarray) -> TensorVariable:
+    def sigma(self, fixed: Items, *, free: np.ndarray) -> TensorVariable:
         """Return sigma as the likelihood takes it."""
         # A prior that the user gave the abilities has an SD of its own.
         replaced = "theta" in self.priors.given and not self.priors.is_flat("sigma")
         sigma = self._rows("sigma", free & (not replaced))
         if scales := self.itemset.scales:
-            sigma = packed_covariance(sigma, free_correlation(self.priors, pd.Index(scales.names)))
+            groups = self.groups.labels if self.groups else None
+            pairs = free_correlations(fixed, self.priors, 0 if groups is None else len(groups))
+            correlation = free_correlation(self.priors, pd.Index(scales.names), pairs, groups)
+            sigma = packed_covariance(sigma, correlation)
         return self._by_person(sigma)
 
     def abilities(self, mu: TensorVariable, sigma: TensorVariable) -> TensorVariable:

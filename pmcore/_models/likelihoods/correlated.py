@@ -81,7 +81,7 @@ def packed_covariance(sd: TensorVariable, correlation: TensorVariable) -> Tensor
 
 
 def free_correlation(
-    priors: Priors, names: pd.Index, free: np.ndarray | None = None, groups: pd.Index | None = None
+    priors: Priors, names: pd.Index, free: np.ndarray, groups: pd.Index | None
 ) -> TensorVariable:
     """Add a builder's ``correlation`` to the model in context, and return it packed.
 
@@ -89,7 +89,6 @@ def free_correlation(
     scales that they link must form blocks, and all other correlations are 0.
     """
     model, size, given = pm.modelcontext(None), len(names), priors.given.get("correlation")
-    free = np.ones((size, size), bool) if free is None else free
     add_dim(model, "scale_2", names)
     if priors.fixed_value("correlation") is not None:
         found = _packed(given, names)
