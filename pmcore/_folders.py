@@ -10,25 +10,39 @@ import shutil
 import stat
 import sys
 import tempfile
+from importlib import import_module
 from pathlib import Path
 
 
 def provide_cache_folders() -> None:
-    """Send the caches that cannot be written to a temporary folder, unless the user chose one.
+    """Import PyMC with a temporary folder for each cache that cannot be written.
 
-    The settings go in the environment, where spawned workers find them too.
+    A variable that the user has set is as it was afterwards. The others stay in the environment,
+    where spawned workers find them too.
     """
-    if os.name != "posix":
+    if not (settings := _settings()):
         return
-    home = os.path.expanduser("~")
+    own = {name: os.environ[name] for name in settings if name in os.environ}
+    os.environ.update(settings)
+    try:
+        import_module("pymc")
+    finally:
+        os.environ.update(own)
+
+
+def _settings() -> dict[str, str]:
+    if os.name != "posix":
+        return {}
+    home, settings = os.path.expanduser("~"), {}
     # Numba turns to this one if the install is read-only.
     if not _is_writable(os.environ.get("XDG_CACHE_HOME") or os.path.join(home, ".cache")):
-        os.environ["XDG_CACHE_HOME"] = _private_folder()
+        settings["XDG_CACHE_HOME"] = _private_folder()
     settled = "pytensor" in sys.modules or _has_compile_folder()
     if not settled and not _is_writable(os.path.join(home, ".pytensor")):
         folder = os.path.join(_private_folder(), "pytensor")
         flags = (os.environ.get("PYTENSOR_FLAGS"), f"base_compiledir='{folder}'")
-        os.environ["PYTENSOR_FLAGS"] = ",".join(filter(None, flags))
+        settings["PYTENSOR_FLAGS"] = ",".join(filter(None, flags))
+    return settings
 
 
 def _is_writable(folder: str) -> bool:

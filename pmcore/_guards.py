@@ -1,8 +1,8 @@
 """Shared by every layer: warnings, missing extras and requests too large for memory."""
 
 import importlib
+import inspect
 import os
-import sys
 import warnings
 from types import ModuleType
 
@@ -17,8 +17,8 @@ provide_cache_folders()
 
 def warn(message: str) -> None:
     """Warn at the user's own line."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
 

@@ -10,10 +10,10 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -27,7 +27,7 @@ _inside = threading.local()
 # What the calls under way hold, in all threads: running chains, and BLAS's limit.
 _lock = threading.Lock()
 _n_chains = _n_serial = 0
-_blas_limit: Any = None
+_blas_limit = ExitStack()
 
 
 def set_threads(n_threads: int | None) -> int | None:
@@ -64,9 +64,12 @@ def _process_threads() -> int:
     return min(_requested or default, allowed)
 
 
-def _inherited() -> dict[Any, Any]:
-    """Return the settings that multiprocessing hands to children, however it starts them."""
-    return multiprocessing.current_process()._config  # type: ignore[attr-defined]
+def _inherited() -> dict[tuple[str, int | None], int]:
+    """Return the settings that multiprocessing hands to children, however it starts them.
+
+    Their name is private. Without it, a child keeps to one thread.
+    """
+    return getattr(multiprocessing.current_process(), "_config", {})
 
 
 @contextmanager
@@ -99,10 +102,10 @@ def serial_blas() -> Iterator[None]:
     have one for each thread, which each fit restores. Working from a spare thread reaches only
     the first kind.
     """
-    global _n_serial, _blas_limit
+    global _n_serial
     with _lock:
         if not _n_serial:
-            _blas_limit = _in_spare_thread(lambda: _blas().limit(limits=1))
+            _in_spare_thread(lambda: _blas_limit.enter_context(_blas().limit(limits=1)))
         _n_serial += 1
     try:
         rest = [library["filepath"] for library in _blas().info() if library["num_threads"] != 1]
@@ -112,7 +115,7 @@ def serial_blas() -> Iterator[None]:
         with _lock:
             _n_serial -= 1
             if not _n_serial:
-                _in_spare_thread(_blas_limit.restore_original_limits)
+                _in_spare_thread(_blas_limit.close)
 
 
 def _in_spare_thread(function: Callable[[], _Result]) -> _Result:

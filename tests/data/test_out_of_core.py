@@ -1,5 +1,6 @@
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import dask
 import dask.array as da
@@ -12,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 from pmcore._data.convert import as_responses
 from pmcore._data.read import read_responses
-from pmcore._data.storage import banded_store, dense, parquet_store, zarr_store
+from pmcore._data.storage import banded_store, dense, parquet_store, spool, zarr_store
 from pmcore._data.storage.dask_store import DaskStore
 from pmcore._data.storage.memmap_store import MemmapStore
 from pmcore._data.stores import MemoryStore
@@ -109,6 +110,25 @@ def test_a_pass_decodes_each_band_once(kind, tmp_path, monkeypatch):
         store.read(start, start + 30)
     assert sorted(decoded) == list(range(len(store.edges) - 1))
     assert sum(block.nbytes for block in store._cache.values()) <= 6000
+
+
+@pytest.mark.parametrize("kind", ["zarr", "parquet"])
+@pytest.mark.parametrize("values", [Y, np.nan_to_num(Y)], ids=["bytes", "bits"])
+@pytest.mark.parametrize("disk", ["free", "small", "failing", "absent"])
+def test_later_passes_decode_only_what_found_no_room(kind, values, disk, tmp_path, monkeypatch):
+    if disk == "small":
+        monkeypatch.setattr(spool, "_room_in", lambda _: 1500)
+    elif disk == "absent":
+        monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "absent"))
+    store = open_lazily(values, kind, tmp_path)._store
+    if disk == "failing":
+        monkeypatch.setattr(store._spool._file, "flush", Mock(side_effect=OSError))
+    expected = np.nan_to_num(values, nan=255)
+    assert_array_equal(store.read(0, 3000), expected)
+    monkeypatch.setattr(store, "_decode", decode := Mock(wraps=store._decode))
+    assert_array_equal(store.read(0, 3000), expected)
+    assert_array_equal(store.take(np.arange(5, 3000, 7)), expected[5::7])
+    assert decode.called == (disk != "free")
 
 
 @pytest.mark.parametrize(

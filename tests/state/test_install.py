@@ -150,9 +150,17 @@ def test_the_users_own_folders_and_flags_are_kept(no_home, tmp_path):
         no_home.update({"HOME": os.devnull} | chosen)
         _folders.provide_cache_folders()
         assert no_home == {"HOME": os.devnull} | chosen
-    no_home.update(PYTENSORRC="", PYTENSOR_FLAGS="cxx=")
+
+
+def test_the_users_variables_outlast_an_import_that_needs_others(no_home, tmp_path, monkeypatch):
+    chosen = {"HOME": os.devnull, "XDG_CACHE_HOME": os.devnull, "PYTENSOR_FLAGS": "cxx="}
+    no_home.update(chosen)
+    seen = {}
+    monkeypatch.setattr(_folders, "import_module", lambda _: seen.update(no_home))
     _folders.provide_cache_folders()
-    assert no_home["PYTENSOR_FLAGS"].startswith(f"cxx=,base_compiledir='{tmp_path}")
+    assert seen["PYTENSOR_FLAGS"].startswith(f"cxx=,base_compiledir='{tmp_path}")
+    assert seen["XDG_CACHE_HOME"].startswith(str(tmp_path))
+    assert no_home.items() >= chosen.items()
 
 
 def test_a_cache_folder_that_others_can_write_to_is_not_used(no_home, tmp_path):

@@ -3,15 +3,19 @@
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+
+from pmcore._data.storage.spool import Spool
 
 _CACHE_BYTES = 2**26
 
 
 class BandedStore(ABC):
-    """A store that keeps its latest bands, so that an ascending pass decodes each one once."""
+    """A store that keeps its latest bands, so that an ascending pass decodes each one once.
+
+    If they do not all fit in that cache, later passes read them from a `Spool`.
+    """
 
     def __init__(self, edges: np.ndarray, n_items: int) -> None:
         self.edges = edges
@@ -28,8 +32,12 @@ class BandedStore(ABC):
         bounds = np.searchsorted(rows, self.edges)
         for band in np.flatnonzero(np.diff(bounds)).tolist():
             part = slice(bounds[band], bounds[band + 1])
-            # Unlike the default mode, "clip" writes straight into the output.
-            self._band(band).take(rows[part] - self.edges[band], 0, block[part], "clip")
+            own = rows[part] - self.edges[band]
+            if band not in self._cache and self._spool is not None and band in self._spool:
+                block[part] = self._spool.read(band, own, self.shape[1])
+            else:
+                # Unlike the default mode, "clip" writes straight into the output.
+                self._band(band).take(own, 0, block[part], "clip")
         return block
 
     @abstractmethod
@@ -45,6 +53,8 @@ class BandedStore(ABC):
                 for number, decoded in self._decode(band):
                     self._cache.pop(number, None)
                     self._cache[number] = decoded
+                    if self._spool is not None:
+                        self._spool.write(number, decoded)
                     self._evict()
             return self._cache[band]
 
@@ -55,12 +65,13 @@ class BandedStore(ABC):
 
     def _start_empty(self) -> None:
         self._cache: dict[int, np.ndarray] = {}
+        self._spool = Spool() if self.shape[0] * self.shape[1] > _CACHE_BYTES else None
         self._lock = threading.Lock()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Private attributes are working state, which a copy builds for itself.
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self._start_empty()

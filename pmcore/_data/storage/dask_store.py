@@ -2,21 +2,24 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pmcore._data.coding.encoder import Coding
+
+if TYPE_CHECKING:
+    from dask.array import Array
 
 
 @dataclass(frozen=True, eq=False)
 class DaskStore:
     """A lazily validated uint8 Dask array, in chunks of known size that span all items."""
 
-    array: Any
+    array: "Array"
 
     @classmethod
-    def of(cls, raw: Any, coding: Coding) -> "DaskStore":
+    def of(cls, raw: "Array", coding: Coding) -> "DaskStore":
         """Encode a Dask array of known shape, computing nothing."""
         if len(raw.chunks[1]) > 1:
             raw = raw.rechunk({0: "auto", 1: -1})
@@ -37,5 +40,6 @@ class DaskStore:
         return np.ascontiguousarray(self.array[rows].compute())
 
 
-def _encode_chunk(coding: Coding, chunk: np.ndarray, block_info: Any = None) -> np.ndarray:
+def _encode_chunk(coding: Coding, chunk: np.ndarray, block_info: dict | None = None) -> np.ndarray:
+    assert block_info is not None
     return coding.encode_matrix(chunk, range(*block_info[0]["array-location"][0]))

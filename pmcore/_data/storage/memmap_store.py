@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -31,6 +30,7 @@ class MemmapStore:
         """Describe a memory map, or any view of one."""
         # A view inherits the offset of the whole map, so its own comes from the addresses.
         whole = _owner(array)
+        assert isinstance(whole, np.memmap)
         offset = whole.offset + array.ctypes.data - whole.ctypes.data
         shape = array.shape[0], array.shape[1]
         return cls(str(whole.filename), shape, array.dtype, offset, array.strides, coding)
@@ -67,7 +67,7 @@ def is_on_disk(array: np.ndarray) -> bool:
     )
 
 
-def _owner(array: np.ndarray) -> Any:
+def _owner(array: np.ndarray) -> np.ndarray:
     while isinstance(array.base, np.ndarray):
         array = array.base
     return array

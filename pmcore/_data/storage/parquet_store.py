@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from itertools import groupby
 from operator import itemgetter
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,16 @@ from pmcore._data.storage.banded_store import BandedStore
 from pmcore._data.stores import MISSING
 from pmcore._guards import import_extra
 
+if TYPE_CHECKING:
+    from pyarrow import Array, ChunkedArray, RecordBatch
+    from pyarrow.parquet import ParquetFile
+
 _BAND_CELLS = 2**23
 _MIN_BAND_ROWS = 4096  # Each band costs a little for each column.
 _REACH = 8  # How many bands threads may be apart.
 
 
-def open_parquet(filename: str) -> Any:
+def open_parquet(filename: str) -> "ParquetFile":
     """Open a file so that it is read page by page, not a whole row group at a time."""
     parquet = import_extra("pyarrow.parquet", "formats", "Reading Parquet")
     return parquet.ParquetFile(filename, pre_buffer=False, buffer_size=2**16)
@@ -46,7 +50,7 @@ class ParquetStore(BandedStore):
 
     def _start_empty(self) -> None:
         super()._start_empty()
-        self._cursor: tuple[int, Iterator[Any]] | None = None
+        self._cursor: tuple[int, Iterator[RecordBatch]] | None = None
 
     def _decode(self, band: int) -> Iterator[tuple[int, np.ndarray]]:
         # A row group can only be read from its start, so the reader stays open between calls.
@@ -65,13 +69,13 @@ class ParquetStore(BandedStore):
         if band + 2 < len(self.edges):
             self._cursor = band + 1, batches
 
-    def _batches(self, first_group: int) -> Iterator[Any]:
+    def _batches(self, first_group: int) -> Iterator["RecordBatch"]:
         for filename, groups in groupby(self.groups[first_group:], key=itemgetter(0)):
             file = open_parquet(filename)
             for _, group in groups:
                 yield from file.iter_batches(self.height, [group], self.columns, use_threads=False)
 
-    def _encode(self, batch: Any, band: int) -> np.ndarray:
+    def _encode(self, batch: "RecordBatch", band: int) -> np.ndarray:
         rows = range(*self.edges[band : band + 2])
         block = np.empty((len(self.columns), len(rows)), np.uint8)
         for j, name in enumerate(self.columns):
@@ -79,7 +83,7 @@ class ParquetStore(BandedStore):
         return np.ascontiguousarray(block.T)
 
 
-def to_series(column: Any) -> pd.Series:
+def to_series(column: "Array | ChunkedArray") -> pd.Series:
     """Convert an Arrow column, keeping the meaning of 255 in bytes that also have nulls."""
     if str(column.type) == "uint8" and column.null_count:
         column = column.fill_null(MISSING)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from scipy import sparse
 from pmcore._data.coding.encoder import Coding
 from pmcore._data.coding.rules import MOST_CATEGORIES, Rule
 from pmcore._data.storage.dask_store import DaskStore
-from pmcore._data.stores import Block, MemoryStore, Store
+from pmcore._data.stores import Block, MemoryStore, Store, densify
 
 _READ_CELLS = 2**20
 
@@ -33,11 +32,11 @@ def codes_seen(store: Store) -> np.ndarray:
         return seen
     step = max(1, _READ_CELLS // m)
     for start in range(0, n, step):
-        seen = _mark(seen, store.read(start, min(start + step, n)))
+        seen = _mark(seen, densify(store.read(start, min(start + step, n))))
     return seen
 
 
-def _mark(seen: np.ndarray, block: Any) -> np.ndarray:
+def _mark(seen: np.ndarray, block: np.ndarray) -> np.ndarray:
     # Adding one turns a missing answer into 0.
     highest = int((block + np.uint8(1)).max(initial=0)) - 1
     seen = _grown(seen, highest)
@@ -79,7 +78,9 @@ def recode(
     return RecodedStore(store, coding)
 
 
-def _recode_block(block: Block, coding: Coding, rows: Any, spare: bool = False) -> Block:
+def _recode_block(
+    block: Block, coding: Coding, rows: pd.Index | range | np.ndarray, spare: bool = False
+) -> Block:
     if isinstance(block, np.ndarray):
         return coding.encode_matrix(block, rows, in_place=spare and block.flags.owndata)
     numbers = np.arange(block.shape[0], dtype=block.indptr.dtype).repeat(np.diff(block.indptr))

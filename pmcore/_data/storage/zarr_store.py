@@ -1,13 +1,17 @@
 """Responses in a Zarr array."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pmcore._data.coding.encoder import Coding
 from pmcore._data.storage.banded_store import BandedStore
 from pmcore._guards import warn
+
+if TYPE_CHECKING:
+    import xarray as xr
+    import zarr
 
 _MIN_BAND_CELLS = 2**22
 _MAX_BAND_CELLS = 200_000_000  # Three bands may be alive at once.
@@ -17,7 +21,12 @@ class ZarrStore(BandedStore):
     """A Zarr array or xarray's lazy view of one, decoded in bands of whole chunks."""
 
     def __init__(
-        self, array: Any, chunks: tuple[int, ...], coding: Coding, *, transposed: bool = False
+        self,
+        array: "zarr.Array | xr.DataArray",
+        chunks: tuple[int, ...],
+        coding: Coding,
+        *,
+        transposed: bool = False,
     ) -> None:
         self.array, self.coding, self.transposed = array, coding, transposed
         n, m = array.shape[:: -1 if transposed else 1]
@@ -27,7 +36,7 @@ class ZarrStore(BandedStore):
             n_parts = -(-height * m // _MAX_BAND_CELLS)
             warn(
                 f"Zarr chunks of {height:,} persons are too tall to hold for all {m:,} items, so "
-                f"each is decoded about {n_parts} times whenever the data is read. For speed, "
+                f"each is decoded about {n_parts} times when the data is first read. For speed, "
                 f"store chunks of about {max(1, _MIN_BAND_CELLS // m):,} persons and all items."
             )
             height = -(-height // n_parts)
