@@ -1,7 +1,5 @@
 """The one road from laid-out cells to Responses: declare, store, and infer what is left open."""
 
-from typing import Any
-
 import numpy as np
 
 from pmcore._data.coding.declare import declare
@@ -33,8 +31,14 @@ def encode(raw: Raw, coding: Coding) -> Responses:
             store = with_either_sign(raw.store, coding)
     _check_key_matched(store, coding)
     persons = check_persons(raw.persons)
-    described: dict[str, Any] = {"_person_data": raw.person_data, "_unlabelled": raw.unlabelled}
-    return Responses(store, persons, raw.items, coding.categories, **described)
+    return Responses(
+        store,
+        persons,
+        raw.items,
+        coding.categories,
+        _person_data=raw.person_data,
+        _unlabelled=raw.unlabelled,
+    )
 
 
 def _check_key_matched(store: Store, coding: Coding) -> None:

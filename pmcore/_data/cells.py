@@ -1,7 +1,7 @@
 """What one cell means, however it was typed."""
 
+from collections.abc import Sequence
 from numbers import Number
-from typing import Any
 from unicodedata import normalize
 
 import numpy as np
@@ -14,7 +14,7 @@ _WORDS: dict[str, float | None] = {
 }
 
 
-def meaning(cell: Any) -> float | str | None:
+def meaning(cell: object) -> float | str | None:
     """Reduce a cell to a number, to lower-case text, or to None if it is empty."""
     if isinstance(cell, bytes):
         cell = cell.decode(errors="replace")
@@ -32,12 +32,12 @@ def meaning(cell: Any) -> float | str | None:
         return text
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """Write a value or label as the user would type it."""
     return repr(value.item() if isinstance(value, np.generic) else value)
 
 
-def show_some(values: Any, limit: int = 5) -> str:
+def show_some(values: Sequence[object] | np.ndarray | pd.Index, limit: int = 5) -> str:
     """Write the first few of many values."""
     shown = ", ".join(show(value) for value in values[:limit])
     return shown if len(values) <= limit else f"{shown} and {len(values) - limit:,} more"

@@ -1,9 +1,9 @@
 """Turn whatever holds a user's responses into Responses."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 from pmcore._data.assemble import assemble
+from pmcore._data.coding.declare import Categories, Codes
 from pmcore._data.layout.containers import lay_out
 from pmcore._data.layout.options import Options
 from pmcore._data.responses import Responses
@@ -11,17 +11,17 @@ from pmcore._data.storage.pairs import Absent, Duplicates
 
 
 def as_responses(
-    data: Any,
+    data: object,
     *,
     person: Hashable | list[Hashable] | None = None,
     item: Hashable | None = None,
     response: Hashable | None = None,
     columns: Sequence[Hashable] | None = None,
-    missing: Any = None,
-    key: Any = None,
+    missing: Codes = None,
+    key: Codes = None,
     duplicates: Duplicates = "error",
     absent: Absent | None = None,
-    categories: Any = None,
+    categories: Categories = None,
     person_data: Sequence[Hashable] | None = None,
 ) -> Responses:
     """Validate and label answers, right/wrong or ordered.

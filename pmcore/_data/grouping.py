@@ -1,7 +1,7 @@
 """What arguments say of each person: their group, cluster, stratum or weight."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,10 +27,10 @@ class Grouping(NamedTuple):
         return read_grouping(groups, persons, "groups", self.labels).codes
 
 
-def person_column(value: Any, name: str, data: pd.DataFrame | None) -> Any:
+def person_column(value: object, name: str, data: pd.DataFrame | None) -> ArrayLike | pd.DataFrame:
     """Return an argument as it is, unless it names columns of the responses' ``person_data``."""
-    names = [value] if isinstance(value, str) else value
-    few = isinstance(names, list) and names and (data is None or len(names) != len(data))
+    names = [value] if isinstance(value, str) else value if isinstance(value, list) else []
+    few = names and (data is None or len(names) != len(data))
     if not (isinstance(value, str) or (name == "covariates" and few and isinstance(names[0], str))):
         return value
     if data is None or not set(names) <= set(data):
@@ -42,7 +42,7 @@ def person_column(value: Any, name: str, data: pd.DataFrame | None) -> Any:
     return data[value]
 
 
-def read_weights(value: Any, responses: Responses) -> np.ndarray:
+def read_weights(value: ArrayLike | str, responses: Responses) -> np.ndarray:
     """Return the persons' weights, given as numbers or as a column of their ``person_data``."""
     weights = person_column(value, "weights", responses.person_data)
     check_order(weights, responses.persons, "weights")
@@ -50,7 +50,7 @@ def read_weights(value: Any, responses: Responses) -> np.ndarray:
 
 
 def read_grouping(
-    values: Any, persons: pd.Index, name: str, known: pd.Index | None = None
+    values: ArrayLike | pd.Series, persons: pd.Index, name: str, known: pd.Index | None = None
 ) -> Grouping:
     """Read labels in sorted order or a categorical's own, or else as the ``known`` ones."""
     check_order(values, persons, name)
@@ -78,9 +78,10 @@ def read_grouping(
     return Grouping(places[codes], labels)
 
 
-def _series(values: Any) -> pd.Series:
-    if str(getattr(values, "dtype", "")).startswith("Enum"):
-        return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list()))
+def _series(values: ArrayLike | pd.Series) -> pd.Series:
+    dtype = getattr(values, "dtype", object())
+    if str(dtype).startswith("Enum") and hasattr(dtype, "categories"):  # That of polars.
+        return pd.Series(pd.Categorical(np.asarray(values), list(dtype.categories)))
     is_pandas = isinstance(values, pd.Series | pd.Index | pd.Categorical | list | tuple)
     return pd.Series(values if is_pandas else np.asarray(values))
 

@@ -1,7 +1,5 @@
 """The labels of persons and items, and the shape that they imply."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -42,7 +40,7 @@ def is_numbering(labels: pd.Index) -> bool:
     return isinstance(labels, pd.RangeIndex) and labels.start == 0 and labels.step == 1
 
 
-def tidy(labels: Any) -> pd.Index:
+def tidy(labels: pd.Index | pd.Series | np.ndarray | list) -> pd.Index:
     """Undo what a file did to labels: stray spaces, and whole numbers held as text or floats."""
     index = plain(pd.Index(labels))
     if index.dtype.kind == "f" and (np.abs(index) < 2**53).all() and (index % 1 == 0).all():

@@ -1,7 +1,5 @@
 """Values for each person or item go by position, so labels that say otherwise are refused."""
 
-from typing import Any
-
 import pandas as pd
 import xarray as xr
 
@@ -9,7 +7,7 @@ from pmcore._data.cells import show
 from pmcore._data.labels import plain
 
 
-def check_order(values: Any, labels: pd.Index, what: str, owner: str = "responses") -> None:
+def check_order(values: object, labels: pd.Index, what: str, owner: str = "responses") -> None:
     """Refuse labelled values that name the responses' own persons or items, but in other places."""
     if isinstance(values, xr.DataArray) and values.ndim:
         values = values.indexes.get(values.dims[0])

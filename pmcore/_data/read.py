@@ -3,9 +3,9 @@
 import os
 from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import Any
 
 from pmcore._data.assemble import assemble
+from pmcore._data.coding.declare import Categories, Codes
 from pmcore._data.files.binary import open_npy, open_zarr
 from pmcore._data.files.delimited import read_delimited
 from pmcore._data.files.encodings import with_encoding
@@ -30,8 +30,8 @@ def read_responses(
     item: Hashable | None = None,
     response: Hashable | None = None,
     columns: Sequence[Hashable] | None = None,
-    missing: Any = None,
-    key: Any = None,
+    missing: Codes = None,
+    key: Codes = None,
     duplicates: Duplicates = "error",
     absent: Absent | None = None,
     sep: str | None = None,
@@ -39,7 +39,7 @@ def read_responses(
     encoding: str | None = None,
     sheet: str | int | None = None,
     on_disk: bool = False,
-    categories: Any = None,
+    categories: Categories = None,
     person_data: Sequence[Hashable] | None = None,
 ) -> Responses:
     """Read answers from a file.

@@ -1,11 +1,12 @@
 """The labelled response matrix that every other layer works on."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
 from pmcore._data.stores import MISSING, RIGHT_WRONG, Store, densify
 from pmcore._guards import require_memory
@@ -39,7 +40,7 @@ class Responses:
     _store: Store
     persons: pd.Index
     items: pd.Index
-    categories: tuple[tuple[Any, ...], ...] = ()
+    categories: tuple[tuple[Hashable, ...], ...] = ()
     _unlabelled: bool = field(default=False, kw_only=True)  # The source could not label items.
     _person_data: pd.DataFrame | None = field(default=None, kw_only=True)
 
@@ -80,7 +81,7 @@ class Responses:
         """
         return pd.DataFrame(np.asarray(self), index=self.persons, columns=self.items, copy=False)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         if copy is False:
             raise ValueError("Responses cannot become an array without a copy.")
         n, m = self.shape

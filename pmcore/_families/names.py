@@ -184,6 +184,7 @@ def _as_printed(family: Family) -> str:
 
 
 def _subclasses(base: type) -> Iterator[type]:
-    for subclass in reversed(base.__subclasses__()):
+    subclasses: list[type] = base.__subclasses__()
+    for subclass in reversed(subclasses):
         yield subclass
         yield from _subclasses(subclass)

@@ -1,10 +1,10 @@
 """Turn the options `missing`, `key` and `categories` into a rule for each item."""
 
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Callable, Hashable, Iterable, Mapping, Set
 from dataclasses import replace
 from functools import cache
 from numbers import Integral
-from typing import Any
+from typing import TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,14 +17,21 @@ from pmcore._data.coding.rules import ANY_CODE, MOST_CATEGORIES, Meaning, Rule
 from pmcore._data.stores import RIGHT_WRONG
 from pmcore._guards import warn
 
+# One code or several, for all items or by item.
+Codes: TypeAlias = Hashable | Iterable[Hashable] | Mapping | pd.Series
+Categories: TypeAlias = str | int | Iterable[Hashable] | Mapping | pd.Series | None
+# Of one item's categories: nothing, "infer", their number, or their labels.
+Declaration: TypeAlias = str | int | tuple[Hashable, ...] | None
+T = TypeVar("T")
+
 _INFER = "infer"
 
 
 def declare(
     items: pd.Index,
-    missing: Any,
-    key: Any,
-    categories: Any,
+    missing: Codes,
+    key: Codes,
+    categories: Categories,
     own_order: Callable[[int], tuple | None],
 ) -> Coding:
     """Return the coding that the options declare.
@@ -49,32 +56,32 @@ def declare(
     return Coding.of(items, rules)
 
 
-def meanings(codes: Any) -> frozenset[Meaning]:
+def meanings(codes: Codes) -> frozenset[Meaning]:
     """Return the meanings of one code or of several, without those of an empty cell."""
-    listed = list(codes) if is_list_like(codes) else [codes]
+    listed = list(codes) if isinstance(codes, Iterable) and is_list_like(codes) else [codes]
     if isinstance(codes, Mapping) or any(map(is_list_like, listed)):
         raise TypeError(f"Expected a code or a flat list of codes, not {codes!r}.")
     return frozenset(m for m in map(meaning, listed) if m is not None)
 
 
-def mentioned(option: Any) -> frozenset[Meaning]:
+def mentioned(option: Codes) -> frozenset[Meaning]:
     """Return every code that `missing` declares, for whichever item."""
     parts = dict(option).values() if isinstance(option, Mapping | pd.Series) else [option]
     return frozenset().union(*map(meanings, parts))
 
 
-def scales_in(categories: Any) -> set[Any]:
+def scales_in(categories: Categories) -> set[Declaration]:
     """Return the distinct declarations in `categories`: None, "infer", counts and label tuples."""
-    by_item = isinstance(categories, Mapping) or _is_by_item(categories)
-    parts = dict(categories).values() if by_item else [categories]
+    given = categories.to_dict() if _is_by_item(categories) else categories
+    parts = given.values() if isinstance(given, Mapping) else [given]
     return {_scale(part) for part in {id(part): part for part in parts}.values()}
 
 
-def _is_by_item(option: Any) -> bool:
+def _is_by_item(option: Codes) -> TypeGuard[pd.Series]:
     return isinstance(option, pd.Series) and any(map(is_list_like, option))
 
 
-def _as_mapping(option: Any, items: pd.Index) -> Any:
+def _as_mapping(option: Codes, items: pd.Index) -> Codes:
     """Read a Series that is indexed by item as a mapping, and any other as a list."""
     if isinstance(option, pd.Series):
         named = not isinstance(option.index, pd.RangeIndex) and option.index.isin(items).any()
@@ -82,7 +89,7 @@ def _as_mapping(option: Any, items: pd.Index) -> Any:
     return option
 
 
-def _by_item(option: Any, items: pd.Index, name: str, read: Callable[[Any], Any]) -> list[Any]:
+def _by_item(option: Codes, items: pd.Index, name: str, read: Callable[[Codes], T]) -> list[T]:
     if not isinstance(option, Mapping):
         return [read(option)] * len(items)
     if unknown := _unknown(option, items):
@@ -96,19 +103,18 @@ def _by_item(option: Any, items: pd.Index, name: str, read: Callable[[Any], Any]
     return [given.get(str(item), others) for item in items]
 
 
-def _unknown(option: Any, items: pd.Index) -> list[Any]:
+def _unknown(option: Mapping, items: pd.Index) -> list[Hashable]:
     names = set(map(str, items))
-    return [item for item in dict(option) if item is not ... and str(item) not in names]
+    return [item for item in option if item is not ... and str(item) not in names]
 
 
-def _scale(given: Any) -> Any:
-    """Return None, "infer", a count, or a tuple of labels."""
+def _scale(given: object) -> Declaration:
     if given is None or (isinstance(given, str) and given == _INFER):
         return given
     if isinstance(given, Integral) and not isinstance(given, bool):
         _check_count(int(given))
         return int(given)
-    if is_list_like(given) and not isinstance(given, Set | Mapping):
+    if isinstance(given, Iterable) and is_list_like(given) and not isinstance(given, Set | Mapping):
         labels = tuple(x.item() if isinstance(x, np.generic) else x for x in given)
         if not any(map(is_list_like, labels)):
             _check_count(len(labels))
@@ -126,7 +132,7 @@ def _check_count(count: int) -> None:
         )
 
 
-def _rule(scale: Any, missing: frozenset, key: frozenset, order: tuple | None) -> Rule:
+def _rule(scale: Declaration, missing: frozenset, key: frozenset, order: tuple | None) -> Rule:
     if key or scale is None:
         return Rule(RIGHT_WRONG, missing, key)
     if order is not None:
@@ -139,7 +145,7 @@ def _rule(scale: Any, missing: frozenset, key: frozenset, order: tuple | None) -
         scale = _scale(labels)
     if not isinstance(scale, tuple):
         rule = Rule(ANY_CODE, missing, is_open=True)
-        return rule if scale == _INFER else replace(rule, count=scale)
+        return replace(rule, count=scale) if isinstance(scale, int) else rule
     found = [meaning(label) for label in scale]
     for label, value in zip(scale, found, strict=True):
         if value is None or value in missing:
@@ -156,7 +162,7 @@ def _rule(scale: Any, missing: frozenset, key: frozenset, order: tuple | None) -
     return Rule(scale, missing)
 
 
-def _keys(key: Any, items: pd.Index, mixed: bool) -> list[frozenset[Meaning]]:
+def _keys(key: Codes, items: pd.Index, mixed: bool) -> list[frozenset[Meaning]]:
     if isinstance(key, Set | pd.DataFrame):
         raise TypeError(
             f"key= cannot be a {type(key).__name__}. Pass a list in item order or a dict by item, "
@@ -164,8 +170,8 @@ def _keys(key: Any, items: pd.Index, mixed: bool) -> list[frozenset[Meaning]]:
         )
     if isinstance(key, xr.DataArray) and key.ndim == 1:
         key = key.to_series() if key.indexes else key.to_numpy()
-    by_position = isinstance(key, pd.Series) and isinstance(key.index, pd.RangeIndex)
-    if by_position and not pd.api.types.is_integer_dtype(items):
+    is_numbered = pd.api.types.is_integer_dtype(items)
+    if isinstance(key, pd.Series) and isinstance(key.index, pd.RangeIndex) and not is_numbered:
         key = key.tolist()
     if isinstance(key, pd.Series):
         if not key.index.is_unique:
@@ -179,7 +185,8 @@ def _keys(key: Any, items: pd.Index, mixed: bool) -> list[frozenset[Meaning]]:
         if unknown and all(keys):
             warn(f"key= names {show_some(unknown)}, which are not among the items read.")
         return keys
-    keys = [*map(meanings, key)] if is_list_like(key) else [meanings(key)] * len(items)
+    each = key if isinstance(key, Iterable) and is_list_like(key) else [key] * len(items)
+    keys = list(map(meanings, each))
     if len(keys) != len(items):
         raise ValueError(
             f"key= has {len(keys):,} answers for {len(items):,} items ({show_some(items)}). "
@@ -188,7 +195,9 @@ def _keys(key: Any, items: pd.Index, mixed: bool) -> list[frozenset[Meaning]]:
     return keys
 
 
-def _check_keys(keys: list, absent: list, scales: list, items: pd.Index, categories: Any) -> None:
+def _check_keys(
+    keys: list, absent: list, scales: list, items: pd.Index, categories: Categories
+) -> None:
     """Refuse a key that is incomplete, or that leaves `missing` or `categories` without effect."""
     lacking = [
         item

@@ -3,14 +3,15 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from pmcore._data.cells import meaning
 from pmcore._data.coding.lookup import INVALID, Lookup
-from pmcore._data.coding.refusals import InvalidResponseError, refusal
+from pmcore._data.coding.refusals import InvalidResponseError, Rows, refusal
 from pmcore._data.coding.rules import Rule
 from pmcore._data.stores import MISSING
 
@@ -50,7 +51,7 @@ class Coding:
         return tuple(rule.categories for rule in self.by_item)
 
     def encode_matrix(
-        self, values: np.ndarray, rows: Any, first_column: int = 0, *, in_place: bool = False
+        self, values: np.ndarray, rows: Rows, first_column: int = 0, *, in_place: bool = False
     ) -> np.ndarray:
         """Encode a matrix whose rows are named by `rows`, without a copy if it is encoded already.
 
@@ -70,7 +71,7 @@ class Coding:
             encoded[start : start + step] = codes
         return encoded
 
-    def encode_column(self, values: pd.Series, rows: Any, column: int) -> np.ndarray:
+    def encode_column(self, values: pd.Series, rows: Rows, column: int) -> np.ndarray:
         """Encode all answers to one item."""
         codes = self._encode(_unwrap(values), self._which(column))
         if (bad := _first_invalid(codes)) is not None:
@@ -78,7 +79,7 @@ class Coding:
         return codes
 
     def encode_pairs(
-        self, values: pd.Series, persons: Any, rows: np.ndarray, columns: np.ndarray
+        self, values: pd.Series, persons: Rows, rows: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
         """Encode a list of answers, each with its own row and column."""
         codes, step = np.empty(len(values), np.uint8), 4 * _CACHE_CELLS
@@ -101,10 +102,10 @@ class Coding:
     def _lookup(self) -> Lookup:
         return Lookup(self.rules, self.wrong)
 
-    def _which(self, columns: Any) -> Any:
+    def _which(self, columns: int | slice | np.ndarray) -> int | np.ndarray:
         return 0 if len(self.rules) == 1 else self.which[columns]
 
-    def _is_encoded(self, values: np.ndarray, which: Any) -> bool:
+    def _is_encoded(self, values: np.ndarray, which: int | np.ndarray) -> bool:
         """Tell whether a matrix can serve as a block just as it is."""
         if (
             np.ma.isMaskedArray(values)
@@ -118,8 +119,8 @@ class Coding:
             for start in range(0, len(values), step)
         )
 
-    def _encode(self, values: Any, which: Any) -> np.ndarray:
-        if np.ma.isMaskedArray(values):
+    def _encode(self, values: np.ndarray | ExtensionArray, which: int | np.ndarray) -> np.ndarray:
+        if isinstance(values, np.ma.MaskedArray):
             codes = self._encode(values.data, which)
             codes[np.ma.getmaskarray(values)] = MISSING
             return codes
@@ -133,7 +134,7 @@ class Coding:
             return self._lookup.encode(numbers[positions], which)
         return self._lookup.encode(numbers, which)[positions]
 
-    def _refusal(self, value: Any, rows: Any, row: int, column: int) -> InvalidResponseError:
+    def _refusal(self, value: object, rows: Rows, row: int, column: int) -> InvalidResponseError:
         rule = self.rules[self.which[column]]
         return refusal(value, rows, row, self.items[column], rule, self.wrong)
 
@@ -157,7 +158,7 @@ def _first_invalid(codes: np.ndarray) -> int | None:
     return int(invalid.argmax()) if invalid.any() else None
 
 
-def _factorize(values: Any) -> tuple[np.ndarray, Any]:
+def _factorize(values: np.ndarray | ExtensionArray) -> tuple[np.ndarray, np.ndarray | pd.Index]:
     if isinstance(values, pd.Categorical):
         return values.codes, values.categories
     if not isinstance(values, np.ndarray):
@@ -170,7 +171,7 @@ def _factorize(values: Any) -> tuple[np.ndarray, Any]:
     return positions.reshape(values.shape), distinct
 
 
-def _unwrap(values: pd.Series) -> Any:
+def _unwrap(values: pd.Series) -> np.ndarray | ExtensionArray:
     if isinstance(values.dtype, np.dtype):
         return np.ascontiguousarray(values.to_numpy())
     if isinstance(values.dtype, pd.CategoricalDtype):

@@ -5,7 +5,6 @@ others, and is refused if they leave a doubt.
 """
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -131,7 +130,7 @@ class _Codes:
             "item has these codes."
         )
 
-    def _for_item(self, j: int, value: Any, others: Any) -> str:
+    def _for_item(self, j: int, value: object, others: object) -> str:
         rest = "" if others is None else f", ...: {others!r}"
         return f"{{{show(self.items[j])}: {value}{rest}}}"
 

@@ -1,7 +1,6 @@
 """Rules as arrays, so that all items of a block are coded at once however they differ."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -43,7 +42,7 @@ class Lookup:
             [self.words.get(m, _TEXT) if isinstance(m, str) else m for m in meanings], float
         )
 
-    def keeps(self, values: np.ndarray, which: Any) -> bool:
+    def keeps(self, values: np.ndarray, which: int | np.ndarray) -> bool:
         """Tell whether bytes are their own codes."""
         if not self.starts_at_zero:
             return False
@@ -57,7 +56,7 @@ class Lookup:
             if ((single[which] >= 0) & (single[which] < count)).any()
         )
 
-    def encode(self, values: np.ndarray, which: Any) -> np.ndarray:
+    def encode(self, values: np.ndarray, which: int | np.ndarray) -> np.ndarray:
         """Return the position of each number, or MISSING, or INVALID."""
         codes = self._in_runs(values, which)
         for single, code in zip(self.values, self.codes, strict=True):
@@ -68,7 +67,7 @@ class Lookup:
             codes |= (values == MISSING).view(np.uint8) * np.uint8(MISSING)
         return codes
 
-    def _in_runs(self, values: np.ndarray, which: Any) -> np.ndarray:
+    def _in_runs(self, values: np.ndarray, which: int | np.ndarray) -> np.ndarray:
         first, count = self.first[which], self.count[which]
         if not count.ndim and count == 2:  # Two comparisons are quicker than a cast.
             high = values == int(first) + 1
@@ -83,7 +82,7 @@ class Lookup:
         return codes
 
 
-def _start_of_run(places: dict[Any, int]) -> int | None:
+def _start_of_run(places: dict[Meaning | None, int]) -> int | None:
     """Return the lowest code, if the categories are consecutive whole numbers within a byte."""
     first = next(iter(places), None)
     if not isinstance(first, float) or not 0 <= first <= MOST_CATEGORIES - len(places):
@@ -91,13 +90,13 @@ def _start_of_run(places: dict[Any, int]) -> int | None:
     return int(first) if places == {int(first) + k: k for k in range(len(places))} else None
 
 
-def _like(single: Any, values: np.ndarray) -> Any:
+def _like(single: np.ndarray, values: np.ndarray) -> np.ndarray | int:
     """Cast codes so that they are compared in the values' own precision, and quickly."""
-    if np.ndim(single) == 0 and values.dtype.kind in "iu" and single.is_integer():
+    if np.ndim(single) == 0 and values.dtype.kind in "iu" and float(single).is_integer():
         return int(single)
     return single.astype(np.float32) if values.dtype == np.float32 else single
 
 
-def _put(codes: np.ndarray, new: Any, where: np.ndarray) -> None:
+def _put(codes: np.ndarray, new: np.ndarray, where: np.ndarray) -> None:
     # Several times quicker than a masked assignment, which branches on every cell.
     codes ^= (codes ^ new) * where.view(np.uint8)

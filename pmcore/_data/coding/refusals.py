@@ -1,12 +1,15 @@
 """What to tell a user about a value that is not an answer."""
 
-from typing import Any
+from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from pmcore._data.cells import meaning, show, show_some
 from pmcore._data.coding.rules import Meaning, Rule
 
+# Persons' labels, or else their row numbers.
+Rows: TypeAlias = pd.Index | range | np.ndarray
 WHERE = "These are options of pmcore.as_responses and pmcore.read_responses."
 _LAYOUT = (
     "If the column is not an item, pass person= or columns=, or for a long table person=, item= "
@@ -21,11 +24,11 @@ class InvalidResponseError(ValueError):
 
 
 def refusal(
-    value: Any, rows: Any, row: int, item: Any, rule: Rule, wrong: int
+    value: object, rows: Rows, row: int, item: object, rule: Rule, wrong: int
 ) -> InvalidResponseError:
     """Name a value, its place, and the options that would give it a meaning."""
     place = f"person {show(rows[row])}" if isinstance(rows, pd.Index) else f"row {rows[row]}"
-    if rule.held is not None:
+    if rule.held is not None and isinstance(value, int | np.integer):
         value = rule.held[value]
     found = meaning(value)
     code = f"{found:.15g}" if isinstance(found, float) else show(value)

@@ -1,7 +1,8 @@
 """The rule by which one item's raw values are read."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from pmcore._data.cells import meaning
 from pmcore._data.stores import RIGHT_WRONG
@@ -33,19 +34,19 @@ class Rule:
         If the values are positions already, the labels that they stand for.
     """
 
-    categories: tuple[Any, ...] = RIGHT_WRONG
+    categories: tuple[Hashable, ...] = RIGHT_WRONG
     missing: frozenset[Meaning] = frozenset()
     key: frozenset[Meaning] = frozenset()
     is_open: bool = False
     count: int | None = None
-    held: tuple[Any, ...] | None = None
+    held: tuple[Hashable, ...] | None = None
 
     @property
     def is_right_wrong(self) -> bool:
         """Whether the values are scores, among which -1 may stand for 0."""
         return self.categories == RIGHT_WRONG and not self.key and self.held is None
 
-    def positions(self, wrong: int = 0) -> dict[Any, int]:
+    def positions(self, wrong: int = 0) -> dict[Meaning | None, int]:
         """Return the position of each value that is an answer, by its meaning."""
         if self.key:
             return dict.fromkeys(self.key, 1)

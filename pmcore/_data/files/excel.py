@@ -6,7 +6,8 @@ import zipfile
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
@@ -15,6 +16,9 @@ from pmcore._data.files.header import SAMPLE_ROWS, Header, locate_table, name_co
 from pmcore._data.layout.options import Options
 from pmcore._data.layout.table import Table
 from pmcore._guards import import_extra
+
+if TYPE_CHECKING:
+    from openpyxl.cell import Cell
 
 
 class _Formula(NamedTuple):
@@ -54,7 +58,9 @@ def read_excel(path: Path, sheet: str | int | None, header: Header, options: Opt
     return replace(table, column=lambda j: _computed(table.column(j)))
 
 
-def _mark_uncomputed(cells: pd.DataFrame, openpyxl: Any, path: Path, sheet: Any) -> pd.DataFrame:
+def _mark_uncomputed(
+    cells: pd.DataFrame, openpyxl: ModuleType, path: Path, sheet: str | int
+) -> pd.DataFrame:
     """Put a `_Formula` in each cell that would otherwise pass for empty or for 0."""
     with zipfile.ZipFile(path) as archive:
         sheets = (name for name in archive.namelist() if "worksheets/" in name)
@@ -62,7 +68,7 @@ def _mark_uncomputed(cells: pd.DataFrame, openpyxl: Any, path: Path, sheet: Any)
             return cells
         unopened = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
 
-    def read(data_only: bool) -> list[Any]:
+    def read(data_only: bool) -> list["Cell"]:
         with (
             path.open("rb") as stream,
             closing(openpyxl.load_workbook(stream, read_only=True, data_only=data_only)) as book,

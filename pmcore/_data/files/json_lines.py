@@ -1,11 +1,11 @@
 """JSON lines or a JSON array, in py-irt's layout or as the flat rows of a table."""
 
+import io
 import json
 from array import array
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
-from typing import Any
 from unicodedata import normalize
 
 import numpy as np
@@ -44,17 +44,18 @@ def read_json_lines(path: Path, encoding: Encoding, options: Options) -> Raw:
     return from_table(Table.from_pandas(frame, from_file=True), options)
 
 
-def _records(text: Any) -> Iterator[tuple[str, dict[str, Any]]]:
+def _records(text: io.TextIOBase) -> Iterator[tuple[str, dict[str, object]]]:
     """Yield each object with its place in the file."""
     for number, line in enumerate(text, 1):
         if line.lstrip().startswith("["):
             values = _parse(line + text.read(), number)
+            assert isinstance(values, list)
             yield from (_as_record(f"Entry {k}", value) for k, value in enumerate(values, 1))
         elif line.strip():
             yield _as_record(f"Line {number}", _parse(line.strip(), number))
 
 
-def _parse(text: str, line: int) -> Any:
+def _parse(text: str, line: int) -> object:
     try:
         # Objects become tuples of pairs, since a dict would hide a repeated item.
         return json.loads(text, object_pairs_hook=tuple)
@@ -63,7 +64,7 @@ def _parse(text: str, line: int) -> Any:
         raise ValueError(f"Line {line} is not JSON ({error.msg}). {_LAYOUT}") from None
 
 
-def _as_record(place: str, value: Any) -> tuple[str, dict[str, Any]]:
+def _as_record(place: str, value: object) -> tuple[str, dict[str, object]]:
     if not isinstance(value, tuple):
         raise ValueError(f"{place} is not a JSON object. {_LAYOUT}")
     record = dict(value)
@@ -72,10 +73,10 @@ def _as_record(place: str, value: Any) -> tuple[str, dict[str, Any]]:
     return place, record
 
 
-def _from_subjects(records: Iterator[tuple[str, dict[str, Any]]], options: Options) -> Raw:
+def _from_subjects(records: Iterator[tuple[str, dict[str, object]]], options: Options) -> Raw:
     options.allow("py-irt's layout", "person", "duplicates", "absent")
     subjects, counts, columns = [], [], array("i")
-    values: list[Any] = []
+    values: list[object] = []
     items: dict[str, int] = {}
     fields = list(map(str, options.person_columns)) or ["subject_id"]
     for place, record in records:

@@ -4,7 +4,6 @@ import re
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -121,7 +120,7 @@ class _Parts:
         asked += options.person_data or ()
         used = {names[j] for name in asked for j in table.matches(name)}
         # pandas stores a frame's index as extra columns, or as a description if it is a range.
-        described: list[Any] = (self.schema.pandas_metadata or {}).get("index_columns", [])
+        described = (self.schema.pandas_metadata or {}).get("index_columns", [])
         levels = [name for name in described if name in names]
         if long or used.intersection(levels):
             levels = [name for name in levels if name.startswith("__") and name not in used]

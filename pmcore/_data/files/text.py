@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, BinaryIO, NamedTuple, cast
 
 from pmcore._guards import import_extra
 
@@ -52,31 +52,32 @@ class _Visible(io.TextIOBase):
 
 
 @contextmanager
-def open_text(path: Path, encoding: Encoding) -> Iterator[Any]:
+def open_text(path: Path, encoding: Encoding) -> Iterator[io.TextIOBase]:
     """Open a file as text, with every kind of line end read as a newline."""
     with open_bytes(path) as stream, io.TextIOWrapper(stream, *encoding) as text:
         yield _Visible(text)
 
 
 @contextmanager
-def open_bytes(path: Path) -> Iterator[Any]:
+def open_bytes(path: Path) -> Iterator[BinaryIO]:
     """Open a file, unpacking it if it is compressed."""
     with ExitStack() as stack:
-        stream: Any = stack.enter_context(path.open("rb"))
-        magic = stream.peek(10)[:10]
+        file = stack.enter_context(path.open("rb"))
+        stream: io.BufferedIOBase | IO[bytes] = file
+        magic = file.peek(10)[:10]
         if magic.startswith(b"\x1f\x8b"):
-            stream = gzip.GzipFile(fileobj=stream)
+            stream = gzip.GzipFile(fileobj=file)
         elif magic.startswith(b"BZh") and magic.endswith(b"1AY&SY"):
-            stream = bz2.BZ2File(stream)
+            stream = bz2.BZ2File(file)
         elif magic.startswith(b"\xfd7zXZ"):
-            stream = stack.enter_context(lzma.open(stream))
+            stream = stack.enter_context(lzma.open(file))
         elif magic.startswith(b"\x28\xb5\x2f\xfd"):
             arrow = import_extra("pyarrow", "formats", "Reading Zstandard")
-            stream = arrow.input_stream(stream, compression="zstd")
+            stream = arrow.input_stream(file, compression="zstd")
         elif magic.startswith(b"PK\x03\x04"):
-            archive = stack.enter_context(zipfile.ZipFile(stream))
+            archive = stack.enter_context(zipfile.ZipFile(file))
             names = [n for n in archive.namelist() if n[-1] != "/" and "__MACOSX/" not in n]
             if len(names) != 1:
                 raise ValueError(f"The archive holds {len(names)} files. Unpack the one to read.")
             stream = archive.open(names[0])
-        yield stack.enter_context(stream)
+        yield cast(BinaryIO, stack.enter_context(stream))

@@ -1,6 +1,8 @@
 """Arrays of every kind: NumPy, memory-mapped, Zarr, Dask and xarray."""
 
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -17,15 +19,19 @@ from pmcore._data.storage.memmap_store import MemmapStore, is_on_disk
 from pmcore._data.storage.zarr_store import ZarrStore
 from pmcore._data.stores import MemoryStore, Store
 
+if TYPE_CHECKING:
+    import dask.array as da
+    import zarr
 
-def library_of(data: Any) -> str:
+
+def library_of(data: object) -> str:
     """Name the package that an object comes from, without importing any."""
     return type(data).__module__.partition(".")[0]
 
 
-def is_transposed(dims: Any) -> bool:
+def is_transposed(dims: Sequence[Hashable]) -> bool:
     """Tell whether dimension names say that the rows are items."""
-    return dims is not None and len(dims) == 2 and (dims[0] == "item" or dims[1] == "person")
+    return len(dims) == 2 and (dims[0] == "item" or dims[1] == "person")
 
 
 def from_data_array(data: xr.DataArray, options: Options) -> Raw:
@@ -39,43 +45,62 @@ def from_data_array(data: xr.DataArray, options: Options) -> Raw:
 
 
 def from_array(
-    data: Any,
+    data: object,
     options: Options,
     persons: pd.Index | None = None,
     items: pd.Index | None = None,
 ) -> Raw:
     """Lay out an array, leaving it where it is if that is not in memory."""
     options.allow("an array")
-    library = library_of(data)
-    if library == "dask" and np.isnan(data.shape).any():
-        data = data.copy().compute_chunk_sizes()
-    elif library not in ("dask", "zarr"):
-        data = _as_array(data)
-    check_shape(data.shape)
-    transposed = library == "zarr" and is_transposed(dimension_names(data))
-    values = data
-    if library == "zarr" and (decoded := decode(data, options)) is not None:
-        persons, items = map(decoded.indexes.get, decoded.dims[:: -1 if transposed else 1])
-        values = decoded.variable
-    n, m = data.shape[:: -1 if transposed else 1]
-    rows = pd.RangeIndex(n) if persons is None else persons
+    if library_of(data) == "zarr":
+        return _from_zarr(cast("zarr.Array", data), options, persons, items)
+    if library_of(data) == "dask":
+        lazy = cast("da.Array", data)
+        lazy = lazy.copy().compute_chunk_sizes() if np.isnan(lazy.shape).any() else lazy
+        return _labelled(lazy.shape, persons, items, partial(DaskStore.of, lazy))
+    array = _as_array(data)
 
     def store(coding: Coding) -> Store:
-        if library == "dask":
-            return DaskStore.of(data, coding)
-        if library == "zarr":
-            return probe(ZarrStore(values, data.chunks, coding, transposed=transposed))
-        if is_on_disk(data):
-            return probe(MemmapStore.of(data, coding))
-        cells = data if np.ma.isMaskedArray(data) else np.asarray(data)
+        if is_on_disk(array):
+            return probe(MemmapStore.of(array, coding))
+        cells = array if np.ma.isMaskedArray(array) else np.asarray(array)
+        rows = pd.RangeIndex(len(array)) if persons is None else persons
         return MemoryStore(coding.encode_matrix(cells, rows))
 
+    return _labelled(array.shape, persons, items, store)
+
+
+def _from_zarr(
+    array: "zarr.Array", options: Options, persons: pd.Index | None, items: pd.Index | None
+) -> Raw:
+    check_shape(array.shape)
+    transposed = is_transposed(dimension_names(array))
+    order = slice(None, None, -1 if transposed else 1)
+    if (decoded := decode(array, options)) is not None:
+        persons, items = map(decoded.indexes.get, decoded.dims[order])
+    values = array if decoded is None else decoded.variable
+
+    def store(coding: Coding) -> Store:
+        return probe(ZarrStore(values, array.chunks, coding, transposed=transposed))
+
+    return _labelled(array.shape[order], persons, items, store)
+
+
+def _labelled(
+    shape: tuple[int, ...],
+    persons: pd.Index | None,
+    items: pd.Index | None,
+    store: Callable[[Coding], Store],
+) -> Raw:
+    """Give numbers to the persons and items that have no labels."""
+    check_shape(shape)
+    rows = pd.RangeIndex(shape[0]) if persons is None else persons
     if items is None:
-        return Raw(rows, pd.RangeIndex(m), store, unlabelled=True)
+        return Raw(rows, pd.RangeIndex(shape[1]), store, unlabelled=True)
     return Raw(rows, check_items(items), store)
 
 
-def _as_array(data: Any) -> np.ndarray:
+def _as_array(data: object) -> np.ndarray:
     if isinstance(data, np.ndarray):
         array = data
     else:

@@ -1,8 +1,9 @@
 """Choose the layout for whatever holds a user's responses in memory."""
 
 import os
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, TypeGuard, cast
 
 import pandas as pd
 import xarray as xr
@@ -17,8 +18,11 @@ from pmcore._data.layout.sparse import from_sparse
 from pmcore._data.layout.table import Table
 from pmcore._data.layout.tables import from_table
 
+if TYPE_CHECKING:
+    import polars
 
-def lay_out(data: Any, options: Options) -> Raw:
+
+def lay_out(data: object, options: Options) -> Raw:
     """Find the persons, items and answers in any container."""
     if isinstance(data, str | os.PathLike):
         raise TypeError(f"To read a file, pass pmcore.read_responses({str(data)!r}).")
@@ -44,7 +48,7 @@ def lay_out(data: Any, options: Options) -> Raw:
         return from_sparse(data, options)
     library, kind = library_of(data), type(data).__name__
     if library == "polars" and kind == "DataFrame":
-        return from_table(Table.from_polars(data), options)
+        return from_table(Table.from_polars(cast("polars.DataFrame", data)), options)
     if library == "polars" and kind == "LazyFrame":
         raise TypeError("Collect the LazyFrame first: pass data.collect().")
     if library == "dask" and kind == "DataFrame":
@@ -54,7 +58,7 @@ def lay_out(data: Any, options: Options) -> Raw:
     return from_array(data, options)
 
 
-def is_stacked(data: Any, item: Any = None) -> bool:
+def is_stacked(data: object, item: Hashable = None) -> TypeGuard[pd.Series]:
     """Tell whether a Series holds the answers of a long table, indexed by person and item."""
     return (
         isinstance(data, pd.Series)

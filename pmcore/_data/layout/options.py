@@ -3,12 +3,12 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, get_args
+from typing import get_args
 
 import pandas as pd
 
 from pmcore._data.cells import meaning
-from pmcore._data.coding.declare import mentioned, scales_in
+from pmcore._data.coding.declare import Categories, Codes, Declaration, mentioned, scales_in
 from pmcore._data.coding.rules import Meaning
 from pmcore._data.storage.pairs import Absent, Duplicates
 
@@ -23,11 +23,11 @@ class Options:
     item: Hashable | None = None
     response: Hashable | None = None
     columns: Sequence[Hashable] | None = None
-    missing: Any = None
-    key: Any = None
+    missing: Codes = None
+    key: Codes = None
     duplicates: Duplicates = "error"
     absent: Absent | None = None
-    categories: Any = None
+    categories: Categories = None
     person_data: Sequence[Hashable] | None = None
 
     def __post_init__(self) -> None:
@@ -72,7 +72,7 @@ class Options:
         return any(isinstance(scale, str | int) for scale in self._scales)
 
     @cached_property
-    def _scales(self) -> set[Any]:
+    def _scales(self) -> set[Declaration]:
         return scales_in(self.categories)
 
     def names_item(self, name: Hashable) -> bool:
@@ -90,5 +90,5 @@ class Options:
                 raise ValueError(f"{name}= does not apply to {what}. Leave it out.")
 
 
-def _is_default(value: Any, default: Any) -> bool:
+def _is_default(value: object, default: object) -> bool:
     return value is None or (isinstance(value, str) and value == default)

@@ -1,7 +1,7 @@
 """Answers that come one person at a time: Series, dicts, and lists of them."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from pmcore._data.layout.roles import ID_NAME
 _RECORD = Mapping | pd.Series | xr.DataArray
 
 
-def is_record(data: Any) -> bool:
+def is_record(data: object) -> bool:
     """Tell whether the labels of one-dimensional data are those of items, not of persons."""
     if isinstance(data, xr.DataArray):
         return data.dims == ("item",)
@@ -25,12 +25,12 @@ def is_record(data: Any) -> bool:
     return isinstance(data, Mapping)
 
 
-def are_records(data: Any) -> bool:
+def are_records(data: object) -> TypeGuard[Sequence]:
     """Tell whether a list holds rows that carry their own item labels."""
     return isinstance(data, list | tuple) and any(map(_has_labels, data))
 
 
-def to_frame(records: Any) -> pd.DataFrame:
+def to_frame(records: Sequence) -> pd.DataFrame:
     """Align persons' answers by item label."""
     if not all(isinstance(record, _RECORD) for record in records):
         raise TypeError(
@@ -57,13 +57,13 @@ def to_frame(records: Any) -> pd.DataFrame:
     return frame
 
 
-def _has_labels(row: Any) -> bool:
+def _has_labels(row: object) -> bool:
     if isinstance(row, xr.DataArray):
         return bool(row.indexes)
     return isinstance(row, Mapping | pd.Series)
 
 
-def _to_series(record: Any) -> pd.Series:
+def _to_series(record: Mapping | pd.Series | xr.DataArray) -> pd.Series:
     if isinstance(record, xr.DataArray):
         # Picking one person out of a matrix leaves the label as a scalar coordinate.
         scalars = {name: c.item() for name, c in record.coords.items() if c.ndim == 0}

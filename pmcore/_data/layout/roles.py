@@ -1,12 +1,12 @@
 """Which columns of a table hold the persons, the items and the answers."""
 
 import re
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
 
 from pandas.api.types import is_list_like
 
 from pmcore._data.cells import meaning, show, show_some
+from pmcore._data.coding.rules import Meaning
 from pmcore._data.layout.options import Options
 from pmcore._data.layout.raw import order_of
 from pmcore._data.layout.table import Table
@@ -21,7 +21,7 @@ _SAMPLE = 1000
 _MOST_CHOICES = 30
 
 
-def names_long_table(names: Iterable[Any], options: Options) -> bool:
+def names_long_table(names: Iterable[Hashable], options: Options) -> bool:
     """Tell whether names include those of a long table's items and answers."""
     folded = {str(name).strip().casefold() for name in names}
     item = "item" if options.item is None else options.item
@@ -112,7 +112,7 @@ def _guess_ids(table: Table, options: Options, items: list[int]) -> list[int]:
     return []
 
 
-def _may_be_choices(values: list[Any], name: Any, key: Any) -> bool:
+def _may_be_choices(values: list[Meaning], name: Hashable, key: object) -> bool:
     """Tell whether a key gives a column's values a meaning, whatever they are."""
     if isinstance(key, Mapping) and ... not in key:
         return str(name) in map(str, key)
@@ -121,7 +121,7 @@ def _may_be_choices(values: list[Any], name: Any, key: Any) -> bool:
     return True
 
 
-def _cannot_be_answers(values: list[Any], name: Any, options: Options) -> bool:
+def _cannot_be_answers(values: list[Meaning], name: Hashable, options: Options) -> bool:
     """Judge the values of a first column in which none repeats."""
     others = [value for value in values if value not in options.answer_codes and value != MISSING]
     if all(isinstance(value, str) for value in values):

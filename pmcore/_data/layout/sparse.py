@@ -1,8 +1,8 @@
 """SciPy's sparse matrices."""
 
-from typing import Any
-
+import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pmcore._data.coding.encoder import Coding
 from pmcore._data.labels import check_shape
@@ -12,7 +12,7 @@ from pmcore._data.storage.pairs import Pairs
 from pmcore._data.stores import Store
 
 
-def from_sparse(matrix: Any, options: Options) -> Raw:
+def from_sparse(matrix: sparse.sparray | sparse.spmatrix, options: Options) -> Raw:
     """Lay out a sparse matrix, whose stored zeros are answers."""
     options.allow("a sparse matrix", "duplicates", "absent")
     check_shape(matrix.shape)
@@ -34,7 +34,7 @@ def from_sparse(matrix: Any, options: Options) -> Raw:
     return Raw(persons, items, store, unlabelled=True)
 
 
-def _lost_its_zeros(values: Any, coding: Coding) -> bool:
+def _lost_its_zeros(values: np.ndarray, coding: Coding) -> bool:
     rules = [rule for rule in coding.rules if 0 in rule.positions()]
     lowest = {code for rule in rules for code in {0, -1} - rule.missing}
     return bool(rules) and not any((values == code).any() for code in lowest)

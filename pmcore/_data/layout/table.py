@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
 from pmcore._data.cells import show, show_some
 from pmcore._data.labels import plain
 from pmcore._data.stores import MISSING
+
+if TYPE_CHECKING:
+    import polars
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Table:
         return cls(plain(frame.columns), lambda j: frame.iloc[:, j], frame.index, from_file)
 
     @classmethod
-    def from_polars(cls, frame: Any) -> "Table":
+    def from_polars(cls, frame: "polars.DataFrame") -> "Table":
         """Wrap a polars DataFrame, without needing pyarrow."""
 
         def column(position: int) -> pd.Series:
@@ -35,7 +38,7 @@ class Table:
             if str(values.dtype) == "UInt8":
                 values = values.fill_null(MISSING)
             if str(values.dtype).startswith("Enum"):
-                labels = values.dtype.categories.to_list()
+                labels = cast("polars.Enum", values.dtype).categories.to_list()
                 codes = values.to_physical().cast(int).fill_null(-1).to_numpy()
                 return pd.Series(pd.Categorical.from_codes(codes, labels, ordered=True))
             return pd.Series(values.to_numpy(), copy=False)

@@ -1,23 +1,28 @@
 """Zarr arrays, with the labels and the missing values that xarray reads in them."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import xarray as xr
 
 from pmcore._data.layout.options import Options
 from pmcore._guards import warn
 
+if TYPE_CHECKING:
+    import zarr
+    from zarr.abc.store import Store
+
 _CODING_ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 
 
-def dimension_names(array: Any) -> Any:
+def dimension_names(array: "zarr.Array") -> Sequence[str | None]:
     """Return an array's dimension names, from wherever its format version keeps them."""
     names = getattr(getattr(array, "metadata", None), "dimension_names", None)
-    return names or array.attrs.get("_ARRAY_DIMENSIONS")
+    return names or cast(list[str], array.attrs.get("_ARRAY_DIMENSIONS", []))
 
 
-def decode(array: Any, options: Options) -> xr.DataArray | None:
+def decode(array: "zarr.Array", options: Options) -> xr.DataArray | None:
     """Open an array lazily through xarray, if it is laid out for that."""
     dims = dimension_names(array)
     place = _place_in_group(array) if dims and None not in dims else None
@@ -43,7 +48,7 @@ def decode(array: Any, options: Options) -> xr.DataArray | None:
     return xr.decode_cf(xr.Dataset(variables), decode_coords=False)[name]
 
 
-def _place_in_group(array: Any) -> tuple[Any, str, str] | None:
+def _place_in_group(array: "zarr.Array") -> tuple["Store | str", str, str] | None:
     """Return the store, the group and the name of an array that belongs to a group."""
     if array.path:
         group, _, name = array.path.rpartition("/")

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cache, partial
 from numbers import Real
 from pathlib import Path
@@ -192,7 +192,7 @@ def _translate(frame: pd.DataFrame, layout: str, family: np.ndarray, constant: f
         return np.full(len(frame), "")
     if layout == "mirt" and frame.columns.str.fullmatch(r"(items\.)?(a|b|b_\d+)").any():
         raise ValueError(f"mirt's default table has a1 and d, and no a or b. {advice(frame)}")
-    translations = {
+    translations: dict[str, Callable[[pd.DataFrame, np.ndarray], np.ndarray]] = {
         "mirt": mirt.from_mirt,
         "mirt_irt": mirt.from_mirt_irt,
         "tam": tam.from_tam,
