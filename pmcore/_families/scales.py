@@ -106,7 +106,7 @@ def _memberships(scales: object, items: pd.Index) -> pd.Series:
     if isinstance(scales, pd.Series) and scales.index.isin(items).all() and scales.index.is_unique:
         given = scales.reindex(items)
     elif isinstance(scales, Mapping):
-        if all(map(is_list_like, scales.values())) and not items.isin(list(scales)).any():
+        if all(map(is_list_like, scales.values())) and not items.isin(list(scales)).all():
             by_item: dict[object, list[object]] = {}
             for name, members in scales.items():
                 for item in members:

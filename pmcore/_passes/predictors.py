@@ -159,6 +159,18 @@ def _in_lanes(values: np.ndarray) -> np.ndarray:
     return found
 
 
+def own_axes(
+    items: Items, mean: np.ndarray, covariance: np.ndarray, centre: float, spread: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each predictor's slope and offset on an axis where persons have this centre and SD."""
+    vectors = items.slope_matrix
+    sd = np.sqrt((vectors @ covariance * vectors).sum(axis=1)) + 1e-6
+    # An item on one scale keeps that scale's direction, so that a reversed key shows.
+    is_reversed = (vectors.sum(axis=1) < 0) & (not items.set.has_slope_vectors)
+    slopes = np.where(is_reversed, -sd, sd) / spread
+    return slopes, vectors @ mean - slopes * centre
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PredictorCounts(Counts):
     """Counts on the items' predictors, and the ``slope_gradient`` that those cannot tell.
@@ -176,11 +188,9 @@ class PredictorCounts(Counts):
         return self
 
     def curves(self, items: Items, centre: float, spread: float) -> tuple[np.ndarray, Axes]:
-        """Give each item its own axis: its predictor, with the population's centre and spread."""
-        slopes = items.slope_matrix
-        sd = np.sqrt((slopes @ self.covariance * slopes).sum(axis=1, keepdims=True)) + 1e-6
-        sd *= np.where(slopes.sum(axis=1, keepdims=True) < 0, -1, 1)
-        nodes = centre + spread * (self.nodes - (slopes @ self.mean)[:, None]) / sd
+        """Give each item its `own_axes`."""
+        slopes, offsets = own_axes(items, self.mean, self.covariance, centre, spread)
+        nodes = (self.nodes - offsets[:, None]) / slopes[:, None]
         groups = items.set.groups
         axes = [(g, slice(k, k + 1), nodes[item]) for g in groups for k, item in enumerate(g.items)]
         return items.on_predictor.log_probabilities(self.nodes), axes

@@ -4,7 +4,7 @@ Expectation propagation gives each person a normal approximation, whose cost gro
 square of the scales. Unless the integral may be "rough", points around it then make it exact.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
@@ -44,6 +44,8 @@ _POINTS_A_DRAW = 64
 # Pieces of rows hold about this many numbers an array, which keeps them in the processor's cache.
 _PIECE = 1 << 16
 _NEWTON_STEPS, _DIFFERENCE = 30, 1e-2
+# What the kernels may add to: counts, or else a table of derivatives, and the items' gradients.
+_NO_OUTPUTS = NO_CELLS, NO_DERIVATIVES, NO_SCORES
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +85,10 @@ class OnFactors(Integrator[MultiNormal]):
             return Rule(self.specific, 1, _POINTS // 2 * more)
         return Rule(self.specific, min(4 ** (n_general + 1), _POINTS) * more, _INNER_POINTS)
 
+    @property
+    def _n_points(self) -> int:
+        return 1 if self.accuracy == "rough" else self.rule.size
+
     def _pieces(
         self, block: Block, population: MultiNormal, n_points: int
     ) -> Iterator[tuple[slice, Answers, Normals]]:
@@ -97,7 +103,7 @@ class OnFactors(Integrator[MultiNormal]):
         answers: Answers,
         prior: Normals,
         weights: PerPerson = 1.0,
-        outputs: tuple[np.ndarray, ...] = (NO_CELLS, NO_DERIVATIVES, NO_SCORES),
+        outputs: tuple[np.ndarray, ...] = _NO_OUTPUTS,
     ) -> tuple[Normals, np.ndarray]:
         n, tables, (cells, derivatives, scores) = len(answers.codes), self.tables, outputs
         found = Normals(
@@ -112,7 +118,11 @@ class OnFactors(Integrator[MultiNormal]):
         return lattice.weigh(self.tables, answers, prior, near, rule, seeds)
 
     def _integrate(
-        self, answers: Answers, prior: Normals, weights: PerPerson, outputs: tuple[np.ndarray, ...]
+        self,
+        answers: Answers,
+        prior: Normals,
+        weights: PerPerson = 1.0,
+        outputs: tuple[np.ndarray, ...] = _NO_OUTPUTS,
     ) -> tuple[Normals, np.ndarray]:
         """Return the posteriors' moments and the log-likelihoods, and add to the ``outputs``."""
         if self.accuracy == "rough":
@@ -131,8 +141,7 @@ class OnFactors(Integrator[MultiNormal]):
             cells, scores = self.tables.empty_cells(), np.zeros((1, self.items.set.n_values + 1))
         theta, variance, gradient = np.empty((3, n, size))
         loglik, information = np.empty(n), np.empty((n * (weights is not None), one.size), "f4")
-        n_points = 1 if self.accuracy == "rough" else self.rule.size
-        for rows, answers, prior in self._pieces(block, population, n_points):
+        for rows, answers, prior in self._pieces(block, population, self._n_points):
             share = 1.0 if weights is None else cut(weights, rows)
             found, loglik[rows] = self._integrate(
                 answers, prior, share, (cells, NO_DERIVATIVES, scores)
@@ -152,18 +161,13 @@ class OnFactors(Integrator[MultiNormal]):
         """Return each person's ability and log-likelihood."""
         return Estimates(**run_pass(store, self._block, population, None).rows)
 
-    def covariances(self, store: Store, population: MultiNormal) -> np.ndarray:
-        """Return persons x scales x scales of posterior covariances."""
-        return run_pass(store, self._covariances, population).rows["covariance"]
+    def normals(self, store: Store, population: MultiNormal, *, at_modes: bool = False) -> Normals:
+        """Return the posteriors' means and covariances, or their modes and inverse curvatures."""
+        return Normals(**run_pass(store, self._modes if at_modes else self._means, population).rows)
 
-    def _covariances(self, block: Block, population: MultiNormal) -> Sums:
-        parts = [
-            self._integrate(answers, prior, 1.0, (NO_CELLS, NO_DERIVATIVES, NO_SCORES))[
-                0
-            ].covariance
-            for _, answers, prior in self._pieces(block, population, self.rule.size)
-        ]
-        return Sums({}, {"covariance": np.concatenate(parts)})
+    def _means(self, block: Block, population: MultiNormal) -> Sums:
+        parts = self._pieces(block, population, self._n_points)
+        return _joined(self._integrate(answers, prior)[0] for _, answers, prior in parts)
 
     def count(
         self,
@@ -196,7 +200,7 @@ class OnFactors(Integrator[MultiNormal]):
         out, width = np.zeros((block.shape[0], chain.shape[1])), self.items.set.n_values + 1
 
         def add(block: Block, population: MultiNormal, numbers: np.ndarray) -> Sums:
-            n_points = width // population.n_scales if self.accuracy == "rough" else self.rule.size
+            n_points = max(width // population.n_scales, self._n_points)
             for rows, answers, prior in self._pieces(block, population, n_points):
                 scores = np.zeros((len(answers.codes), width))
                 self._integrate(answers, prior, 1.0, (NO_CELLS, self.tables.derivatives, scores))
@@ -246,11 +250,11 @@ class OnFactors(Integrator[MultiNormal]):
 
     def modes(self, store: Store, population: MultiNormal) -> Estimates:
         """Take Newton steps from the posterior means."""
-        return Estimates(**run_pass(store, self._modes, population).rows)
+        theta, covariance = self.normals(store, population, at_modes=True)
+        return Estimates(theta, np.einsum("jkk->jk", covariance))
 
     def _modes(self, block: Block, population: MultiNormal) -> Sums:
-        size = population.n_scales
-        modes, variance = np.empty((2, block.shape[0], size))
+        size, parts = population.n_scales, []
         for rows, _, prior, near in self._approximations(block, population, 2 * size + 1):
             theta, precision = near.mean, np.linalg.inv(prior.covariance)
             sd = np.sqrt(np.einsum("jkk->jk", near.covariance))[:, None]
@@ -267,5 +271,9 @@ class OnFactors(Integrator[MultiNormal]):
                 theta = theta + step[:, 0] / np.maximum(longest, 1.0)
                 if longest.max() < 1e-6:
                     break
-            modes[rows], variance[rows] = theta, np.einsum("jkk->jk", covariance)
-        return Sums({}, Estimates(modes, variance).rows)
+            parts.append(Normals(theta, covariance))
+        return _joined(parts)
+
+
+def _joined(parts: Iterable[Normals]) -> Sums:
+    return Sums({}, Normals(*map(np.concatenate, zip(*parts, strict=True)))._asdict())

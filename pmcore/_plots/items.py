@@ -7,7 +7,10 @@ import pymc as pm
 
 from pmcore._compat import Result
 from pmcore._diagnostics.pair import INTERVAL
+from pmcore._families.items import Items
+from pmcore._passes.predictors import own_axes
 from pmcore._passes.totals import by_item
+from pmcore._persons.population import MultiNormal
 from pmcore._plots.bands import bands, shares
 from pmcore._plots.canvas import GUIDE, Canvas, as_text
 from pmcore._plots.selection import abilities_of, item_positions, worst
@@ -36,6 +39,7 @@ def plot_item_curves(
     person spread over their posterior. A point's area grows with its bin's answers. An item with
     more categories shows its share of the highest score, and each category's chance in grey.
     The band is a pointwise 90% interval: of a posterior's draws, or roughly from a mode's errors.
+    An item on several scales is drawn along the mix of them that it measures, with no band.
 
     Parameters
     ----------
@@ -65,6 +69,8 @@ def plot_item_curves(
     chosen = candidates[worst(rmsd[candidates], max_items, "max_items")]
     nodes = _nodes(stored)
     shown = stored.items.mean().subset(chosen)
+    if has_vectors := shown.set.has_slope_vectors:
+        shown = _on_own_axes(shown, stored)
     tables = by_item(shown, nodes)
     answers, theta, observed = (
         statistics[f"bin_{name}"].to_numpy() for name in ("weight", "theta", "observed")
@@ -72,7 +78,8 @@ def plot_item_curves(
     # Relative to the mean weight, so that weights that sum to one lose no bins.
     mean_weight = float(stored.record["total_weight"]) / stored.abilities.sizes["person"]
     canvas = Canvas.of(axes, chosen.size, (2.4, 2.0), sharex=True, sharey=True)
-    curves, (lower, upper) = shares(shown, nodes), bands(stored, chosen, nodes)
+    curves = shares(shown, nodes)
+    lower, upper = (curves * np.nan,) * 2 if has_vectors else bands(stored, chosen, nodes)
     band: dict[str, Any] = {"color": "C0", "alpha": 0.25, "linewidth": 0}
     for k, (panel, i, chances) in enumerate(zip(canvas.panels, chosen, tables, strict=True)):
         panel.plot(nodes, curves[k], color="C0", label="fitted")
@@ -122,12 +129,13 @@ def plot_information(
     """
     stored = measured(read_fit(fit, model))
     chosen, theta, nodes = item_positions(stored, items), abilities_of(stored), _nodes(stored)
+    numbers = stored.items.set.scale_of_item[chosen]
     information = stored.items.mean().subset(chosen).information(nodes)[0]
     answered = stored.statistics["n_answers"].to_numpy()[chosen] / len(theta)
     curves, scales, versions = {}, stored.items.scales, stored.items.versions
     # Nobody answers two versions of an item, so the whole test is the first group's.
     whole = versions.group[chosen] == 0 if versions and items is None else np.ones(chosen.size)
-    for k in np.unique(numbers := stored.items.set.scale_of_item[chosen]):
+    for k in np.unique(numbers):
         own, name = numbers == k, f"{as_text(scales.names[k])}, " if scales else ""
         curves[f"{name}all items answered"] = (whole * own) @ information
         if answered[own].sum() < whole[own].sum() - 1e-9:
@@ -149,6 +157,17 @@ def plot_information(
     right.set(xlabel="Ability θ", ylabel="Standard error of θ", ylim=(0, highest))
     size = np.count_nonzero(whole)
     return canvas.finish(f"Information of {size:,} item{'s' * int(size > 1)}")
+
+
+def _on_own_axes(items: Items, fit: Stored) -> Items:
+    """Return the items on the axes along which their fit was measured."""
+    population = fit.populations.at(None)
+    assert isinstance(population, MultiNormal)
+    moments = population.mean[0], population.covariance[0]
+    slopes, offsets = own_axes(items, *moments, *population.overall())
+    plain = items.with_one_slope(slopes)
+    shift = items.on_predictor.moves(0.0)[:, 0] * offsets[plain.set.item_of_value]
+    return Items(plain.set, plain.values - shift)
 
 
 def _nodes(fit: Stored) -> np.ndarray:

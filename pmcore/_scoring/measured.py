@@ -6,6 +6,7 @@ import xarray as xr
 from pmcore._families.items import reported_rows
 from pmcore._passes.item_fit import item_fit
 from pmcore._persons.choice import integrator_for
+from pmcore._persons.population import MultiNormal
 from pmcore._persons.posterior import Estimates
 from pmcore._results.ability_group import ability_group
 from pmcore._results.fitted import Fitted
@@ -60,8 +61,13 @@ def items_of(source: Stored | Fitted, measures: dict[str, np.ndarray] | None = N
         return source.items
     structure, draw = source.structure, source.parameters(np.zeros(1, int))
     shape = (1, 1) if source.is_mode else source.shape
-    values = [draw(k)[0].values for k in range(shape[0] * shape[1])]
-    draws = reported_rows(structure.itemset, np.reshape(values, (*shape, -1)))
+    picks, covariances = range(shape[0] * shape[1]), None
+    values = [draw(k)[0].values for k in picks]
+    if structure.itemset.has_slope_vectors:
+        pooled = (population for _, population in map(source.priors(None, together=True), picks))
+        several = [each.covariance[0] for each in pooled if isinstance(each, MultiNormal)]
+        covariances = np.reshape(several, (*shape, *several[0].shape)) if several else None
+    draws = reported_rows(structure.itemset, np.reshape(values, (*shape, -1)), covariances)
     with np.errstate(invalid="ignore"):
         errors = {name: value.std(axis=(0, 1)) for name, value in draws.items()}
     for name, spread in errors.items() if source.is_mode else ():

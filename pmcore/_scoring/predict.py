@@ -1,6 +1,6 @@
 """What items say at given abilities."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from types import EllipsisType
 
 import numpy as np
@@ -53,7 +53,8 @@ def predict(
     xarray.Dataset
         ``expected_score`` and ``information`` are abilities x items, and ``probability`` also has
         ``category``, counted from 0 and NaN beyond an item's last. The first dimension is
-        ``ability``, unless ``theta`` has its own. Sum over ``item`` for the whole test.
+        ``ability``, unless ``theta`` has its own. Sum over ``item`` for the whole test. An item
+        that loads on several scales has its information in the direction of its slopes.
 
     Examples
     --------
@@ -76,10 +77,10 @@ def predict(
     chances, information = np.zeros((n, m, width)), np.zeros((n, m))
     step = max(_PIECE // itemset.n_codes, 1)
     for values in draws[picks]:
-        for k, items in Items(itemset, values).by_scale.items():
-            index, own = itemset.by_scale[k].items, items.set
+        for index, items, axis in _on_one_axis(Items(itemset, values), abilities):
+            own = items.set
             for rows in pieces(n, step):
-                nodes = abilities[rows, k].copy()
+                nodes = axis[rows].copy()
                 table = np.exp(items.log_probabilities(nodes)) / picks.size
                 chances[rows, index[own.item_of_code], own.category_of_code] += table.T
                 table *= items.by_ability(nodes) ** 2
@@ -93,10 +94,23 @@ def predict(
         "information": ((dim, "item"), information[chosen]),
     }
     coords |= {"item": storable(bank.labels[bank.own]), "category": np.arange(width)}
-    if scales := itemset.scales:
+    if (scales := itemset.scales) and not itemset.has_slope_vectors:
         names = storable(pd.Index(scales.names)[itemset.scale_of_item[bank.own]])
         return xr.Dataset(variables, coords).assign_coords(scale=("item", names))
     return xr.Dataset(variables, coords)
+
+
+def _on_one_axis(
+    items: Items, abilities: np.ndarray
+) -> Iterator[tuple[np.ndarray, Items, np.ndarray]]:
+    """Yield the positions of items that see one ability, those items, and that ability."""
+    if not items.set.has_slope_vectors:
+        for k, own in items.by_scale.items():
+            yield items.set.by_scale[k].items, own, abilities[:, k]
+        return
+    for index, slopes in zip(np.arange(items.set.size)[:, None], items.slope_matrix, strict=True):
+        direction = slopes / max(float(np.linalg.norm(slopes)), 1e-300)
+        yield index, items.along_slopes.subset(index), abilities @ direction
 
 
 def _versions(

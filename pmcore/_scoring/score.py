@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 
 from pmcore._compat import Result
 from pmcore._guards import require_memory, warn
-from pmcore._passes.person_fit import person_fit_sums
+from pmcore._passes.person_fit import person_fit_sums, vector_fit_sums
 from pmcore._passes.threads import serial_blas
 from pmcore._persons.choice import integrator_for
+from pmcore._persons.factors import OnFactors
+from pmcore._persons.population import MultiNormal
 from pmcore._persons.scales import scale_store
 from pmcore._results.ability_group import scale_coords
 from pmcore._results.fitted import Draw, evenly
@@ -88,7 +90,8 @@ def score(
     Notes
     -----
     With several scales, abilities gain the dimension ``scale``. "eap", "map" and plausible values
-    use the answers on all scales, and "wle" and "sum" those on each alone.
+    use the answers on all scales, and "wle" and "sum" those on each alone. If items load on
+    several scales, there are only the first three, and each person has a ``covariance``.
     """
     if method not in get_args(Method):
         raise ValueError(
@@ -118,7 +121,9 @@ def score(
 
     with serial_blas():
         mean, dims = joined.at(None), ("person", *coords)
-        if method == "eap":
+        if joined.itemset.has_slope_vectors:
+            found = _with_covariances(joined, method)
+        elif method == "eap":
             found = _posterior_means(joined)
         elif method == "map":
             found = integrator_for(*mean).modes(joined.store, mean[1]).rows
@@ -127,6 +132,8 @@ def score(
         theta, se = found.pop("theta"), np.sqrt(found.pop("variance"))
         variables: dict[str, tuple] = {"theta": (dims, theta), "se": (dims, se)}
         variables["person_fit"] = "person", _person_fit(joined, mean, theta)
+        if "covariance" in found:
+            variables["covariance"] = (*dims, "scale_2"), found.pop("covariance")
         for name, values in found.items():
             variables[name] = (dims if name == "sum_score" else ("total", *coords)), values
         if method == "sum":
@@ -135,14 +142,42 @@ def score(
             rng = np.random.default_rng(random_seed)
             draws = _plausible_values(joined, int(plausible_values), rng)
             variables["plausible_values"] = ("person", "draw", *coords), draws
+    if "covariance" in variables:
+        coords["scale_2"] = coords["scale"]
     return xr.Dataset(
         variables, {"person": storable(joined.data.persons), **coords}, {"method": method}
     )
 
 
-def _posterior_means(joined: Joined) -> dict[str, np.ndarray]:
+def _picks(joined: Joined) -> np.ndarray:
     n, m = joined.data.shape
-    picks = evenly(joined.n_draws, int(np.clip(_CELL_BUDGET / (n * m), *_DRAW_LIMITS)))
+    return evenly(joined.n_draws, int(np.clip(_CELL_BUDGET / (n * m), *_DRAW_LIMITS)))
+
+
+def _with_covariances(joined: Joined, method: Method) -> dict[str, np.ndarray]:
+    """Score items that load on several scales, whose abilities' errors go together."""
+    if method not in ("eap", "map"):
+        raise ValueError(
+            f"method={method!r} takes one scale at a time, and these items load on several. Use "
+            '"eap" or "map".'
+        )
+    n, size = joined.data.shape[0], joined.itemset.n_scales
+    what = f"The covariances of {n:,} persons on {size} scales"
+    require_memory(32 * n * size**2, what, "Score fewer persons at a time.")
+    picks = _picks(joined).tolist() if method == "eap" else [None]
+    theta, square = np.zeros((n, size)), np.zeros((n, size, size))
+    for items, population in map(joined.at, picks):
+        integrator = integrator_for(items, population)
+        assert isinstance(integrator, OnFactors) and isinstance(population, MultiNormal)
+        mean, covariance = integrator.normals(joined.store, population, at_modes=method == "map")
+        theta += mean / len(picks)
+        square += (covariance + mean[:, :, None] * mean[:, None]) / len(picks)
+    square -= theta[:, :, None] * theta[:, None]
+    return {"theta": theta, "variance": np.einsum("jkk->jk", square), "covariance": square}
+
+
+def _posterior_means(joined: Joined) -> dict[str, np.ndarray]:
+    picks = _picks(joined)
     theta = square = np.zeros(())
     for items, population in map(joined.at, picks):
         rows = integrator_for(items, population).estimate(joined.store, population).rows
@@ -193,11 +228,15 @@ def _scale_by_scale(joined: Joined, mean: Draw, method: Method) -> dict[str, np.
 
 
 def _person_fit(joined: Joined, mean: Draw, theta: np.ndarray) -> np.ndarray:
-    (gap, variance), items = np.zeros((2, len(theta))), mean[0]
-    for k, own in items.by_scale.items():
-        store = scale_store(joined.store, items.set, k)
-        rows = person_fit_sums(store, own, theta.reshape(len(theta), -1)[:, k])
-        gap, variance = gap + rows["gap"], variance + rows["variance"]
+    items, columns = mean[0], theta.reshape(len(theta), -1).T
+    if items.set.has_slope_vectors:
+        parts = [vector_fit_sums(joined.store, items, theta)]
+    else:
+        parts = [
+            person_fit_sums(scale_store(joined.store, items.set, k), own, columns[k])
+            for k, own in items.by_scale.items()
+        ]
+    gap, variance = (np.sum([rows[name] for rows in parts], axis=0) for name in ("gap", "variance"))
     return gap / np.sqrt(np.where(variance > 0, variance, np.nan))
 
 

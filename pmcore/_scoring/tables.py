@@ -62,7 +62,8 @@ def item_table(
         and ``flags``, among "unanswered", "constant", "rare", "reversed", "at_bound", "prior",
         "biased" and "misfit". A test that is not all logistic right/wrong items of one kind also
         has ``family``; ``categories`` and ``scale`` appear where they are needed. An item that
-        differs by group has a row for each, as in ``q1`` and ``q1 [B]``, and its ``group``.
+        differs by group has a row for each, as in ``q1`` and ``q1 [B]``, and its ``group``. Items
+        on several scales have a slope and a loading for each, as in ``a_F1`` and ``loading_F1``.
 
     Notes
     -----
@@ -77,9 +78,10 @@ def item_table(
     statistics, items = stored.statistics, stored.items
     columns = _described(items)
     for name in items.reported:
+        labels = statistics.indexes["scale"] if "scale" in statistics[name].dims else None
         with np.errstate(invalid="ignore"):
-            estimates = columns_of(name, statistics[name].to_numpy().mean(axis=(0, 1)))
-        errors = columns_of(name, statistics[f"{name}_se"].to_numpy())
+            estimates = columns_of(name, statistics[name].to_numpy().mean(axis=(0, 1)), labels)
+        errors = columns_of(name, statistics[f"{name}_se"].to_numpy(), labels)
         for column in estimates:
             columns[column], columns[f"{column}_se"] = estimates[column], errors[column]
     table = pd.DataFrame(columns, items.labels)
@@ -117,7 +119,7 @@ def _described(items: StoredItems) -> dict[str, ArrayLike]:
         columns["family"] = list(map(cache(table_name), items.families))
     if any(own != tuple(range(len(own))) for own in set(items.categories)):
         columns["categories"] = [json.dumps(own, ensure_ascii=False) for own in items.categories]
-    if scales := items.scales:
+    if (scales := items.scales) and scales.of_item:
         columns["scale"] = pd.Categorical.from_codes(scales.of_item, pd.Index(scales.names))
     if versions := items.versions:
         pairs = zip(versions.item, versions.group, strict=True)
