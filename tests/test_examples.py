@@ -35,6 +35,7 @@ BENCHMARKS = {
     "fits.py": r"\| 0\.0\d\d \|",
     "hierarchical.py": r"True \| 0\.[23]\d+ ±",
     "studies.py": r"mirt \| [\d.]+ s",
+    "factors.py": r"pmcore \| [\d.]+ s .* 0\.0\d+ \|",
     "storage.py": r"Dask, 2 workers \| [\d.]+ s",
     "samplers.py": r"Uncalibrated .* \| 1 \|",
     "posterior.py": r"uncalibrated .* \| no \|",

@@ -185,7 +185,10 @@ def test_tables_predictions_and_plots(crossed):
         assert_allclose(found["probability"], np.exp(logs).transpose(2, 0, 1))
         assert_allclose(found["information"][:, 3], (np.exp(logs[3]) * slope**2).sum(0), rtol=1e-4)
     panel = pmcore.plot_item_curves(result, items=[4]).axes[0]
-    (places, observed), curve = np.array(panel.collections[0].get_offsets()).T, panel.lines[0].get_data()
+    (places, observed), curve = (
+        np.array(panel.collections[0].get_offsets()).T,
+        panel.lines[0].get_data(),
+    )
     assert np.median(np.abs(np.interp(places, *curve) - observed)) < 0.02
 
 
