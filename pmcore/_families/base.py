@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 from scipy import special
 
+from pmcore._families.asymptotes import CurveCoordinates, Mode
+
 Kind = Literal["slope", "intercept", "location", "other"]
 Array = TypeVar("Array", np.ndarray, TensorVariable)
 # A difference quotient's step changes log-probabilities by about this much.
@@ -62,19 +64,6 @@ class Terms(NamedTuple):
     loglik: np.ndarray
     gradient: np.ndarray
     information: np.ndarray
-
-
-class Curve(NamedTuple):
-    """The parameters of ``floor + (ceiling - floor) F(slope theta - intercept)``, by name.
-
-    A floor of 0 or a ceiling of 1 is None, and ``unit`` is the logistic slope that matches ``F``.
-    """
-
-    slope: str
-    intercept: str
-    floor: str | None
-    ceiling: str | None
-    unit: float
 
 
 class Family(ABC):
@@ -265,8 +254,8 @@ class Family(ABC):
         """Return a few kinds of trial items x values, if the likelihood can have several tops."""
         return []
 
-    def _curve(self) -> Curve | None:
-        """Describe a curve with free asymptotes, which samplers then measure by its heights."""
+    def _coordinates(self, entries: np.ndarray, mode: Mode) -> CurveCoordinates | None:
+        """Return samplers' coordinates for items x values at these entries of the mode, or -1."""
         return None
 
     def _draw(

@@ -1,14 +1,14 @@
 """Right/wrong items: ``P(1) = c + (u - c) F(a theta - b)``, with c = 0 and u = 1 unless named."""
 
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from pmcore._families.base import INTERCEPT, SLOPE, Curve, Family, Parameter, Terms, thresholds_of
+from pmcore._families.asymptotes import CurveCoordinates, Mode, trial_items
+from pmcore._families.base import INTERCEPT, SLOPE, Family, Parameter, Terms, thresholds_of
 from pmcore._families.links import LINKS
 from pmcore._kernels import logistic
 from pmcore._kernels.cell import LINEAR_BEYOND
@@ -104,21 +104,13 @@ class Binary(Family):
         return {"a": slope / unit, "b": thresholds_of(knowing, slope) / unit, "c": guess, "u": 0.97}
 
     def _trials(self) -> list[np.ndarray]:
-        if self.concave:
-            return []
-        ends = ((0.01, 0.1, 0.2, 0.35, 0.5), (0.4, 0.7, 0.9, 0.99))[: len(self.parameters) - 2]
-        kinds = []
-        for slopes in ((0.4, 0.8), (1.5, 2.5), (4.5, 8.0)):
-            trials = np.array(list(product(slopes, np.linspace(-3, 3, 17), *ends)))
-            trials[:, 0] /= LINKS[self.link].unit
-            trials[:, 1] *= trials[:, 0]
-            kinds.append(trials)
-        return kinds
+        return [] if self.concave else trial_items(len(self.parameters) - 2, LINKS[self.link].unit)
 
-    def _curve(self) -> Curve | None:
-        if self.concave:
+    def _coordinates(self, entries: np.ndarray, mode: Mode) -> CurveCoordinates | None:
+        # A curve of several slopes has no two heights that fix it.
+        if self.concave or entries.shape[1] != len(self.parameters):
             return None
-        return Curve("a", "b", "c", "u" if self.name == "4pl" else None, LINKS[self.link].unit)
+        return CurveCoordinates.of(entries, LINKS[self.link].unit, mode)
 
     def _draw(
         self, theta: TensorVariable, uniform: TensorVariable, **named: TensorVariable

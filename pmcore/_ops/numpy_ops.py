@@ -11,7 +11,7 @@ from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
-from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import Op
 from pytensor.scalar import ScalarOp
 from pytensor.tensor.elemwise import Elemwise
@@ -64,6 +64,33 @@ def _rearranged(order: list[int], index: tuple, x: NDArray) -> NDArray:
 
 def _indexed(index: tuple, x: NDArray, *_: NDArray) -> NDArray:
     return x[index]
+
+
+def _of_shape(shape: tuple[int, ...], x: NDArray, *_: object) -> NDArray:
+    if x.shape != shape:
+        raise AssertionError(f"SpecifyShape: Got shape {x.shape}, expected {shape}.")
+    return x
+
+
+def _joined(axis: int, *parts: NDArray) -> NDArray:
+    return np.concatenate(parts, axis)
+
+
+def _filled(x: NDArray, *shape: NDArray) -> NDArray:
+    return np.full(tuple(map(int, shape)), x)
+
+
+def _updated(index: tuple, is_added: bool, x: NDArray, part: NDArray, *_: NDArray) -> NDArray:
+    result = np.array(x)
+    result[index] = result[index] + part if is_added else part
+    return result
+
+
+def _constant_index(op: Op, entries: list[Variable]) -> tuple:
+    from pytensor.tensor.subtensor import get_idx_list
+
+    # An entry that is no constant has no data.
+    return get_idx_list([None, *(v.data for v in entries)], op.idx_list)
 
 
 # The scalar Ops that name no NumPy function themselves.
@@ -136,11 +163,17 @@ def _structural(op: Op, node: Apply) -> Function | None:
             return None
         order = [*op.drop, *op.shuffle]
         return itemgetter(index) if order == sorted(order) else partial(_rearranged, order, index)
-    if name == "Subtensor" and all(isinstance(v, Constant) for v in node.inputs[1:]):
-        from pytensor.tensor.subtensor import get_idx_list
-
-        index = get_idx_list([None, *(v.data for v in node.inputs[1:])], op.idx_list)
-        return partial(_indexed, index)
+    if name == "Subtensor":
+        return partial(_indexed, _constant_index(op, node.inputs[1:]))
+    if name == "IncSubtensor":
+        return partial(_updated, _constant_index(op, node.inputs[2:]), not op.set_instead_of_inc)
+    if name == "SpecifyShape" and all(isinstance(v, Constant) for v in node.inputs[1:]):
+        shape = node.outputs[0].type.shape
+        return None if None in shape else partial(_of_shape, shape)
+    if name == "Join" and all(v.dtype == dtype for v in node.inputs):
+        return partial(_joined, op.axis)
+    if name == "Alloc":
+        return _filled
     if name == "Blockwise":
         path = (op.gufunc_spec or op.core_op.gufunc_spec)[0]
         return _named(path) if all(v.dtype == dtype for v in node.inputs) else None

@@ -2,7 +2,9 @@
 
 import inspect
 import time
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from numbers import Integral
 from typing import Any, Literal, cast, get_args
 
@@ -23,19 +25,21 @@ from pmcore._models.reading.structure import Structure
 from pmcore._passes.threads import serial_blas
 from pmcore._posterior.checks.alarms import SD_RATIOS, sampler_health
 from pmcore._posterior.checks.check import check_group, visit
+from pmcore._posterior.coordinates.base import Coordinates
 from pmcore._posterior.coordinates.conditional import Conditional
-from pmcore._posterior.coordinates.mode import AtMode, Coordinates
+from pmcore._posterior.coordinates.mode import AtMode
 from pmcore._posterior.draws import draw_groups
 from pmcore._posterior.predictive.pointwise import (
     require_log_likelihood_memory,
     with_log_likelihood,
 )
+from pmcore._posterior.samplers.density import Density, Target
 from pmcore._posterior.samplers.importance import (
     FEWEST_TUNING_PROPOSALS,
     PoorProposal,
     run_importance,
 )
-from pmcore._posterior.samplers.nuts import run_nuts
+from pmcore._posterior.samplers.nuts import Options, run_nuts
 from pmcore._results.format import pack
 from pmcore._results.labels import SAMPLE_DIMS
 
@@ -58,7 +62,7 @@ def sample(
     chains: int = 4,
     check_draws: int = 50,
     log_likelihood: bool = False,
-    random_seed: Any = None,
+    random_seed: int | np.random.Generator | None = None,
     progressbar: bool = True,
     **kwargs: Any,
 ) -> Result:
@@ -107,8 +111,11 @@ def sample(
     """
     began, rng = time.perf_counter(), np.random.default_rng(random_seed)
     structure = read_model(model, integrate=True)
-    if kwargs.get("idata_kwargs", {}).keys() == {"log_likelihood"}:
-        log_likelihood = bool(kwargs.pop("idata_kwargs")["log_likelihood"])
+    if set(kwargs.get("idata_kwargs") or ()) <= {"log_likelihood"}:
+        given = kwargs.pop("idata_kwargs", None) or {}
+        log_likelihood = bool(given.get("log_likelihood", log_likelihood))
+    # None is what pm.sample itself has for these.
+    kwargs = {k: v for k, v in kwargs.items() if v is not None or k not in _UNSUPPORTED}
     sampler = _chosen_sampler(sampler, laplace, tune, kwargs)
     _check_options(structure, kwargs, draws, chains, check_draws, log_likelihood)
     if not calibrate and coreset_size is not None:
@@ -118,13 +125,14 @@ def sample(
         )
     with serial_blas():
         settings = {"method": method, "calibrate": calibrate, "progressbar": progressbar}
-        fit, coordinates = _prepared(structure, coreset_size, sampler == "laplace", rng, settings)
+        find_mode = partial(optimise, structure, rng=rng, sampling=True, **settings)
+        fit, target = _prepared(find_mode, coreset_size, sampler == "laplace", rng)
         handed_over: dict[str, str] = {}
         statistics: dict[str, xr.Dataset] = {}
         if sampler == "importance":
             try:
                 standard, statistics = run_importance(
-                    fit, coordinates, (chains, draws), tune, rng, progressbar
+                    target, fit.problem.blocks, (chains, draws, fit.x.size), tune, rng, progressbar
                 )
             except PoorProposal as reason:
                 warn(f"The importance sampler hands over to NUTS, since {reason}.")
@@ -135,10 +143,10 @@ def sample(
                 "random_seed": int(rng.integers(2**30)),
                 "compute_convergence_checks": False,
             }
-            standard, statistics = run_nuts(fit, coordinates, options | kwargs)
+            standard, statistics = run_nuts(target, fit.x.size, options | kwargs)
         elif sampler == "laplace":
             standard = rng.standard_normal((chains, draws, fit.x.size))
-        groups = _checked(fit, coordinates, standard, statistics, check_draws)
+        groups = _checked(fit, target, standard, statistics, check_draws)
         if log_likelihood:
             groups = with_log_likelihood(structure, groups, None)
     record = assemble.record(fit, sampler, time.perf_counter() - began)
@@ -146,45 +154,47 @@ def sample(
 
 
 def _prepared(
-    structure: Structure, size: Size, final: bool, rng: np.random.Generator, settings: Any
-) -> tuple[Fit, Coordinates]:
+    find_mode: Callable[..., Fit], size: Size, final: bool, rng: np.random.Generator
+) -> tuple[Fit, Target]:
     """Find the mode and the coordinates, on a coreset that grows if "auto" chose too few rows.
 
     Where curves are not concave, a coreset that matches the full data at the mode can still miss
     its shape further out. A few passes show that before the sampler has run.
     """
-    may_grow = isinstance(size, str) and not (final or structure.itemset.all_are("concave"))
+    may_grow = isinstance(size, str) and not final
     while True:
-        fit = optimise(structure, coreset_size=size, rng=rng, sampling=True, **settings)
+        fit = find_mode(coreset_size=size)
         # The limit is for the search, and the check reads the data as often as it is asked to.
         fit.problem.passes.limit = np.inf
         coordinates = _coordinates(fit, final)
-        if not may_grow or fit.calibration in ("none", "full"):
-            return fit, coordinates
+        target = Target(Density(fit.objective), coordinates)
+        is_concave = fit.problem.structure.itemset.all_are("concave")
+        if not may_grow or is_concave or fit.calibration in ("none", "full"):
+            return fit, target
         normal = rng.standard_normal((_TRIAL_DRAWS, fit.x.size))
         try:
-            seen = visit(fit, coordinates, normal, _TRIAL_DRAWS, sampled=True)
+            seen = visit(fit, target, normal, _TRIAL_DRAWS, sampled=True)
         except ValueError:  # An impossible proposal says nothing of the coreset.
-            return fit, coordinates
+            return fit, target
         if not seen.too_far and np.abs(seen.sd_ratio - 1).max() < SD_RATIOS[1] - 1:
-            return fit, coordinates
+            return fit, target
         size = 2 * fit.objective.store.shape[0]
 
 
 def _checked(
     fit: Fit,
-    coordinates: Coordinates,
+    target: Target,
     standard: np.ndarray,
     statistics: dict[str, xr.Dataset],
     check_draws: int,
 ) -> dict[str, xr.Dataset]:
     """Return the draws' groups and their check. Laplace draws come with no ``statistics``."""
     rows, seen, health = standard.reshape(-1, standard.shape[2]), None, None
-    u = coordinates.place(rows)[0].reshape(standard.shape)
+    u = target.coordinates.place(rows).u.reshape(standard.shape)
     with suppress(KeyboardInterrupt):  # The draws are kept, as unchecked.
         health = sampler_health(u) if statistics else None
         if (n_checked := min(check_draws, len(rows))) >= _FEWEST_CHECK_DRAWS:
-            seen = visit(fit, coordinates, rows, n_checked, sampled=bool(statistics))
+            seen = visit(fit, target, rows, n_checked, sampled=bool(statistics))
     groups = draw_groups(fit, u, seen) | statistics
     check = groups["posterior_check"] = check_group(fit, seen, health, statistics)
     if check.attrs["findings"] and fit.calibration != "none":
@@ -194,7 +204,7 @@ def _checked(
     return groups
 
 
-def _chosen_sampler(sampler: Any, laplace: bool, tune: Any, kwargs: dict[str, Any]) -> Sampler:
+def _chosen_sampler(sampler: object, laplace: bool, tune: object, kwargs: Options) -> Sampler:
     """Return the sampler, refusing the options that it would ignore."""
     if not isinstance(sampler, str) or sampler not in get_args(Sampler):
         raise ValueError(
@@ -223,10 +233,10 @@ def _chosen_sampler(sampler: Any, laplace: bool, tune: Any, kwargs: dict[str, An
 
 def _check_options(
     structure: Structure,
-    kwargs: dict[str, Any],
-    draws: Any,
-    chains: Any,
-    check_draws: Any,
+    kwargs: Options,
+    draws: int,
+    chains: int,
+    check_draws: int,
     log_likelihood: bool,
 ) -> None:
     for name, value in (("draws", draws), ("chains", chains)):

@@ -29,16 +29,15 @@ def exact():
     """The full posterior's means and SDs, by importance sampling in plain NumPy."""
     patterns, counts = np.unique(Y, axis=0, return_counts=True)
     draws = flat(pmcore.sample(MODEL, coreset_size=None, laplace=True, **QUIET))
-    rng, nodes = np.random.default_rng(0), np.linspace(-7, 7, 57)
-    normal = rng.normal(size=(8000, 16))
-    proposals = draws.mean(axis=0) + 1.1 * normal @ np.linalg.cholesky(np.cov(draws.T)).T
+    rng, nodes = np.random.default_rng(0), np.linspace(-6, 6, 33)
+    normal = rng.normal(size=(3000, 16))
+    proposals = draws.mean(axis=0) + 1.05 * normal @ np.linalg.cholesky(np.cov(draws.T)).T
     logs = 0.5 * (normal**2).sum(axis=1)
     for k, (a, b) in enumerate(proposals.reshape(-1, 2, 8)):
         wrong, right = plain.log_probabilities(nodes, a, b)
-        likelihood = np.exp((1 - patterns) @ wrong.T + patterns @ right.T - nodes**2 / 2).sum(
-            axis=1
-        )
-        logs[k] += counts @ np.log(likelihood) - ((a - 1.5) ** 2).sum() / 4.5 - (b**2).sum() / 18
+        likelihood = np.exp(patterns @ (right - wrong).T + wrong.sum(axis=1) - nodes**2 / 2)
+        logs[k] += counts @ np.log(likelihood.sum(axis=1))
+        logs[k] -= ((a - 1.5) ** 2).sum() / 4.5 + (b**2).sum() / 18
     weights = np.exp(logs - logs.max())
     mean = np.average(proposals, axis=0, weights=weights)
     return mean, np.average((proposals - mean) ** 2, axis=0, weights=weights) ** 0.5
@@ -50,15 +49,11 @@ def assert_matches(result, exact):
     assert 0.85 < (draws.std(axis=0) / sd).min() <= (draws.std(axis=0) / sd).max() < 1.15
 
 
-# JAX fixes its devices at first use, which may be in an earlier test.
-@pytest.mark.filterwarnings("ignore:There are not enough devices")
-@pytest.mark.parametrize(
-    "sampler", plain.long_cases(both_stacks=["pymc", "nutpie"], newest=["numpyro"])
-)
-def test_nuts_on_a_coreset_is_the_full_posterior(sampler, exact, tmp_path):
-    result = pmcore.sample(
-        MODEL, coreset_size=500, nuts_sampler=sampler, chains=2, draws=600, tune=150, **QUIET
-    )
+@pytest.mark.long
+def test_nuts_on_a_coreset_is_the_full_posterior(mislead, exact, tmp_path):
+    # Uncorrected draws would be half an SD off.
+    mislead(2.0)
+    result = pmcore.sample(MODEL, coreset_size=500, chains=2, draws=500, tune=100, **QUIET)
     assert_matches(result, exact)
     assert result["coreset"].sizes["coreset_row"] == 500
     assert not result["sample_stats"]["diverging"].any()

@@ -20,7 +20,7 @@ from pmcore._posterior.checks.alarms import (
     largest_noise,
     wrong_widths,
 )
-from pmcore._posterior.coordinates.mode import Coordinates, pullback
+from pmcore._posterior.samplers.density import Target
 from pmcore._results.format import Stored
 
 # One parameter may be off by this many SDs, which among hundreds the rms would hide.
@@ -43,29 +43,22 @@ class Visit:
     se: np.ndarray
 
 
-def visit(
-    fit: Fit, coordinates: Coordinates, standard: np.ndarray, n_draws: int, sampled: bool
-) -> Visit:
+def visit(fit: Fit, target: Target, standard: np.ndarray, n_draws: int, sampled: bool) -> Visit:
     """Make one pass at each of ``n_draws`` of the rows ``standard``, normal unless ``sampled``."""
-    u, at = coordinates.place(standard)[0], np.arange(n_draws) * len(standard) // n_draws
-    chosen, pull = u[at], pullback(coordinates, u.shape[1])
+    coordinates, compiled = target.coordinates, fit.problem.compiled
+    u, at = coordinates.place(standard).u, np.arange(n_draws) * len(standard) // n_draws
+    chosen, _, pullback = coordinates.place(standard[at])
     assert fit.full is not None
-    gaps, (theta, square) = np.empty(chosen.shape), np.zeros((2, *fit.full.theta.shape))
-    for k, (point, normal) in enumerate(zip(chosen, standard[at], strict=True)):
-        x = fit.problem.compiled.constrain(point)
-        full = fit.everybody.evaluate(x)
-        own = full if fit.objective is fit.everybody or not sampled else fit.objective.evaluate(x)
-        if full is None or own is None:
+    by_u, (theta, square) = np.empty(chosen.shape), np.zeros((2, *fit.full.theta.shape))
+    for k, point in enumerate(chosen):
+        if (full := fit.everybody.evaluate(x := compiled.constrain(point))) is None:
             raise ValueError('A draw is impossible under the model. Use sampler="nuts".')
-        slopes = fit.problem.compiled.unconstrain(x)[1]
-        if sampled:
-            gaps[k] = pull(normal, (full.gradient - own.gradient) / slopes)[0]
-        else:
-            gaps[k] = sum(pull(normal, full.gradient / slopes)) + normal
+        by_u[k] = full.gradient / compiled.unconstrain(x)[1]
         theta += full.theta
         square += full.theta**2 + full.variance
+    gaps = pullback(by_u) - (target(standard[at], True)[1] if sampled else -standard[at])
     short = 1e-3 / np.maximum(np.abs(gaps).max(axis=1, keepdims=True), 1.0)
-    steps = (coordinates.place(standard[at] + short * gaps)[0] - chosen) / short
+    steps = (coordinates.place(standard[at] + short * gaps).u - chosen) / short
     theta, square = theta / n_draws, square / n_draws
     se = np.sqrt(np.maximum(square - np.square(theta), 0.0))
     sd = np.maximum(u.std(axis=0), 1e-300)

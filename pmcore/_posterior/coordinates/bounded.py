@@ -4,41 +4,23 @@ PyMC's logit gives such a parameter a long tail, and bends its relation to all t
 gets the quantiles of a truncated normal instead, and the others follow it on its own scale.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse, special
 
 from pmcore._fitting.curvature import Covariance, Information
-from pmcore._fitting.problem import Problem
+from pmcore._kernels.transforms import KNOTS, constrained
 from pmcore._models.compiling.differences import Box
-from pmcore._posterior.coordinates.arrays import NUMPY, Arrays
+from pmcore._posterior.coordinates.base import by_quantiles
 
-_KNOTS = np.linspace(-4.0, 4.0, 17)
+# In standard errors around the mode: fine at the centre, and reaching out to 27.
 _GRID = np.sinh(np.linspace(-4.0, 4.0, 321))
-_SWEEPS = 3
+# Of expectation propagation, whose steps are damped so that correlated bounds do not overshoot.
+_SWEEPS, _DAMPING = 3, 0.7
 # This share of a marginal is so many times wider towards the nearer bound, where tails are long.
 _WIDE_SHARE, _WIDER = 0.02, 2.0
-
-
-def own_entries(problem: Problem, x: np.ndarray) -> np.ndarray:
-    """Return, for each of the items' values, the entry of ``x`` that it equals, or -1."""
-    values = problem.item_values(x)
-    rows, columns = problem.compiled.probed.nonzero()
-    alone = (np.bincount(rows)[rows] == 1) & (values[rows] == x[columns])
-    entries = np.full(values.size, -1)
-    entries[rows[alone]] = columns[alone]
-    return entries
-
-
-def constrained(on: Arrays, u: Any, box: Box) -> Any:
-    """Return the values between the bounds that PyMC's transforms give to ``u``."""
-    (low, high), (lower, upper) = np.isfinite(box), np.where(np.isfinite(box), box, 0.0)
-    start, width, side, plain = on.rows(
-        np.where(low, lower, upper), (upper - lower) * (low & high), 1.0 * low - high, ~(low | high)
-    )
-    return start + width * on.sigmoid(u) + side * on.xp.exp(side * side * u) + plain * u
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +57,15 @@ class Bounded:
         centre = np.log(np.where(above > 0, above, 1) / np.where(below > 0, below, 1)) * sign
         reach = np.minimum(covariance.scale[entries] * (below + above), 1.0)
         u = centre + sign * reach * _GRID[:, None]
-        steps = constrained(NUMPY, u, own) - mode
+        steps = constrained(u, *own)[0] - mode
         for sweep in range(_SWEEPS + 1):
             total = _natural(offset[entries], covariance.scale[entries] ** 2)
             mass = _masses(steps, total - site, total[1], np.sign(above - below))
             middles = (steps[1:] + steps[:-1]) / 2
             mean = (mass * middles).sum(axis=0)
-            moved = site + 0.7 * (_natural(mean, (mass * (middles - mean) ** 2).sum(0)) - total)
+            moved = site + _DAMPING * (
+                _natural(mean, (mass * (middles - mean) ** 2).sum(0)) - total
+            )
             change = np.zeros((2, x.size))
             change[:, entries] = moved - jacobian
             matrix = curvature.matrix + sparse.diags_array(change[1])
@@ -91,7 +75,7 @@ class Bounded:
             site, covariance = moved, trial.inverse()
             offset = covariance.solve(change[0])
         scores = special.ndtri(np.clip(mass.cumsum(axis=0), 1e-14, 1 - 1e-14))
-        quantiles = [np.interp(_KNOTS, *each) for each in zip(scores.T, u[1:].T, strict=True)]
+        quantiles = [np.interp(KNOTS, *each) for each in zip(scores.T, u[1:].T, strict=True)]
         carried = None
         if not sparse.issparse(covariance.whitener):
             across = covariance.whitener @ covariance.whitener[entries].T
@@ -99,21 +83,36 @@ class Bounded:
         moments = offset[entries], covariance.scale[entries]
         return cls(entries, mode, own, *moments, np.array(quantiles), carried), offset, covariance
 
-    def apply(self, on: Arrays, step: Any) -> tuple[Any, Any, Any]:
-        """Return the steps after they have followed, these entries' ``u``, and the log-Jacobian."""
-        mode, mean, sd = on.rows(self.mode, self.mean, self.sd)
-        own = step[..., on.data(self.entries)]
-        u, slope = spline(on, self.quantiles, (own - mean) / sd)
-        if self.carried is not None:
-            step = step + on.times(self.carried, constrained(on, u, self.box) - mode - own)
-        return step, u, on.xp.log(abs(slope)).sum(axis=-1)
+    def apply(
+        self, step: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray, np.ndarray], None]]:
+        """Let rows of steps follow in place. Return the entries' ``u``, log-Jacobian and pullback.
+
+        That takes the gradients by those ``u`` and by the steps, and updates the second in place.
+        """
+        before = step.take(self.entries, axis=1)
+        placed = by_quantiles(self.quantiles, (before - self.mean) / self.sd)
+        if (carried := self.carried) is not None:
+            x, slopes = constrained(placed.u, *self.box)
+            step += (x - self.mode - before) @ carried.T
+
+        def pullback(by_u: np.ndarray, by_step: np.ndarray) -> None:
+            if carried is None:
+                by_step[:, self.entries] += placed.pullback(by_u) / self.sd
+            else:
+                by_x = by_step @ carried
+                by_step[:, self.entries] += placed.pullback(by_u + by_x * slopes) / self.sd - by_x
+
+        return placed.u, placed.log_jacobian, pullback
 
 
 def _natural(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return np.array([mean / variance, 1 / variance])
 
 
-def _masses(steps: np.ndarray, cavity: np.ndarray, precision: np.ndarray, side: Any) -> np.ndarray:
+def _masses(
+    steps: np.ndarray, cavity: np.ndarray, precision: np.ndarray, side: np.ndarray
+) -> np.ndarray:
     """Return the share of each interval between steps, under a normal in natural parameters."""
     middles = (steps[1:] + steps[:-1]) / 2
     log = cavity[0] * middles - np.maximum(cavity[1], 0.05 * precision) * middles**2 / 2
@@ -121,21 +120,3 @@ def _masses(steps: np.ndarray, cavity: np.ndarray, precision: np.ndarray, side: 
     wider = np.where(middles * side > 0, _WIDER, 1.0)
     narrow, wide = (np.exp(log / k**2) * np.diff(steps, axis=0) for k in (1, wider))
     return (1 - _WIDE_SHARE) * narrow / narrow.sum(axis=0) + _WIDE_SHARE * wide / wide.sum(axis=0)
-
-
-def spline(on: Arrays, points: np.ndarray, at: Any) -> tuple[Any, Any]:
-    """Return the values and slopes of quadratic splines, with a row of monotone points for each.
-
-    They go on straight beyond the knots.
-    """
-    xp, spacing, cells = on.xp, _KNOTS[1] - _KNOTS[0], _KNOTS.size - 2
-    rises = np.diff(points, axis=1)
-    table = [(points[:, :-2] + points[:, 1:-1]) / 2, rises[:, :-1], np.diff(rises, axis=1)]
-    position = (at - _KNOTS[0]) / spacing - 0.5
-    # A sampler may try NaN, which must still give a valid cell.
-    cell = xp.clip(xp.floor(xp.clip(position, 0, cells)).astype("int64"), 0, cells - 1)
-    index = cell + on.data(np.arange(len(points)) * cells)
-    start, rise, bend = (row[index] for row in on.rows(*(each.ravel() for each in table)))
-    inside = xp.clip(position - cell, 0.0, 1.0)
-    slope = rise + bend * inside
-    return start + slope * (position - cell) - bend * inside**2 / 2, slope / spacing

@@ -6,16 +6,14 @@ the centred one where they say much, whichever the model is written in.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from pytensor.tensor import TensorVariable
 from scipy import interpolate, sparse, special
 
 from pmcore._fitting.hierarchy.trace import Knot, Trace
-from pmcore._posterior.coordinates.arrays import NUMPY, PYTENSOR, Arrays
-from pmcore._posterior.coordinates.bounded import _KNOTS, spline
-from pmcore._posterior.coordinates.mode import Coordinates
+from pmcore._kernels.transforms import KNOTS
+from pmcore._posterior.coordinates.base import Coordinates, Placed, by_quantiles
 
 
 class Level(NamedTuple):
@@ -26,7 +24,7 @@ class Level(NamedTuple):
     slopes: sparse.csr_array
 
 
-class Curves(NamedTuple):
+class Cubics(NamedTuple):
     """A sum of piecewise cubics, each in one component and straight beyond its knots.
 
     A term is a power of the distance of its ``owner`` from ``origin``, cut to a range.
@@ -40,7 +38,7 @@ class Curves(NamedTuple):
     coefficients: np.ndarray
 
     @classmethod
-    def through(cls, owner: int, knots: np.ndarray, values: np.ndarray) -> "Curves":
+    def through(cls, owner: int, knots: np.ndarray, values: np.ndarray) -> "Cubics":
         """Interpolate rows of values, less the first row."""
         curve, cells = interpolate.PchipInterpolator(knots, values), knots.size - 1
         ends = np.diff(values, axis=0)[[0, -1]] / np.diff(knots)[[0, -1], None]
@@ -53,13 +51,12 @@ class Curves(NamedTuple):
             np.vstack([*curve.c[:3], ends]),
         )
 
-    def __call__(self, on: Arrays, components: Any) -> Any:
-        """Evaluate at the components' values."""
-        origin, lowest, highest, *chosen = on.rows(
-            self.origin, self.lowest, self.highest, *(self.power == k for k in (1, 2, 3))
-        )
-        d = on.xp.clip(components[..., on.data(self.owner)] - origin, lowest, highest)
-        return on.times(self.coefficients.T, d * (chosen[0] + d * (chosen[1] + d * chosen[2])))
+    def terms(self, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return rows of the terms that the coefficients multiply, and of their derivatives."""
+        distance = components[:, self.owner] - self.origin
+        cut = np.clip(distance, self.lowest, self.highest)
+        inside = (self.lowest <= distance) & (distance < self.highest)
+        return cut**self.power, inside * self.power * cut ** (self.power - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +64,7 @@ class Conditional:
     """Wraps coordinates that hold at the components' mode, and pass their own normals through.
 
     ``mixing`` correlates those normals, and ``quantiles`` turns them into the components.
-    ``base + curves`` is every entry's shift, followed by the logarithm of its stretch.
+    ``base + cubics`` is every entry's shift, followed by the logarithm of its stretch.
     """
 
     inner: Coordinates
@@ -76,7 +73,7 @@ class Conditional:
     quantiles: np.ndarray
     levels: list[Level]
     base: np.ndarray
-    curves: Curves
+    cubics: Cubics
 
     @classmethod
     def of(cls, inner: Coordinates, trace: Trace) -> "Conditional":
@@ -96,42 +93,52 @@ class Conditional:
         for k, entry in enumerate(index):
             knots = trace.along(k)
             places, values = np.array([v.u[entry] for v in knots]), np.array([*map(moves, knots)])
-            parts.append(Curves.through(k, places, values))
+            parts.append(Cubics.through(k, places, values))
             quantiles.append(_quantiles(places, np.array([v.log_density for v in knots])))
             base += values[0]
         own = np.sqrt(trace.information.diagonal())
         mixing = own[:, None] * np.linalg.cholesky(np.linalg.inv(trace.information))
-        curves = Curves(*map(np.concatenate, zip(*parts, strict=True)))
-        return cls(inner, index, mixing, np.array(quantiles), levels, base, curves)
+        cubics = Cubics(*map(np.concatenate, zip(*parts, strict=True)))
+        return cls(inner, index, mixing, np.array(quantiles), levels, base, cubics)
 
-    def place(self, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Map rows of standard normal numbers."""
-        with np.errstate(all="ignore"):
-            return self._follow(NUMPY, normal, *self.inner.place(normal))
-
-    def graph(self, normal: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
-        """Map one vector, in PyTensor."""
-        return self._follow(PYTENSOR, normal, *self.inner.graph(normal))
-
-    def _follow(self, on: Arrays, normal: Any, u: Any, log_jacobian: Any) -> tuple[Any, Any]:
-        size, scores = self.base.size // 2, on.times(self.mixing, normal[..., on.data(self.index)])
-        components, slope = spline(on, self.quantiles, scores)
-        moves = on.data(self.base) + self.curves(on, components)
-        u, log_stretch = u + moves[..., :size], moves[..., size:]
-        u = on.replace(u, [(self.index, components)], size)
+    def place(self, standard: np.ndarray) -> Placed:
+        """Map rows of standard coordinates."""
+        inner, index, cubics = self.inner.place(standard), self.index, self.cubics
+        components = by_quantiles(self.quantiles, standard[:, index] @ self.mixing.T)
+        terms, rates = cubics.terms(components.u)
+        shift, log_stretch = np.hsplit(self.base + terms @ cubics.coefficients, 2)
+        u, stretch, stretched = inner.u + shift, np.exp(log_stretch), []
+        u[:, index] = components.u
         for at, intercept, slopes in self.levels:
-            mean = on.data(intercept) + (on.times(slopes, u) if slopes.nnz else 0.0)
-            own = mean + on.xp.exp(log_stretch[..., at]) * (u[..., at] - mean)
-            u = on.xp.concatenate([u[..., : at.start], own, u[..., at.stop :]], axis=-1)
-        return u, log_jacobian + on.xp.log(slope).sum(axis=-1) + log_stretch.sum(axis=-1)
+            mean = intercept + ((slopes @ u.T).T if slopes.nnz else 0.0)
+            stretched.append(stretch[:, at] * (u[:, at] - mean))
+            u[:, at] = mean + stretched[-1]
+
+        def pullback(gradient: np.ndarray) -> np.ndarray:
+            by_u, by_log_stretch = gradient.copy(), np.ones(gradient.shape)
+            for (at, _, slopes), distance in zip(self.levels[::-1], stretched[::-1], strict=True):
+                by_log_stretch[:, at] += by_u[:, at] * distance
+                by_mean = by_u[:, at] * (1 - stretch[:, at])
+                by_u[:, at] *= stretch[:, at]
+                if slopes.nnz:
+                    by_u += by_mean @ slopes
+            by_components, by_u[:, index] = by_u[:, index], 0.0
+            by_terms = np.hstack([by_u, by_log_stretch]) @ cubics.coefficients.T
+            np.add.at(by_components, (slice(None), cubics.owner), by_terms * rates)
+            found = inner.pullback(by_u)
+            found[:, index] += components.pullback(by_components) @ self.mixing
+            return found
+
+        log_jacobian = inner.log_jacobian + components.log_jacobian + log_stretch.sum(axis=1)
+        return Placed(u, log_jacobian, pullback)
 
 
 def _quantiles(places: np.ndarray, log_density: np.ndarray) -> np.ndarray:
-    """Return those at `spline`'s knots, of a density known at some places, with straight tails."""
+    """Return those at the `KNOTS`, of a density known at some places, with straight tails."""
     width = places[-1] - places[0]
     grid = np.linspace(places[0] - width, places[-1] + width, 3000)
     curve, inside = interpolate.CubicSpline(places, log_density), np.clip(grid, *places[[0, -1]])
     falls = np.maximum(curve(places[[0, -1]], 1) * [1, -1], 5 / width)
     log = curve(inside) - np.abs(grid - inside) * np.where(grid < inside, *falls)
     mass = special.softmax(log)
-    return np.interp(special.ndtr(_KNOTS), mass.cumsum() - mass / 2, grid)
+    return np.interp(special.ndtr(KNOTS), mass.cumsum() - mass / 2, grid)

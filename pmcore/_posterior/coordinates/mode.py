@@ -1,61 +1,23 @@
-"""Coordinates in which a posterior is nearly standard normal, shared by every sampler.
+"""Coordinates that start from the posterior's mode and its curvature there."""
 
-Laplace draws are standard normals put through the map, importance sampling corrects those draws,
-and NUTS runs on the map's input. Any smooth one-to-one map leaves the last two exact, so a poor
-one costs only speed.
-"""
-
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 
+from pmcore._families.asymptotes import CurveCoordinates, Mode
 from pmcore._fitting.curvature import Covariance, Information
 from pmcore._fitting.problem import Problem
-from pmcore._ops.graphs import interpret
-from pmcore._ops.lock import graph_lock
-from pmcore._posterior.coordinates.arrays import NUMPY, PYTENSOR, Arrays
-from pmcore._posterior.coordinates.bounded import Bounded, own_entries
-from pmcore._posterior.coordinates.guessed import Guessed
-from pmcore._posterior.coordinates.heights import Curves, Heights
+from pmcore._posterior.coordinates.base import Placed
+from pmcore._posterior.coordinates.bounded import Bounded
 
-# A slope is measured on its own scale if it is this near a bound, in SDs, and this well known.
+# A value is measured on its own scale if it is this near a bound, in SDs, where a normal has 3e-5
+# beyond. A slope must also have at most this SD, in units of the abilities' SD.
 _NEAR, _KNOWN_SLOPE = 4.0, 0.35
-
-
-class Coordinates(Protocol):
-    """A one-to-one map from standard normals to PyMC's unconstrained values ``u``.
-
-    Both methods also return ``log |du / dnormal|``, up to one constant.
-    """
-
-    def place(self, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Map rows of standard normal numbers."""
-
-    def graph(self, normal: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
-        """Map one vector, in PyTensor."""
-
-
-@graph_lock
-def pullback(coordinates: Coordinates, size: int) -> Callable[..., list[np.ndarray]]:
-    """Return a function of a standard point and of a gradient by ``u`` there.
-
-    It gives that gradient by the standard coordinates, and the log-Jacobian's.
-    """
-    normal, gradient = (pt.tensor(dtype="float64", shape=(size,)) for _ in range(2))
-    u, log_jacobian = coordinates.graph(normal)
-    totals = (u * gradient).sum(), log_jacobian
-    outputs = [pytensor.grad(total, normal, disconnected_inputs="ignore") for total in totals]
-    return interpret([normal, gradient], outputs)
 
 
 @dataclass(frozen=True, eq=False)
 class AtMode:
-    """A normal step in ``x`` away from the mode, bent where bounds and asymptotes require it.
+    """A normal step in ``x`` away from the mode, reshaped where bounds and asymptotes require it.
 
     ``mode`` is in ``u``, and ``slopes`` is du / dx there. The step has the mean ``offset``.
     """
@@ -65,60 +27,67 @@ class AtMode:
     offset: np.ndarray
     covariance: Covariance
     bounded: Bounded | None = None
-    parts: tuple[Guessed | Heights, ...] = ()
+    curves: tuple[CurveCoordinates, ...] = ()
 
     @classmethod
     def of(
-        cls, problem: Problem, x: np.ndarray, curvature: Information, population: tuple[Any, Any]
+        cls, problem: Problem, x: np.ndarray, curvature: Information, abilities: tuple[float, float]
     ) -> "AtMode":
         """Take the mode ``x`` of the samplers' density, and the abilities' mean and SD there."""
         compiled, covariance, offset = problem.compiled, curvature.inverse(), np.zeros(x.size)
         mode, slopes = (np.array(each) for each in compiled.unconstrain(x))
-        entries = own_entries(problem, x)
+        entries = _entries_of_values(problem, x)
         kinds = np.full(x.size, "", object)
         kinds[entries[entries >= 0]] = problem.structure.itemset.kinds[entries >= 0]
         room, sd = np.minimum(x - compiled.lower, compiled.upper - x), covariance.scale
         # The log suits a slope that is poorly known, whose posterior leans to the right.
-        near = (room < _NEAR * sd) & ((kinds != "slope") | (sd * population[1] < _KNOWN_SLOPE))
+        near = (room < _NEAR * sd) & ((kinds != "slope") | (sd * abilities[1] < _KNOWN_SLOPE))
         chosen = np.isfinite(room) & (kinds != "") & (near | (kinds == "other"))
-        curves = Curves.of(problem, entries)
-        guessed = Guessed.of(curves, x, compiled.box, covariance, population)
-        if guessed is not None:
-            curves = curves.chosen(~np.isin(curves.items, guessed.curves.items))
-        heights = Heights.of(problem, x, curves, covariance, population)
-        parts = tuple(part for part in (guessed, heights) if part is not None)
-        for part in parts:
-            chosen[part.entries] = False
+        is_single = np.bincount(entries[entries >= 0], minlength=x.size) == 1
+        here = Mode(x, mode, slopes, compiled.box, is_single, covariance.standard_errors, abilities)
+        curves = []
+        for group in problem.structure.itemset.groups:
+            if (own := group.family._coordinates(group.matrix(entries), here)) is not None:
+                curves.append(own)
+                chosen[own.replaced] = False
         bounded = None
         if chosen.any():
             bounded, offset, covariance = Bounded.of(x, compiled.box, chosen, curvature)
-        return cls(mode, slopes, offset, covariance, bounded, parts)
+        return cls(mode, slopes, offset, covariance, bounded, tuple(curves))
 
-    def place(self, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Map rows of standard normal numbers."""
-        with np.errstate(all="ignore"):
-            return self._bend(NUMPY, self.covariance.root(normal.T).T, np.zeros(len(normal)))
+    def place(self, standard: np.ndarray) -> Placed:
+        """Map rows of standard coordinates."""
+        bounded, log_jacobian = self.bounded, np.zeros(len(standard))
+        step = self.covariance.root(standard.T).T + self.offset
+        if bounded is not None:
+            cut, log_jacobian, through_bounds = bounded.apply(step)
+        u, through_curves = self.mode + self.slopes * step, []
+        if bounded is not None:
+            u[:, bounded.entries] = cut
+        for curves in self.curves:
+            term, through = curves.apply(step, u)
+            log_jacobian += term
+            through_curves.append(through)
 
-    def graph(self, normal: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
-        """Map one vector, in PyTensor."""
-        on, covariance = PYTENSOR, self.covariance
-        if covariance.stretch.size:
-            along = on.times(covariance.directions.T, normal)
-            normal = normal + on.times(
-                covariance.directions * (covariance.stretch**-0.5 - 1), along
-            )
-        return self._bend(on, on.times(covariance.whitener, normal), pt.zeros((), "float64"))
+        def pullback(gradient: np.ndarray) -> np.ndarray:
+            by_u, by_step = gradient.copy(), np.zeros(gradient.shape)
+            for through in reversed(through_curves):
+                through(by_u, by_step)
+            if bounded is not None:
+                by_cut, by_u[:, bounded.entries] = by_u[:, bounded.entries], 0.0
+            by_step += self.slopes * by_u
+            if bounded is not None:
+                through_bounds(by_cut, by_step)
+            return self.covariance.whiten(by_step.T).T
 
-    def _bend(self, on: Arrays, step: Any, log_jacobian: Any) -> tuple[Any, Any]:
-        mode, slopes, offset = on.rows(self.mode, self.slopes, self.offset)
-        step, replaced = step + offset, []
-        if self.bounded is not None:
-            step, own, own_jacobian = self.bounded.apply(on, step)
-            replaced.append((self.bounded.entries, own))
-            log_jacobian = log_jacobian + own_jacobian
-        u = on.replace(mode + slopes * step, replaced, self.mode.size)
-        for part in self.parts:
-            own, own_jacobian = part.apply(on, step, u)
-            u = on.replace(u, [(part.entries, own)], self.mode.size)
-            log_jacobian = log_jacobian + own_jacobian
-        return u, log_jacobian
+        return Placed(u, log_jacobian, pullback)
+
+
+def _entries_of_values(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """Return, for each of the items' values, the entry of ``x`` that it equals, or -1."""
+    values = problem.item_values(x)
+    rows, columns = problem.compiled.probed.nonzero()
+    alone = (np.bincount(rows)[rows] == 1) & (values[rows] == x[columns])
+    entries = np.full(values.size, -1)
+    entries[rows[alone]] = columns[alone]
+    return entries

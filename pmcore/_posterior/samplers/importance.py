@@ -6,10 +6,6 @@ sizes and R-hat see them.
 """
 
 import math
-import time
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,24 +13,23 @@ import xarray as xr
 from rich.progress import Progress
 from scipy import special
 
-from pmcore._fitting.fit import Fit
-from pmcore._passes.threads import ordered_map
-from pmcore._posterior.coordinates.mode import Coordinates, pullback
-from pmcore._posterior.samplers.density import Density
-from pmcore._posterior.samplers.proposal import Proposal
+from pmcore._passes.threads import thread_count
+from pmcore._posterior.samplers.density import Target
+from pmcore._posterior.samplers.proposal import Proposal, Tails
+from pmcore._posterior.samplers.workers import Workers, started
 from pmcore._results.labels import SAMPLE_DIMS
 
-# Below this share of effective proposals NUTS is quicker, and above this k weights are unreliable.
-# k is given one standard error of room.
+# Below this share of effective proposals NUTS is quicker. Weights are unreliable above a Pareto k
+# of 0.7 (Vehtari et al. 2024, JMLR 25), which is given one standard error of room.
 _LEAST_EFFICIENCY, _MOST_PARETO_K = 0.1, 0.8
 # A weight under so many times the mean is harmless, whatever the shape of the tail.
 _HARMLESS = 10.0
+# A round fits four terms to each coordinate, and seldom gains beyond this efficiency.
 FEWEST_TUNING_PROPOSALS, _ROUNDS, _GOOD_ENOUGH = 50, 4, 0.85
+# Chains forget their start in a few steps. With more proposals a draw, NUTS would be as quick.
 _BURN_IN, _MOST_THINNED = 10, 6
-# Proposals for one thread's task, and between looks at the weights.
-_BATCH, _BLOCK = 25, 500
-# Under these seconds an evaluation, threads lose more in handing over the GIL than they gain.
-_TIMED, _WORTH_A_THREAD = 3, 0.0015
+# Proposals between looks at the weights.
+_BLOCK = 500
 
 
 class PoorProposal(Exception):
@@ -75,95 +70,74 @@ def _efficiency(log_weights: np.ndarray) -> float:
     return 1 / (log_weights.size * (special.softmax(log_weights) ** 2).sum())
 
 
-@dataclass(frozen=True, eq=False)
-class Target:
-    """The coreset's density in standard coordinates. ``advance`` hears of each batch's size."""
+class Tuned(NamedTuple):
+    """A proposal, its likely efficiency, and each gradient's mean square gap from a normal's."""
 
-    density: Density
-    coordinates: Coordinates
-    advance: Callable[[int], None]
-
-    def values(self, standard: np.ndarray) -> np.ndarray:
-        """Return the log-density of rows."""
-        u, log_jacobian = self.coordinates.place(standard)
-        found = np.array(self._each(self.density.value, u)) + log_jacobian
-        return np.where(np.isfinite(found), found, -np.inf)
-
-    def with_gradients(self, standard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log-density of rows, and its gradient."""
-        u, log_jacobian = self.coordinates.place(standard)
-        values, by_u = zip(*self._each(self.density.with_gradient, u), strict=True)
-        pull, found = pullback(self.coordinates, u.shape[1]), np.array(values) + log_jacobian
-        gradients = np.array([sum(pull(*each)) for each in zip(standard, by_u, strict=True)])
-        possible = np.isfinite(found + gradients.sum(axis=1))
-        return np.where(possible, found, -np.inf), gradients
-
-    def _each(self, function: Callable, u: np.ndarray) -> list:
-        found, quickest = [], math.inf
-        for row in u[:_TIMED]:
-            start = time.perf_counter()
-            found.append(function(row))
-            quickest = min(quickest, time.perf_counter() - start)
-        self.advance(len(found))
-        batches = [u[k : k + _BATCH] for k in range(_TIMED, len(u), _BATCH)]
-        mapped = ordered_map if quickest > _WORTH_A_THREAD else map
-        for part in mapped(lambda rows: [*map(function, rows)], batches):
-            found += part
-            self.advance(len(part))
-        return found
+    proposal: Proposal
+    efficiency: float
+    gaps: np.ndarray
 
 
-def tuned(target: Target, size: int, tune: int, rng: np.random.Generator) -> tuple[Proposal, float]:
-    """Improve the proposal with up to ``tune`` draws. Return it, and its likely efficiency."""
-    proposal, efficiency, points, slopes = Proposal(size), 1.0, [], []
+def tuned(target: Workers, size: int, tune: int, rng: np.random.Generator) -> Tuned:
+    """Improve the proposal with up to ``tune`` draws."""
+    proposal, efficiency, gaps, points, slopes = Proposal(size), 1.0, np.zeros(size), [], []
     n_rounds = min(_ROUNDS, tune // FEWEST_TUNING_PROPOSALS)
     for _ in range(n_rounds):
         # Mirrored pairs keep a gradient's even and odd parts from being each other's noise.
         half = rng.standard_normal((tune // n_rounds // 2, size))
         standard, log_density = proposal.place(np.vstack([half, -half]))
-        values, gradients = target.with_gradients(standard)
-        efficiency = _efficiency(values - log_density)
-        if efficiency >= _GOOD_ENOUGH or efficiency == 0:
+        values, gradients = target.divided(standard, True)
+        if not (efficiency := _efficiency(values - log_density)):
             break
         points.append(standard[np.isfinite(values)])
         slopes.append(gradients[np.isfinite(values)])
+        gaps = np.minimum((points[-1] + slopes[-1]) ** 2, 1.0).mean(axis=0)
+        if efficiency >= _GOOD_ENOUGH:
+            break
         proposal = Proposal.fitted(np.vstack(points), np.vstack(slopes))
-    return proposal, efficiency
+    return Tuned(proposal, efficiency, gaps)
 
 
 def run_importance(
-    fit: Fit,
-    coordinates: Coordinates,
-    shape: tuple[int, int],
+    target: Target,
+    blocks: np.ndarray,
+    shape: tuple[int, int, int],
     tune: int,
     rng: np.random.Generator,
     progressbar: bool,
 ) -> tuple[np.ndarray, dict[str, xr.Dataset]]:
-    """Return chains x draws of standard coordinates, and statistics. Ctrl-C keeps those so far."""
-    (chains, draws), blocks, logs = shape, [], []
-    with Progress(disable=not progressbar) as progress:
-        task = progress.add_task("Importance sampling", total=None)
-        target = Target(Density(fit.objective), coordinates, partial(progress.advance, task))
-        proposal, efficiency = tuned(target, fit.x.size, tune, rng)
+    """Return chains x draws x standard coordinates, and statistics. Ctrl-C keeps those so far.
+
+    ``blocks`` lists the coordinates of each item, as `Tails` takes them.
+    """
+    (chains, draws, size), parts, logs = shape, [], []
+    # Forked processes then find the kernels loaded.
+    target(np.zeros((1, size)), True)
+    with started(target, thread_count()) as workers, Progress(disable=not progressbar) as progress:
+        task = progress.add_task("Importance sampling", total=draws)
+        proposal, efficiency, gaps = tuned(workers, size, tune, rng)
         Weights(efficiency).require_good()
         # Several proposals for each kept draw make the draws nearly independent again. The square
         # allows for the rare large weights that a short pilot misses.
         thin = min(math.ceil((_GOOD_ENOUGH / efficiency) ** 2), _MOST_THINNED)
-        progress.update(task, completed=0, total=chains * (draws + _BURN_IN) * thin)
-        walkers, at_once = Walkers(target, proposal, chains), max(_BLOCK // (chains * thin), 1)
+        walkers = Walkers(workers, proposal, Tails.of(blocks, gaps), chains)
         walkers.advance(_BURN_IN, thin, rng)
+        at_once = max(_BLOCK // (chains * thin), 1)
         try:
             for start in range(0, draws, at_once):
-                block, log_weights = walkers.advance(min(at_once, draws - start), thin, rng)
-                blocks.append(block)
+                part, log_weights = walkers.advance(min(at_once, draws - start), thin, rng)
+                parts.append(part)
                 logs.append(log_weights.ravel())
-                Weights(_efficiency(np.concatenate(logs))).require_good()
+                progress.advance(task, at_once)
+                # Fitting the tail takes a while, so it is judged whenever the proposals double.
+                seen, doubled = np.concatenate(logs), len(logs).bit_count() == 1
+                (Weights.of(seen) if doubled else Weights(_efficiency(seen))).require_good()
         except KeyboardInterrupt:
             if not logs:
                 raise
     weights = Weights.of(np.concatenate(logs))
     weights.require_good()
-    joined = {name: np.concatenate([b[name] for b in blocks], axis=1) for name in blocks[0]}
+    joined = {name: np.concatenate([b[name] for b in parts], axis=1) for name in parts[0]}
     standard = joined.pop("standard")
     statistics = xr.Dataset(
         {name: (SAMPLE_DIMS, values) for name, values in joined.items()},
@@ -176,8 +150,8 @@ def run_importance(
 class Walkers:
     """Metropolis chains side by side. Each takes the first possible proposal as its start."""
 
-    def __init__(self, target: Target, proposal: Proposal, chains: int) -> None:
-        self._target, self._proposal = target, proposal
+    def __init__(self, target: Workers, proposal: Proposal, tails: Tails, chains: int) -> None:
+        self._target, self._proposal, self._tails = target, proposal, tails
         self._point = np.zeros((chains, proposal.size))
         self._value, self._log_weight = np.full((2, chains), -np.inf)
 
@@ -186,10 +160,11 @@ class Walkers:
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Return the kept draws and their statistics by chain, and every proposal's log-weight."""
         (chains, size), steps = self._point.shape, draws * thin
-        points, log_density = self._proposal.place(rng.standard_normal((steps * chains, size)))
-        values = self._target.values(points)
+        normal, wider = self._tails.widen(rng.standard_normal((steps * chains, size)), rng)
+        points, log_density = self._proposal.place(normal)
+        values = self._target.divided(points, False)[0]
         # The present states come first, so that a state is a row number.
-        log_weights = np.r_[self._log_weight, values - log_density]
+        log_weights = np.r_[self._log_weight, values - log_density - wider]
         points, values = np.vstack([self._point, points]), np.r_[self._value, values]
         offers = np.arange(chains, len(values)).reshape(steps, chains)
         bars = log_weights[offers] + rng.standard_exponential((steps, chains))

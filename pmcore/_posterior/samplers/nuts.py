@@ -12,28 +12,26 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
-import pytensor.tensor as pt
 import xarray as xr
 from pytensor.compile.mode import get_mode
 from pytensor.link.numba.linker import NumbaLinker
-from pytensor.tensor import TensorVariable
 
 from pmcore._compat import PYMC_6, groups_of, with_cores
-from pmcore._fitting.fit import Fit
-from pmcore._models.reading.subset import subset_model
-from pmcore._ops.graphs import freeze, interpret, substitute
 from pmcore._ops.lock import graph_lock
 from pmcore._passes.threads import shared_between, thread_count
-from pmcore._posterior.coordinates.mode import Coordinates
-from pmcore._posterior.samplers.density import Density
-from pmcore._posterior.samplers.importance import Target, tuned
-from pmcore._posterior.samplers.opaque import Function, Opaque
+from pmcore._posterior.samplers.callback import Callback
+from pmcore._posterior.samplers.density import Target
+from pmcore._posterior.samplers.importance import tuned
 from pmcore._posterior.samplers.proposal import Proposal, Refined
+from pmcore._posterior.samplers.workers import Workers, started
 
-# Three steps then make a draw, where leapfrog needs ten for 200 parameters. Steps near half the
-# orbit would only mirror each draw.
-_EXACT_NORMAL, _EXACT_SINCE = {"exact_normal_trajectory": True, "max_step_size": 1.25}, (0, 16, 11)
+# The keyword arguments of pm.sample.
+Options = dict[str, Any]
+
+# nutpie can follow a standard normal exactly. Three steps of the first size then make a draw, where
+# leapfrog needs ten for 200 parameters; steps near half the orbit would only mirror each draw. With
+# no other force, one step of three quarters of the orbit is an independent draw, and has turned.
+_LONGEST_STEP, _LONGEST_FREE_STEP, _EXACT_SINCE = 1.25, 1.5 * np.pi, (0, 16, 11)
 _MAY_RULE_OUT_NUTPIE = ("init", "callback", "backend", "compile_kwargs")
 # Gaps from normal: a large 2PL has the first, and a 3PL on a few hundred persons passes the second.
 _TINY_GAP, _SMALL_GAP = 0.005, 0.15
@@ -44,106 +42,75 @@ _PROBES, _PILOT, _CAREFUL_ACCEPT = 9, 400, 0.9
 
 
 def run_nuts(
-    fit: Fit, coordinates: Coordinates, options: dict[str, Any]
+    target: Target, size: int, options: Options
 ) -> tuple[np.ndarray, dict[str, xr.Dataset]]:
-    """Return chains x draws of standard coordinates, and the sampler's statistics."""
-    size, own = fit.x.size, Density(fit.objective)
-    density, proposal = standard_density(own, coordinates, size), Proposal(size)
-    gap = _gap_from_normal(density, size)
+    """Return chains x draws x standard coordinates, and the sampler's statistics."""
+    gap, proposal, library = _gap_from_normal(target, size), Proposal(size), _library(options)
     if _TINY_GAP < gap < _SMALL_GAP:
         # Long steps would run into any side that is steeper than the coordinates expect.
-        target = Target(own, coordinates, lambda _: None)
-        proposal = tuned(target, size, _PILOT, np.random.default_rng(0))[0]
+        proposal = tuned(Workers(target), size, _PILOT, np.random.default_rng(0)).proposal
     if proposal.quantiles is not None:
-        coordinates = Refined(coordinates, proposal.quantiles)
-        density = standard_density(own, coordinates, size)
+        target = Target(target.density, Refined(target.coordinates, proposal.quantiles))
     options = options if gap <= _TINY_GAP else _careful(options)
-    if gap * size < _ALL_BUT_NORMAL and not _has_target(options):
-        density = partial(_with_normal_force, own, coordinates)
-    options = _for_nutpie(options) if gap < _SMALL_GAP else options
-    op = Opaque(density, partial(_formula, fit, coordinates))
-    with pm.Model(model=None) as model:
-        pm.Potential("log_posterior", op.value(pm.Flat("standard", shape=fit.x.size)))
+    # Leapfrog steps are reversible and keep volume under any force, and NUTS weighs their ends by
+    # the true density. So the draws stay exact with a standard normal's gradient, which is free.
+    needs_gradient = not gap * size < _ALL_BUT_NORMAL or _has_target(options)
+    if gap < _SMALL_GAP and library == "nutpie":
+        step = _LONGEST_STEP if needs_gradient else _LONGEST_FREE_STEP
+        options = _with_exact_normal(options, step)
     # PyMC takes half the CPUs, guessing that the rest are hyperthreads.
     cores = options.get("cores") or min(options["chains"], thread_count())
-    with graph_lock, shared_between(min(cores, options["chains"])):
-        groups = groups_of(pm.sample(model=model, **with_cores(options, cores)))
+    at_once = min(cores, options["chains"])
+    # PyMC's own chains are processes already.
+    with started(target, 0 if library == "pymc" else at_once, options.get("mp_ctx")) as workers:
+        op = Callback(partial(_at_point, workers, needs_gradient))
+        with graph_lock, shared_between(at_once), pm.Model(model=None):
+            pm.Potential("log_posterior", op.value(pm.Flat("standard", shape=size)))
+            groups = groups_of(pm.sample(**with_cores(options, cores)))
     statistics = {name: group for name, group in groups.items() if name.endswith("sample_stats")}
     normal = groups["posterior"]["standard"].to_numpy()
     return proposal.place(normal.reshape(-1, size))[0].reshape(normal.shape), statistics
 
 
-def _gap_from_normal(density: Function, size: int) -> float:
+def _at_point(target: Workers, gradient: bool, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    value, gradients = target(np.asarray(point, float)[None], gradient)
+    return value, gradients[0]
+
+
+def _gap_from_normal(target: Target, size: int) -> float:
     """Return the typical mean square by which the gradient differs from a standard normal's."""
     points = np.random.default_rng(0).standard_normal((_PROBES, size))
-    gaps = [np.mean((density(point)[1] + point) ** 2) for point in points]
-    return float(np.median(gaps))
+    values, gradients = target(points, True)
+    gaps = ((gradients + points) ** 2).mean(axis=1)
+    return float(np.median(np.where(np.isfinite(values), gaps, np.inf)))
 
 
-def _with_normal_force(
-    density: Density, coordinates: Coordinates, normal: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """Return the true log-density, and a standard normal's gradient, which costs nothing.
-
-    Leapfrog steps are reversible and keep volume under any force, and NUTS weighs their ends by
-    the true density, so the draws stay exact.
-    """
-    u, log_jacobian = coordinates.place(normal[None])
-    value = density.value(u[0]) + log_jacobian[0]
-    return value if np.isfinite(value) else -np.inf, -normal
-
-
-def _has_target(options: dict[str, Any]) -> bool:
+def _has_target(options: Options) -> bool:
     return any("target_accept" in each for each in (options, *_nested(options).values()))
 
 
-def _nested(options: dict[str, Any]) -> dict[str, Any]:
+def _nested(options: Options) -> Options:
     return {key: dict(options[key]) for key in ("nuts", "nuts_sampler_kwargs") if options.get(key)}
 
 
-def _careful(options: dict[str, Any]) -> dict[str, Any]:
+def _careful(options: Options) -> Options:
     """Shorten the steps, unless the user has chosen them."""
     target = {} if _has_target(options) else {"target_accept": _CAREFUL_ACCEPT}
     return target | options | _nested(options)
 
 
-def _for_nutpie(options: dict[str, Any]) -> dict[str, Any]:
-    """Have nutpie follow a standard normal exactly, if it will sample and knows how."""
-    chosen = options.get("nuts_sampler")
-    if chosen is None and PYMC_6 and options.keys().isdisjoint(_MAY_RULE_OUT_NUTPIE):
-        chosen = "nutpie" if isinstance(get_mode(None).linker, NumbaLinker) else "pymc"
-    if chosen != "nutpie" or find_spec("nutpie") is None:
-        return options
+def _library(options: Options) -> str:
+    """Return the library that ``pm.sample`` will choose. A wrong "pymc" costs only speed."""
+    if chosen := options.get("nuts_sampler"):
+        return chosen
+    may = PYMC_6 and options.keys().isdisjoint(_MAY_RULE_OUT_NUTPIE) and find_spec("nutpie")
+    return "nutpie" if may and isinstance(get_mode(None).linker, NumbaLinker) else "pymc"
+
+
+def _with_exact_normal(options: Options, longest_step: float) -> Options:
+    """Have nutpie follow a standard normal exactly, if it knows how."""
     if tuple(map(int, re.findall(r"\d+", version("nutpie"))[:3])) < _EXACT_SINCE:
         return options
     key = "nuts" if PYMC_6 and not options.get("nuts_sampler_kwargs") else "nuts_sampler_kwargs"
-    return options | {key: _EXACT_NORMAL | (options.get(key) or {})}
-
-
-@graph_lock
-def standard_density(density: Density, coordinates: Coordinates, size: int) -> Function:
-    """Return the log-density of the standard coordinates, with its gradient."""
-    normal = pt.tensor(dtype="float64", shape=(size,))
-    u, log_jacobian = coordinates.graph(normal)
-    value = Opaque(density.with_gradient).value(u) + log_jacobian
-    return interpret([normal], [value, pytensor.grad(value, normal)])
-
-
-def _formula(fit: Fit, coordinates: Coordinates, normal: TensorVariable) -> TensorVariable:
-    """Return the same log-density in PyTensor."""
-    objective, compiled = fit.objective, fit.problem.compiled
-    small = subset_model(
-        fit.problem.structure,
-        objective.index,
-        objective.weights,
-        objective.store,
-        objective.accuracy,
-    )
-    u, log_jacobian = coordinates.graph(point := normal.type())
-    values = {
-        small.rvs_to_values[rv]: u[compiled.slices[rv.name]].reshape(compiled.shapes[rv.name])
-        for rv in small.free_RVs
-    }
-    values = {old: pt.specify_shape(new, old.type.shape) for old, new in values.items()}
-    (value,) = freeze([substitute([small.logp()], values)[0] + log_jacobian])
-    return substitute([value], {point: normal})[0]
+    exact = {"exact_normal_trajectory": True, "max_step_size": longest_step}
+    return options | {key: exact | (options.get(key) or {})}

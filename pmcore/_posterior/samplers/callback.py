@@ -5,7 +5,6 @@ Every fit then gives ``pm.sample`` the same tiny graph, which is compiled once f
 
 from collections.abc import Callable, Sequence
 from itertools import count
-from typing import Any
 from weakref import WeakValueDictionary
 
 import numba
@@ -14,38 +13,31 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 
-Function = Callable[[np.ndarray], Sequence[Any]]
+Function = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+Variables = Sequence[TensorVariable]
 
 # Compiled code finds its Op by a number, which is data and so no part of the cache's key.
-_live: "WeakValueDictionary[int, Opaque]" = WeakValueDictionary()
+_live: "WeakValueDictionary[int, Callback]" = WeakValueDictionary()
 _numbers = count()
 _VECTOR = numba.float64[::1]
 
 
-class Opaque(Op):
-    """From a vector to a ``function``'s value, as a vector of one, and its gradient.
+class Callback(Op):
+    """From a vector to a ``function``'s value, as a vector of one, and its gradient."""
 
-    JAX cannot call Python, and gets the ``formula`` for the value instead.
-    """
-
-    def __init__(
-        self, function: Function, formula: Callable[[TensorVariable], Any] | None = None
-    ) -> None:
-        self.function, self.formula, self.number = function, formula, next(_numbers)
+    def __init__(self, function: Function) -> None:
+        self.function, self.number = function, next(_numbers)
         _live[self.number] = self
         super().__init__()
 
-    def __getstate__(self) -> dict[str, Any]:
-        # The formula holds the whole model and its data, which a chain's process does not need.
-        return vars(self) | {"formula": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         self.__dict__.update(state)
         _live.setdefault(self.number, self)
 
@@ -66,17 +58,19 @@ class Opaque(Op):
     def evaluate(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the outputs as new arrays."""
         value, gradient = self.function(point)
-        return np.array([value], float), np.array(gradient, float)
+        return np.array(value, float), np.array(gradient, float)
 
-    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: list[list]) -> None:
         """Call the function."""
         storage[0][0], storage[1][0] = self.evaluate(inputs[0])
 
-    def pullback(self, inputs: Sequence[Any], outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
+    def pullback(
+        self, inputs: Variables, outputs: Variables, cotangents: Variables
+    ) -> list[Variable]:
         """Return the gradient."""
         return [cotangents[0].sum() * outputs[1], DisconnectedType()()]
 
-    def L_op(self, inputs: Sequence[Any], outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
+    def L_op(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> list[Variable]:
         """Return the gradient, under PyTensor 2's name for `pullback`."""
         return self.pullback(inputs, outputs, cotangents)
 
@@ -85,22 +79,38 @@ def _evaluate(point: np.ndarray, number: np.ndarray) -> tuple[np.ndarray, np.nda
     return _live[int(number[0])].evaluate(point)
 
 
-@register_funcify_and_cache_key(Opaque)
-def _for_numba(op: Opaque, **_: Any) -> tuple[Any, str]:
+@register_funcify_and_cache_key(Callback)
+def _for_numba(op: Callback, **_: object) -> tuple[Callable, str]:
     def call(point, number):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         with numba.objmode(value=_VECTOR, gradient=_VECTOR):
             value, gradient = _evaluate(point, number)
         return value, gradient
 
-    return numba_njit(call), "pmcore_opaque_1"
+    return numba_njit(call), "pmcore_callback_1"
 
 
-@node_rewriter([Opaque])
-def _for_jax(fgraph: Any, node: Apply) -> list[Any]:
-    point = node.inputs[0]
-    value = node.op.formula(point)
-    return [pt.atleast_1d(value), pytensor.grad(value, point)]
+@node_rewriter([Callback])
+def _register_for_jax(fgraph: FunctionGraph, node: Apply) -> None:
+    """Change nothing. This runs once a graph is meant for JAX, which is slow to import."""
+    from pytensor.link.jax.dispatch import jax_funcify
+
+    jax_funcify.register(Callback, _for_jax)
 
 
-# Before the rewrite that expands the likelihood, which the formula holds.
-optdb.register("pmcore_opaque_for_jax", in2out(_for_jax), "jax", position=0.4)
+def _for_jax(op: Callback, **_: object) -> Callable:
+    import jax
+
+    def evaluate(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return op.evaluate(np.array(point, float))
+
+    def call(point: jax.Array, number: jax.Array) -> tuple[jax.Array, jax.Array]:
+        shapes = tuple(jax.ShapeDtypeStruct(shape, np.float64) for shape in ((1,), point.shape))
+        fixed = jax.lax.stop_gradient(point)
+        value, gradient = jax.pure_callback(evaluate, shapes, fixed, vmap_method="sequential")
+        # The second term is 0, and gives JAX the derivative.
+        return value + gradient @ (point - fixed), gradient
+
+    return call
+
+
+optdb.register("pmcore_callback_for_jax", in2out(_register_for_jax), "jax", position=0.4)
