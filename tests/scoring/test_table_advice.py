@@ -274,3 +274,18 @@ def test_versions_in_any_order_and_for_one_group():
     assert_allclose(alone["probability"].sel(item=["q1", "q2"]), found)
     with pytest.raises(ValueError, match="a row for every group"):
         pmcore.predict(table.assign(group=[1, 1, 2]), THETA, groups=2)
+
+
+def test_anchors_with_slopes_on_several_scales():
+    table = bank(a1=[1.2, 0.8, 0], a2=[0, -0.5, 1.5], d=B)
+    y, scales = answers(n_categories=2), {"F1": ITEMS[:2], "F2": ITEMS[1:]}
+    for rows in (table, table.iloc[[0, 2]], pmcore.read_items(table, "mirt")):
+        found = pd.DataFrame(fixed(y, "2pl", rows, "a", scales=scales), ITEMS).loc[rows.index]
+        assert_allclose(found, table.loc[rows.index, ["a1", "a2"]])
+    for others, message in (
+        (None, "with scales="),
+        ({"x": ITEMS[:2], "y": ITEMS[1:]}, "Rename each column after its scale"),
+        ({"F1": ITEMS[1:], "F2": ITEMS[:2]}, "a scale that it does not measure"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            fixed(y, "2pl", table, scales=others)
