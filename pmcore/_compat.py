@@ -1,12 +1,16 @@
 """Every difference between PyMC 5 (ArviZ 0.x) and PyMC 6 (ArviZ 1.x)."""
 
+from collections.abc import Callable, Mapping
 from importlib import import_module
 from os import PathLike, fspath
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
@@ -14,12 +18,12 @@ PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 Result: TypeAlias = Any
 
 
-def _arviz() -> Any:
+def _arviz() -> ModuleType:
     # PyMC 6 does not import it, and a MAP fit need not pay that half second.
     return import_module("arviz")
 
 
-def make_result(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Result:
+def make_result(groups: dict[str, xr.Dataset], attrs: Mapping[str, object]) -> Result:
     """Return ArviZ's container with the given groups."""
     if PYMC_6:
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
@@ -41,7 +45,9 @@ def read_result(path: str | PathLike[str]) -> Result:
         return make_result(groups_of(tree.load()), {str(k): v for k, v in tree.attrs.items()})
 
 
-def draw(distribution: Any, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
+def draw(
+    distribution: Callable, *args: object, **kwargs: object
+) -> tuple[Variable, TensorVariable]:
     """Return the next generator and the draws of a PyTensor random variable."""
     if PYMC_6:
         return distribution(*args, return_next_rng=True, **kwargs)

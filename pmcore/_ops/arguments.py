@@ -1,7 +1,7 @@
 """The arguments of a likelihood, checked and turned into tensors."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,10 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.type import RandomType
 
+from pmcore._data.coding.declare import Categories
 from pmcore._data.convert import as_responses
 from pmcore._data.order import check_order
 from pmcore._data.responses import Responses
@@ -45,7 +46,7 @@ class Test(NamedTuple):
     tensors: Mapping[str, TensorVariable]
     y: TensorVariable | None = None
     responses: Responses | None = None
-    categories: tuple[tuple[Any, ...], ...] | None = None
+    categories: tuple[tuple[Hashable, ...], ...] | None = None
 
 
 def known_shape(y: TensorVariable) -> Shape:
@@ -63,12 +64,12 @@ def is_fixed(variable: Variable) -> bool:
     return has_value(variable) and not random
 
 
-def has_dims(value: Any) -> bool:
+def has_dims(value: object) -> bool:
     """Tell whether a value is a variable of ``pymc.dims``."""
     return isinstance(value, Variable) and hasattr(value.type, "dims")
 
 
-def as_tensor(value: Any) -> TensorVariable:
+def as_tensor(value: object) -> TensorVariable:
     """Return numbers, or a variable with or without named dimensions, as a plain tensor."""
     value = value.values if has_dims(value) else value
     return pt.as_tensor(value if isinstance(value, Variable) else np.asarray(value, float))
@@ -79,7 +80,7 @@ def _fits(length: int | None, size: int | None) -> bool:
 
 
 def for_persons(
-    shape: Shape, responses: Responses | None, **given: Any
+    shape: Shape, responses: Responses | None, **given: object
 ) -> dict[str, TensorVariable]:
     """Return values for all persons or for each, having refused wrong shapes, orders and values."""
     checked = {}
@@ -117,11 +118,11 @@ def _refuse(name: str, values: np.ndarray, valid: np.ndarray, rule: str | bool) 
 
 
 def read_arguments(
-    observed: Any,
+    observed: object,
     name: str,
-    kind: tuple[Any, Any, Any],
-    given: dict[str, Any],
-    size: Any = None,
+    kind: tuple[object, object, Categories],
+    given: dict[str, object],
+    size: TensorLike | None = None,
 ) -> Test:
     """Read a likelihood's responses, if it has any, and its ``kind``: family, link and categories.
 
@@ -172,8 +173,8 @@ def read_arguments(
 
 
 def _without_answers(
-    m: int | None, kind: tuple[Any, Any, Any], tensors: Mapping[str, TensorVariable]
-) -> tuple[ItemSet, tuple[tuple[Any, ...], ...] | None]:
+    m: int | None, kind: tuple[object, object, Categories], tensors: Mapping[str, TensorVariable]
+) -> tuple[ItemSet, tuple[tuple[Hashable, ...], ...] | None]:
     """Return the items and any declared categories. Otherwise the thresholds tell their number."""
     family, link, categories = kind
     families = families_of(family, link, None if m is None else pd.RangeIndex(m))
@@ -202,7 +203,7 @@ def _without_answers(
 
 
 def item_values(
-    itemset: ItemSet, tensors: Mapping[str, TensorVariable], shape: Shape, size: Any
+    itemset: ItemSet, tensors: Mapping[str, TensorVariable], shape: Shape, size: TensorLike | None
 ) -> TensorVariable:
     """Return the flat values, having refused wrong shapes and impossible values."""
     check_families(itemset)

@@ -134,6 +134,10 @@ def _program(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Program
     for node in toposort(outputs, blockers=inputs):
         if certain.isdisjoint(node.outputs):
             continue
+        if getattr(node.op, "can_be_replaced_by_ninf", False):
+            # PyMC's check of parameters, if its rewrite has not been found.
+            calls.append((_possible, node.inputs, node.outputs[0]))
+            continue
         if function := numpy_function(node):
             calls.append((function, node.inputs, node.outputs[0]))
             continue
@@ -174,6 +178,10 @@ def _reader(cells: list[int]) -> Callable[[list], Sequence]:
     if len(cells) > 1:
         return itemgetter(*cells)
     return itemgetter(slice(cells[0], cells[0] + 1) if cells else slice(0))
+
+
+def _possible(logp: NDArray, *conditions: NDArray) -> NDArray:
+    return np.where(all(conditions), logp, -np.inf)
 
 
 def _is_numeric(variable: Variable) -> bool:

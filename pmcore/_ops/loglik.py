@@ -1,31 +1,35 @@
 """The weighted log-likelihood as a PyTensor expression."""
 
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
+from pmcore._data.coding.declare import Categories
+from pmcore._families.base import Family
 from pmcore._families.itemset import ItemSet
 from pmcore._ops import backends  # noqa: F401  (importing it registers the rewrites)
 from pmcore._ops.arguments import for_persons, known_shape, read_arguments
+from pmcore._ops.lock import graph_lock
 from pmcore._ops.observed import source_of
 from pmcore._ops.rows import RowLoglik
 
 
+@graph_lock
 def weighted_loglik(
-    responses: Any,
-    theta: Any,
-    a: Any = None,
-    b: Any = None,
-    c: Any = None,
-    weights: Any = None,
+    responses: object,
+    theta: TensorLike,
+    a: TensorLike | None = None,
+    b: TensorLike | None = None,
+    c: TensorLike | None = None,
+    weights: TensorLike | None = None,
     *,
-    family: Any = None,
-    link: Any = "logit",
-    categories: Any = None,
-    **parameters: Any,
+    family: str | Family | Sequence[str | Family] | Mapping[Hashable, str | Family] | None = None,
+    link: str | Sequence[str] | Mapping[Hashable, str] = "logit",
+    categories: Categories = None,
+    **parameters: TensorLike,
 ) -> TensorVariable:
     r"""Return the weighted log-likelihood of responses at given abilities.
 
@@ -76,8 +80,8 @@ def person_loglik(
     values: TensorVariable,
     mu: TensorVariable,
     sigma: TensorVariable | None,
-    group: Any = 0,
-    **settings: Any,
+    group: TensorLike = 0,
+    **settings: object,
 ) -> TensorVariable:
     """Return each person's log-likelihood: at ability ``mu``, or with ``sigma`` around it.
 

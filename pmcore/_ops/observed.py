@@ -1,11 +1,12 @@
 """Responses as a tensor, and back."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import explicit_graph_inputs
 from pytensor.tensor import TensorVariable
@@ -31,15 +32,15 @@ class StoredResponses(Op):
         """Apply the Op."""
         return Apply(self, [], [pt.tensor(dtype="uint8", shape=self.source.shape)])
 
-    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         """Keep the matrix where it is."""
         return False
 
-    def infer_shape(self, *args: Any) -> list[tuple[Any, ...]]:
+    def infer_shape(self, *_: object) -> list[tuple[TensorVariable, ...]]:
         """Return the matrix's shape."""
         return [tuple(pt.constant(size, dtype="int64") for size in self.source.shape)]
 
-    def perform(self, node: Apply, inputs: Any, storage: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: list[list]) -> None:
         """Load the matrix, as PyMC does to copy it into a result."""
         n, m = self.source.shape
         require_memory(
@@ -73,7 +74,7 @@ def has_value(variable: Variable) -> bool:
     return not list(explicit_graph_inputs([variable]))
 
 
-def as_positions(itemset: ItemSet) -> Any:
+def as_positions(itemset: ItemSet) -> range | dict[int, range] | None:
     """Return the ``categories`` that read answers counted from 0. See `ItemSet.pattern`."""
     counts = itemset.n_categories
     if (counts == counts[0]).all():

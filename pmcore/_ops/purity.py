@@ -7,7 +7,6 @@ import sys
 from collections.abc import Iterable
 from functools import partial
 from inspect import isclass, isroutine
-from typing import Any
 
 import numpy as np
 from pymc.logprob.transforms import Transform
@@ -25,8 +24,8 @@ def is_transparent(variables: Iterable[Variable], transforms: Iterable[Transform
 
     What is not known here counts as opaque.
     """
-    pending: list[Any] = [*(v.owner.op for v in variables if v.owner), *transforms]
-    seen: dict[int, Any] = {}
+    pending: list[object] = [*(v.owner.op for v in variables if v.owner), *transforms]
+    seen: dict[int, object] = {}
     while pending:
         if id(thing := pending.pop()) not in seen:
             seen[id(thing)] = thing
@@ -36,7 +35,7 @@ def is_transparent(variables: Iterable[Variable], transforms: Iterable[Transform
     return True
 
 
-def _parts(thing: Any) -> list[Any] | None:
+def _parts(thing: object) -> list[object] | None:
     """Return what else a part of an Op relies on, or None if that cannot be known."""
     if isinstance(thing, list | tuple | set | frozenset):
         return list(thing)
@@ -62,5 +61,5 @@ def _parts(thing: Any) -> list[Any] | None:
     return [] if _package(type(thing)) in _LIBRARIES and not isinstance(thing, np.ndarray) else None
 
 
-def _package(thing: Any) -> str:
+def _package(thing: object) -> str:
     return (getattr(thing, "__module__", None) or "").partition(".")[0]

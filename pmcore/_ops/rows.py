@@ -1,16 +1,15 @@
 """The Ops: one log-likelihood a person, with or without gradients, from one kernel call."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from pmcore._data.stores import MISSING, MemoryStore, Store
 from pmcore._families.items import Items
@@ -49,16 +48,16 @@ class RowLoglik(Op):
         super().__init__()
 
     @property
-    def settings(self) -> tuple[Any, ...]:
+    def settings(self) -> tuple[object, ...]:
         """The arguments that this Op was made with."""
         return self.marginal, self.pattern, self.source, self.versions, self.accuracy
 
-    def make_node(self, y: TensorVariable, *vectors: Any) -> Apply:
+    def make_node(self, y: TensorVariable, *vectors: TensorLike) -> Apply:
         """Apply the Op."""
         inputs = [y, *(pt.as_tensor(vector).astype("float64") for vector in vectors)]
         return Apply(self, inputs, [pt.dvector() for _ in range(self.n_outputs)])
 
-    def infer_shape(self, *args: Any) -> list[tuple[Any, ...]]:
+    def infer_shape(self, *args: Sequence) -> list[tuple[Variable, ...]]:
         """Return the outputs' shapes. PyTensor 2 passes one argument more than PyTensor 3."""
         shapes = args[-1]
         n = (
@@ -72,7 +71,7 @@ class RowLoglik(Op):
         """Say that the responses have no gradient."""
         return [[position > 0] * self.n_outputs for position in range(len(node.inputs))]
 
-    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: list[list]) -> None:
         """Run the kernel."""
         for cell, value in zip(storage, self.evaluate(*inputs), strict=True):
             cell[0] = value
@@ -151,7 +150,12 @@ class RowLoglik(Op):
             return [formula.marginal_rows(itemset, y, *inputs[1:4])]
         return [formula.joint_rows(itemset, y, *inputs[1:3])]
 
-    def pullback(self, inputs: Sequence[Any], outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
+    def pullback(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
         """Return the gradients."""
         _, *gradients = RowLoglikGrad(*self.settings)(*inputs, cotangents[0])
         shaped = (
@@ -159,7 +163,12 @@ class RowLoglik(Op):
         )
         return [DisconnectedType()(), *shaped, pt.zeros_like(inputs[4])]
 
-    def L_op(self, inputs: Sequence[Any], outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
+    def L_op(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
         """Return the gradients, under PyTensor 2's name for `pullback`."""
         return self.pullback(inputs, outputs, cotangents)
 
@@ -178,7 +187,12 @@ class RowLoglikGrad(RowLoglik):
             [rows, *gradients], dict(zip(fresh, inputs, strict=True)), strict=False
         )
 
-    def pullback(self, inputs: Sequence[Any], outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
+    def pullback(
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
+    ) -> list[Variable]:
         """Return second derivatives, from the plain formula."""
         fresh = [variable.type() for variable in inputs]
         known = {
@@ -193,7 +207,9 @@ class RowLoglikGrad(RowLoglik):
         return [DisconnectedType()(), *gradients]
 
 
-def _pull(known: dict[Any, Any], variables: Sequence[TensorVariable]) -> list[TensorVariable]:
+def _pull(
+    known: dict[Variable, Variable], variables: Sequence[TensorVariable]
+) -> list[TensorVariable]:
     return pytensor.grad(None, list(variables), known_grads=known, disconnected_inputs="ignore")
 
 

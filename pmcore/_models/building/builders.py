@@ -32,6 +32,7 @@ from pmcore._models.building.priors import BoundsArgument, Priors, PriorsArgumen
 from pmcore._models.building.slope_vectors import WithSlopeVectors, set_by_items
 from pmcore._models.labels import add_dim
 from pmcore._models.likelihoods.variables import JointRV, MarginalRV
+from pmcore._ops.lock import graph_lock
 from pmcore._ops.observed import dense_array, to_tensor
 from pmcore._ops.replacing import Reader
 
@@ -137,6 +138,7 @@ def three_pl(
     )
 
 
+@graph_lock
 def irt_model(
     responses: object,
     family: str | Family | Sequence[str | Family] | Mapping[Hashable, str | Family] = "2pl",

@@ -11,13 +11,17 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pymc.logprob.transforms import IntervalTransform
-from pytensor.graph.basic import Constant, Variable
+from pytensor.compile import optdb
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.basic import UniformRV
 from pytensor.tensor.random.op import RandomVariable
 from scipy import special
 
+from pmcore import _compat
 from pmcore._models.building.metric import Numbers
 from pmcore._ops.graphs import value_of
 
@@ -43,6 +47,25 @@ class StudentRV(RandomVariable):
         if np.any(folded):
             return np.where((lower < 0) & (rng.random(draws.shape) < 0.5), -draws, draws)
         return draws
+
+
+@node_rewriter([StudentRV])
+def _from_uniforms(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
+    """Write the draws in Ops that compiled backends have."""
+    rng, size, centre, width, lower, upper, folded = node.inputs
+    ends = pt.switch(folded, 0.0, lower), upper
+    low, high = pt.broadcast_arrays(*(_cdf(end, centre, width) for end in ends))
+    rng, level = _compat.draw(pt.random.uniform, low, high, size=size, rng=rng)
+    rng, coin = _compat.draw(pt.random.uniform, 0 * low, 1.0, size=size, rng=rng)
+    # The quantile function for four degrees of freedom has a closed form.
+    root = pt.sqrt(4 * level * (1 - level))
+    t = 2 * pt.sign(level - 0.5) * pt.sqrt(pt.maximum(pt.cos(pt.arccos(root) / 3) / root - 1, 0))
+    draws = pt.clip(centre + width * t, *ends)
+    draws = pt.switch(pt.neq(folded, 0) & (lower < 0) & (coin < 0.5), -draws, draws)
+    return [rng, node.outputs[1].type.filter_variable(draws)]
+
+
+optdb.register("pmcore_student_draws", in2out(_from_uniforms), "jax", "numba", position=0.5)
 
 
 class _RelativeRV(StudentRV):

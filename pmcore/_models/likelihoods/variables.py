@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.logprob.abstract import _logprob
-from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
@@ -55,7 +56,8 @@ class ResponsesRV(SymbolicRandomVariable):
         """Build the random variable."""
         kind = (ScalesRV if cls.marginal else JointScalesRV) if pattern.scales else cls
         given = [pt.as_tensor(parameter) for parameter in parameters]
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
+        size = normalize_size_param(size)
         if rv_size_is_none(size):
             size = implicit_size_from_params(*given, ndims_params=kind.ndims_params)
         # One variable may serve as two parameters, but an inner graph needs distinct inputs.

@@ -9,7 +9,6 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.distributions.truncated import TruncatedRV
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
@@ -97,7 +96,9 @@ def _rebuilt(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
         new = dict(zip(node.inputs, inputs, strict=True))
         parameters = (new[parameter] for parameter in op.dist_params(node))
         return op.rebuild_rv(*parameters, size=new[op.size_param(node)]).owner.outputs
-    if isinstance(op, TruncatedRV) and not isinstance(op.base_rv_op, SymbolicRandomVariable):
+    if isinstance(op, pm.Truncated.rv_type) and not isinstance(
+        op.base_rv_op, SymbolicRandomVariable
+    ):
         *own, lower, upper = inputs
         base = _in_double(op.base_rv_op).make_node(*own).default_output()
         return pm.Truncated.rv_op(base, lower, upper, op.max_n_steps, size=own[1]).owner.outputs
