@@ -88,7 +88,13 @@ def dif_table(
     with serial_blas():
         normal = _start(joined, grouping.codes).with_means_and_spreads()
         found = deviations(normal)
-        own = scores(normal.with_items_and_shapes(), are_counts=joined.weights.are_counts)
+        are_counts, main = joined.weights.are_counts, _main_scales(normal)
+        each = {
+            scale: scores(normal.with_items_and_shapes(scale), are_counts=are_counts)
+            for scale in np.unique(main).tolist()
+        }
+    by_column = zip(*([v[:, i] for v in each[k]] for i, k in enumerate(main.tolist())), strict=True)
+    own = Scores(*(np.stack(parts, axis=1) for parts in by_column))
     columns = _by_item(found, own, joined.item_of_column)
     # Unlabelled columns take the fit's labels, which are text if it has versions.
     known = joined.item_labels
@@ -125,18 +131,26 @@ def _start(joined: Joined, group: np.ndarray) -> NoDif:
     return NoDif.of(joined.store, weights, group, items, population)
 
 
+def _main_scales(model: NoDif) -> np.ndarray:
+    """Return the scale whose shape matters most to each item."""
+    items = model.items
+    if not items.set.has_slope_vectors:
+        return items.set.scale_of_item
+    return np.abs(items.slope_matrix * model.by_group[0].sd).argmax(axis=1)
+
+
 def _by_item(found: dict[str, np.ndarray], own: Scores, item: np.ndarray) -> dict[str, np.ndarray]:
     """Return groups x items of figures, from those of the ``item`` of each version."""
     first = np.unique(item, return_index=True)[1]
 
     def total(values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values[:, : item.size], first, axis=1)
+        return np.add.reduceat(values, first, axis=1)
 
     answers = found["n_answers"]
 
     def mean(values: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):
-            return total(answers * np.nan_to_num(values[:, : item.size])) / total(answers)
+            return total(answers * np.nan_to_num(values)) / total(answers)
 
     figures = {"md": mean(found["md"]), "rmsd": np.sqrt(mean(found["rmsd"] ** 2))}
     pooled = Scores(total(own.gradient), total(own.information), mean(own.mean), mean(own.sd))

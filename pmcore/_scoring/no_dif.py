@@ -28,7 +28,9 @@ from pmcore._scoring.shapes import DEGREES, ShapeAnswers, with_shapes
 
 # A log-likelihood this far short of its top adds twice as much to all the statistics together.
 _SHORTFALL, _SHORTFALL_A_PARAMETER = 0.05, 0.002
-_MOST_STEPS, _MEMORY, _LEAST_STEP = 100, 30, 1e-3
+_MOST_STEPS, _MEMORY, _MOST_TRIALS = 100, 30, 5
+# In plain gradient steps, which are those of EM.
+_LONGEST_STEP = 20
 
 
 class _Pass(NamedTuple):
@@ -45,8 +47,8 @@ class _Pass(NamedTuple):
 class NoDif:
     """Persons in groups, who answer the same items.
 
-    Those of one ``kind`` share a group and a population, which are listed once for each kind. The
-    items of a ``shaped`` model end in the groups' shapes, which the ``store`` answers.
+    Those of one ``kind`` share a group and a population, which are listed once for each kind. If a
+    scale is ``shaped``, the items end in the groups' shapes on it, which the ``store`` answers.
     """
 
     store: Store
@@ -55,7 +57,7 @@ class NoDif:
     group_of_kind: np.ndarray
     items: Items
     kinds: Population
-    shaped: bool = False
+    shaped: int | None = None
 
     @classmethod
     def of(
@@ -102,16 +104,15 @@ class NoDif:
         """Estimate each group's normal population, at the items as they are."""
         return self._fitted(np.zeros(self.items.set.n_values, bool))
 
-    def with_items_and_shapes(self) -> "NoDif":
-        """Give each group a shape too, and estimate all of it along with the items."""
-        n_groups, itemset = len(self.by_group), self.items.set
-        mean, sd = (
-            np.reshape([getattr(own, name) for own in self.by_group], (n_groups, -1))
-            for name in ("mean", "sd")
+    def with_items_and_shapes(self, scale: int) -> "NoDif":
+        """Give each group a shape on one scale, and estimate all of it along with the items."""
+        itemset, each = self.items.set, [own.on_scale(scale) for own in self.by_group]
+        mean, sd = np.array([[own.mean, own.sd] for own in each]).T
+        store = SpreadStore(
+            (Part(self.store, ShapeAnswers.of(itemset.size, len(each)), self.group),)
         )
-        answers = ShapeAnswers.of(itemset.size, *mean.shape)
-        store = SpreadStore((Part(self.store, answers, self.group),))
-        start = replace(self, store=store, items=with_shapes(self.items, mean, sd), shaped=True)
+        items = with_shapes(self.items, scale, mean, sd)
+        start = replace(self, store=store, items=items, shaped=scale)
         # Guessing and the like would meet their bounds, and hardly bear on the groups' comparison.
         is_shape = start.items.set.item_of_value >= itemset.size
         free = (start.items.set.kinds == "other") == is_shape
@@ -130,13 +131,13 @@ class NoDif:
     @cached_property
     def _pass(self) -> _Pass:
         found = self._count(self.store, self.kind, self.weights)
-        if not self.shaped:
+        if self.shaped is None:
             return found
         # Persons who answer nothing but their shapes have the constant that normalises those.
-        n, shape = self.group_of_kind.size, (len(self.by_group), self.items.set.n_scales)
-        n_items = self.items.set.size - shape[0] * shape[1]
+        n, n_groups = self.group_of_kind.size, len(self.by_group)
+        n_items = self.items.set.size - n_groups
         blank = MemoryStore(sparse.csr_array((n, n_items), dtype=np.uint8))
-        store = SpreadStore((Part(blank, ShapeAnswers.of(n_items, *shape), self.group_of_kind),))
+        store = SpreadStore((Part(blank, ShapeAnswers.of(n_items, n_groups), self.group_of_kind),))
         constant = self._count(store, np.arange(n), np.bincount(self.kind, self.weights))
         return _Pass(*map(np.subtract, found[:3], constant[:3]), *found[3:])
 
@@ -144,7 +145,13 @@ class NoDif:
         size = self.items.set.n_values
         moves = step[size:].reshape(-1, len(self.kinds.columns))[self.group_of_kind]
         columns = self.kinds.from_columns(list(np.add(self.kinds.columns, moves.T)))
-        items = Items(self.items.set, self.items.values + step[:size])
+        itemset, old = self.items.set, self.items.values
+        values = old + step[:size]
+        # The thresholds around an empty category would cross, and so hold up every other step.
+        for column in np.unique(itemset.column_of_value[itemset.rises]):
+            at = np.flatnonzero(itemset.rises & (itemset.column_of_value == column))
+            values[at] = np.maximum(values[at], values[at - 1] + (old[at] - old[at - 1]) / 10)
+        items = Items(itemset, values)
         return replace(self, items=items, kinds=self.kinds.with_parameters(*columns))
 
     def _units(self, free: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
@@ -153,12 +160,12 @@ class NoDif:
         sizes = np.bincount(self.group, self.weights) + 1
         blocks = found.counts.terms(self.items).information
         persons = np.full(itemset.n_values, sizes.sum())
-        if self.shaped:
+        if self.shaped is not None:
             # Of a polynomial, answers tell the reliability to the power of its degree.
             known = (1 - found.estimates.variance / population.sd**2).clip(0.1)
-            known = [np.bincount(self.group, self.weights * v) for v in np.atleast_2d(known.T)]
-            each = sizes.repeat(itemset.n_scales)[:, None]
-            told = 1 + each * (np.transpose(known).reshape(-1, 1) / each) ** DEGREES
+            known = known.reshape(len(known), -1)[:, self.shaped]
+            reliability = np.bincount(self.group, self.weights * known) / sizes
+            told = 1 + sizes[:, None] * reliability[:, None] ** DEGREES
             blocks[-1] = np.zeros_like(blocks[-1])
             np.einsum("ipp->ip", blocks[-1])[:, -DEGREES.size :] = told
             itemset.groups[-1].matrix(persons)[:, -DEGREES.size :] = told
@@ -227,15 +234,20 @@ def _maximised(
         # A flat direction shows only after steps along it, so one small gain is not enough.
         if gradient @ step / 2 < tolerance * (1 if gain < tolerance else 0.01):
             return z
-        length = 1.0
-        while (found := evaluate(z + length * step)) is None or not found[0] > value:
-            if (length := length / 4) < _LEAST_STEP:
-                return z
+        length = min(1.0, _LONGEST_STEP * max(np.abs(gradient).max(), 1) / np.abs(step).max())
+        for _ in range(_MOST_TRIALS):
+            if (found := evaluate(z + length * step)) is not None and found[0] > value:
+                break
+            length /= 4
+        else:
+            break
         if step @ (gradient - found[1]) > 0:
             steps.append((length * step, gradient - found[1]))
         z, gain, (value, gradient) = z + length * step, found[0] - value, found
-    warn(
-        "The groups' distributions of ability did not settle, so some flags may be false. Screen a "
-        "fit of these responses with groups=."
-    )
+    # Within a standard error of the top, an integrator's own error can hide the way up.
+    if gradient @ gradient > 1 + 2 * tolerance:
+        warn(
+            "The groups' distributions of ability did not settle, so some flags may be false. "
+            "Screen a fit of these responses with groups=."
+        )
     return z

@@ -60,12 +60,16 @@ class Shape(Family):
         return np.sqrt(DEGREES[-1]) * np.abs(a[:, 0, 0])
 
 
-def with_shapes(items: Items, mean: np.ndarray, sd: np.ndarray) -> Items:
-    """Append a flat `Shape` for each of groups x scales, around these means and SDs."""
-    own, (n_groups, n_scales) = items.set, mean.shape
-    added, scales = np.tile(np.arange(n_scales), n_groups).tolist(), own.scales
+def with_shapes(items: Items, scale: int, mean: np.ndarray, sd: np.ndarray) -> Items:
+    """Append a flat `Shape` on one scale for each group, around these means and SDs.
+
+    With shapes on several scales at once, expectation propagation could not normalise them.
+    """
+    own, added, scales = items.set, [scale] * mean.size, items.set.scales
     if scales and own.has_slope_vectors:
-        scales = Scales.loading(scales.names, np.vstack([own.loads, np.eye(n_scales)[added] > 0]))
+        scales = Scales.loading(
+            scales.names, np.vstack([own.loads, np.eye(own.n_scales)[added] > 0])
+        )
     elif scales:
         scales = Scales(scales.names, (*scales.of_item, *added))
     families = [*own.families, *[Shape()] * len(added)]
@@ -73,24 +77,23 @@ def with_shapes(items: Items, mean: np.ndarray, sd: np.ndarray) -> Items:
     values = np.append(items.values, np.zeros(itemset.n_values - own.n_values))
     shapes = itemset.groups[-1]
     named = shapes.named(shapes.matrix(values))
-    named["a"][:, 0, 0], named["b"][:, 0, 0] = 1 / sd.ravel(), (mean / sd).ravel()
+    named["a"][:, 0, 0], named["b"][:, 0, 0] = 1 / sd, mean / sd
     return Items(itemset, values)
 
 
 @dataclass(frozen=True, eq=False)
 class ShapeAnswers(Placement):
-    """Gives each person an answer to their own group's shapes."""
+    """Gives each person an answer to their own group's shape."""
 
     @classmethod
-    def of(cls, n_items: int, n_groups: int, n_scales: int) -> "ShapeAnswers":
+    def of(cls, n_items: int, n_groups: int) -> "ShapeAnswers":
         """Follow the order of `with_shapes`."""
-        shapes = n_items + np.arange(n_groups * n_scales).reshape(n_groups, n_scales)
-        columns = np.hstack([np.tile(np.arange(n_items), (n_groups, 1)), shapes])
-        return cls(columns, n_items + shapes.size)
+        items, shapes = np.tile(np.arange(n_items), (n_groups, 1)), n_items + np.arange(n_groups)
+        return cls(np.column_stack([items, shapes]), n_items + n_groups)
 
     def apply(self, block: Block, form: np.ndarray | int) -> Block:
-        """Append the answers, and place them by each row's group."""
-        added = np.ones((block.shape[0], self.columns.shape[1] - block.shape[1]), np.uint8)
+        """Append the answer, and place it by each row's group."""
+        added = np.ones((block.shape[0], 1), np.uint8)
         if isinstance(block, np.ndarray):
             return super().apply(np.hstack([block, added]), form)
         return super().apply(sparse.hstack([block, sparse.csr_array(added)], format="csr"), form)

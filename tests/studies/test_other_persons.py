@@ -115,3 +115,32 @@ def test_only_units_with_weight_count_as_evidence():
     model = pmcore.irt_model(y, groups=school >= 40, weights=1.0 * (school < 42))
     with pytest.warns(UserWarning, match="under 10 clusters or persons"):
         pmcore.robust_errors(fit(model), model, clusters=school)
+
+
+def test_integers_are_labels_too():
+    y = pd.DataFrame(plain.gentle(0, 1000, 12)[0])
+    early, late = (pmcore.irt_model(y.iloc[:, own]) for own in (slice(8), slice(4, 12)))
+    with pytest.raises(ValueError, match="along 'item'"):
+        pmcore.score(fit(early), model=late)
+    result = fit(late)
+    for given in ({"model": early}, {"responses": y.iloc[:, :8]}):
+        with pytest.warns(UserWarning, match="matched by position"):
+            pmcore.score(result, **given)
+    sex = np.arange(1000) % 2
+    with pytest.raises(ValueError, match="along 'group'"):
+        pmcore.score(
+            fit(pmcore.irt_model(y, groups=sex + 1)), model=pmcore.irt_model(y[1:], groups=sex[1:])
+        )
+
+
+def test_totals_are_those_of_the_codes():
+    table = pd.DataFrame({"a1": [1.0, 1.5, 2.0], "d1": 1.0, "d2": -1.0})
+    y = np.random.default_rng(0).integers(3, size=(50, 3))
+    from_zero = pmcore.score(table, y, "sum")
+    for lowest in (1, -1):
+        coded = pmcore.as_responses(y + lowest, categories=range(lowest, lowest + 3))
+        scores = pmcore.score(table, coded, "sum")
+        assert (scores["sum_score"] == (y + lowest).sum(axis=1)).all()
+        assert_allclose(
+            scores["conversion_theta"].sel(total=scores["sum_score"]), from_zero["theta"]
+        )
