@@ -59,6 +59,7 @@ def z_scores(result, data):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", ["rating_scale", "nominal"])
 def test_groups_anchors_scores_and_a_saved_result(family, tmp_path):
     group = np.arange(3000) % 2

@@ -217,6 +217,12 @@ def fixed(y, family, anchors, name="b", **options):
     return pm.draw(pmcore.irt_model(y, family, anchors=anchors, **options)[name])
 
 
+@pytest.mark.parametrize("anchors", [{}, pd.DataFrame()])
+def test_no_anchors_fix_nothing(anchors):
+    model = pmcore.irt_model(answers(n_categories=2), anchors=anchors)
+    assert [variable.name for variable in model.free_RVs] == ["a", "b"]
+
+
 def test_anchors_keep_their_family():
     y = answers()
     with pytest.raises(ValueError, match='Its family is "partial_credit"'):

@@ -17,7 +17,7 @@ _LABEL_COLUMNS = ("item", "item_id", "item_ids", "id", "name", "", "unnamed: 0")
 
 def labelled(table: pd.DataFrame) -> pd.DataFrame:
     """Return a copy that is indexed by item, and whose columns are named by text."""
-    table = table.rename(columns=lambda name: str(name).strip())
+    table = table.set_axis(pd.Index([str(name).strip() for name in table], dtype=object), axis=1)
     if not table.columns.is_unique:
         twice = table.columns[table.columns.duplicated()][0]
         raise ValueError(f"The item table has the column {twice!r} twice. Keep one.")

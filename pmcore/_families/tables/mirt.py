@@ -6,6 +6,7 @@ import pandas as pd
 from pmcore._families.tables.frames import (
     ROUNDING,
     advice,
+    columns_of,
     given,
     numbers,
     pop,
@@ -79,12 +80,12 @@ def from_mirt_irt(table: pd.DataFrame, family: np.ndarray) -> np.ndarray:
 
 def _put_intercepts(table: pd.DataFrame, intercepts: np.ndarray) -> None:
     """Write ``b``, which must agree with one that is there already."""
-    before = table.filter(regex=r"^b(_\d+)?$").copy()
+    before = {column: numbers(table, column) for column in columns_of("b", intercepts)}
     put(table, "b", intercepts)
-    for column in before:
+    for column, values in before.items():
         refuse(
             table,
-            np.abs(numbers(before, column) - numbers(table, column)) > ROUNDING,
+            np.abs(values - numbers(table, column)) > ROUNDING,
             f"has a b that is not -d, so one of them means something else. {advice(table)}",
         )
 

@@ -114,7 +114,7 @@ def read_items(
     is_logistic, unsure = layout not in ("difficulty", "pmcore"), np.zeros(len(frame), bool)
     table = ItemTable(frame, stated, implied, is_logistic, unsure, versions)
     itemset = table.itemset
-    if conflict := table.conflict(itemset.families):
+    if conflict := table.conflict(itemset):
         raise ValueError(f"{conflict}. Leave family= out, or give each item its own.")
     items = Items(itemset, read_values(frame, itemset, np.full(itemset.n_values, np.nan)))
     families = [repr(own) for own in itemset.families]

@@ -26,7 +26,6 @@ from pmcore._guards import warn
 _MIRT = r"items\..+|a\d+|ak\d+|d\d*"
 # Only mirt's and py-irt's own names say that a curve is logistic.
 _LOGISTIC = r"items\..+|a1|disc|diff"
-_LINEAR = ("rating_scale", "nominal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +88,9 @@ class ItemTable:
     @cached_property
     def declared(self) -> list[tuple | int | None]:
         """Each item's entry in the column ``categories``."""
-        cells = self.frame.get("categories", [None] * len(self.frame))
-        return list(map(read_categories, self.frame.index, cells))
+        if "categories" not in self.frame:
+            return [None] * len(self.frame)
+        return list(map(read_categories, self.frame.index, self.frame["categories"]))
 
     @cached_property
     def n_categories(self) -> np.ndarray:
@@ -170,18 +170,18 @@ class ItemTable:
 
     def values(self, itemset: ItemSet, known: np.ndarray) -> np.ndarray:
         """Return the flat values of these items, and warn of what may have been misread."""
-        values, families = read_values(self.frame, itemset, known), itemset.families
-        if conflict := self.conflict(families):
+        values = read_values(self.frame, itemset, known)
+        if conflict := self.conflict(itemset):
             warn(
                 f"{conflict}, so its values may mean something else here. Use the table's family. "
                 "If you do mean this one, give the values under pmcore's own names."
             )
         # With slopes of 1 both readings agree, and with several slopes only ours has a meaning.
-        differs = ~(slopes_of(itemset, values) == 1).all(axis=1) & (not itemset.has_slope_vectors)
-        has_both = {
-            family: is_built_in(family) and has_predictor(family) for family in set(families)
-        }
-        if (self.unsure & differs & [has_both[family] for family in families]).any():
+        unsure = self.unsure & ~(slopes_of(itemset, values) == 1).all(axis=1)
+        if not itemset.has_slope_vectors and any(
+            is_built_in(group.family) and has_predictor(group.family) and unsure[group.items].any()
+            for group in itemset.groups
+        ):
             warn(
                 "The item table's b was read as pmcore's intercept, in a theta - b. Most other "
                 "sources write b for the difficulty, in a (theta - b). Say which it is, with "
@@ -189,18 +189,19 @@ class ItemTable:
             )
         return values
 
-    def conflict(self, families: Sequence[Family]) -> str:
-        """Describe the first item whose original columns suggest another family, if any does."""
-        rows = zip(self.frame.index, families, self.implied, self.n_categories, strict=True)
-        for item, family, implied, count in rows:
-            name, _, link = repr(family).partition(" ")
-            # Rating scale items are partial credit items, and those are nominal items.
-            fits = name == implied or (implied == "partial_credit" and name in _LINEAR)
-            fits = fits or implied == "rating_scale" or not implied or count == 2
-            if is_built_in(family) and (not fits or (self.is_logistic and link == "probit")):
+    def conflict(self, itemset: ItemSet) -> str:
+        """Describe an item whose original columns suggest another family, if any does."""
+        for group in (group for group in itemset.groups if is_built_in(group.family)):
+            family, implied = group.family, self.implied[group.items]
+            # Partial credit items may form a rating scale, and are nominal items too.
+            fitting = ["", "rating_scale", family.name]
+            fitting += ["partial_credit"] * (family.name in ("rating_scale", "nominal"))
+            wrong = ~np.isin(implied, fitting) & (self.n_categories[group.items] > 2)
+            wrong |= self.is_logistic and getattr(family, "link", "logit") != "logit"
+            if wrong.any():
                 return (
-                    f"The item {show(item)} has the columns of the family "
-                    f"{implied or '2pl'}, and here it is {family!r}"
+                    f"The item {show(self.frame.index[group.items[wrong][0]])} has the columns of "
+                    f"the family {implied[wrong][0] or '2pl'}, and here it is {family!r}"
                 )
         return ""
 
@@ -235,4 +236,5 @@ def _is_own(column: str, parameters: set[str]) -> bool:
 
 def _has(frame: pd.DataFrame, columns: str) -> np.ndarray:
     """Flag the items that have a value in any column that matches."""
-    return frame.loc[:, frame.columns.str.fullmatch(columns)].notna().any(axis=1).to_numpy()
+    cells = [frame[name].notna().to_numpy() for name in frame if re.fullmatch(columns, name)]
+    return np.any([np.zeros(len(frame), bool), *cells], axis=0)
