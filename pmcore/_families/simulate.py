@@ -1,8 +1,8 @@
 """Synthetic responses with known parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import special
 
+from pmcore._families.base import Family
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._families.names import families_of
-from pmcore._families.reading import slope_names
+from pmcore._families.reading import shared_steps, slope_names
 from pmcore._families.scales import on_scales
 from pmcore._guards import require_memory
 
@@ -35,17 +36,17 @@ def simulate(
     n_persons: int,
     n_items: int,
     *,
-    kind: Any = "2pl",
+    kind: str | Family | Sequence | Mapping = "2pl",
     a: Source | None = None,
     b: Source | None = None,
     c: Source | None = None,
     theta: Source | None = None,
     missing: float = 0.0,
-    random_seed: Any = None,
-    family: Any = None,
-    link: Any = "logit",
-    n_categories: Any = None,
-    scales: Any = None,
+    random_seed: int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None = None,
+    family: str | Family | Sequence | Mapping | None = None,
+    link: str | Sequence | Mapping = "logit",
+    n_categories: ArrayLike | None = None,
+    scales: ArrayLike | Mapping | None = None,
     **parameters: Source,
 ) -> xr.Dataset:
     """Draw answers from any of `irt_model`'s models.
@@ -108,7 +109,7 @@ def simulate(
         raise ValueError("kind and family mean the same. Give one of them.")
     kind = kind if family is None else family
     given = {k: v for k, v in {"a": a, "b": b, "c": c, **parameters}.items() if v is not None}
-    itemset = on_scales(_itemset(m, (kind, link, n_categories), given), scales, pd.RangeIndex(m))
+    itemset = on_scales(_itemset(m, kind, link, n_categories, given), scales, pd.RangeIndex(m))
     if not isinstance(missing, Real) or not 0 <= missing < 1:
         raise ValueError(f"missing must be a probability in [0, 1), not {missing!r}.")
     require_memory(
@@ -167,21 +168,20 @@ def simulate(
     )
 
 
-def _itemset(m: int, kind: tuple[Any, Any, Any], given: dict[str, Any]) -> ItemSet:
-    families, counts = families_of(*kind[:2], pd.RangeIndex(m)), kind[2]
+def _itemset(
+    m: int, family: object, link: object, counts: ArrayLike | None, given: Mapping[str, Source]
+) -> ItemSet:
+    families = families_of(family, link, pd.RangeIndex(m))
     fixed = np.broadcast_to([family.n_categories or 0 for family in families], m)
     if counts is None:
-        slopes = slope_names(families)
-        tables = [
-            np.asarray(v, float) for k, v in given.items() if np.ndim(v) == 2 and k not in slopes
-        ]
+        arrays = {k: np.asarray(v) for k, v in given.items() if k not in slope_names(families)}
+        tables = [v.astype(float) for v in arrays.values() if v.ndim == 2]
+        steps = [v for k, v in arrays.items() if v.ndim == 1 and k in shared_steps(families)]
         counts = np.isfinite(tables[0]).sum(axis=1) + 1 if tables else _USUAL_CATEGORIES
-        for p in (p for family in set(families) for p in family.parameters):
-            if p.shared and p.per_threshold and np.ndim(given.get(p.name, 0)) == 1:
-                counts = len(given[p.name]) + 1
+        counts = steps[0].size + 1 if steps else counts
     elif fixed.all() and np.any(counts != fixed):
         raise ValueError(
-            f"kind={kind[0]!r} takes no n_categories. Use 'graded' or 'partial_credit'."
+            f"kind={family!r} takes no n_categories. Use 'graded' or 'partial_credit'."
         )
     counts = np.asarray(counts)
     if (
@@ -193,7 +193,9 @@ def _itemset(m: int, kind: tuple[Any, Any, Any], given: dict[str, Any]) -> ItemS
     return ItemSet(families, np.where(fixed, fixed, counts))
 
 
-def _parameter(itemset: ItemSet, name: str, source: Any, rng: np.random.Generator) -> np.ndarray:
+def _parameter(
+    itemset: ItemSet, name: str, source: Source | None, rng: np.random.Generator
+) -> np.ndarray:
     """Return one parameter by item, and perhaps by threshold."""
     parameter, places = itemset.parameters[name], itemset.places[name]
     present, drawn = places >= 0, source is None or callable(source) or hasattr(source, "rvs")

@@ -78,6 +78,14 @@ CASES = [
     (bank(a=A, b=EACH, family="graded"), plainly, "IRTpars", as_told, GRADED),
     (bank(a=A, b=B, c=0.1, d=0.9), plainly, "not -d", as_told, truth(c=0.1, u=0.9)),
     (bank(a=A / 1.7, difficulty=B, D=1.7), plainly, "column 'D'", as_told, truth()),
+    (bank(a=A, difficulty=B, d=0.9), plainly, "not mirt's", as_told, truth(u=0.9)),
+    (
+        bank(a=A, b=B, c=-A * B),
+        reading("difficulty"),
+        "holds intercepts",
+        lambda table, _: pmcore.read_items(table.drop(columns="c"), "difficulty"),
+        truth(),
+    ),
     (bank(a=A, location=B), plainly, "column 'location'", as_told, truth()),
     (bank(alpha=A, beta=B), plainly, "TAM's", as_told, truth()),
     (bank(a1=A, d=-A * B, n=500), plainly, "no bearing", dropping("n"), truth()),
@@ -276,7 +284,7 @@ def test_versions_in_any_order_and_for_one_group():
     shuffled = pd.read_csv(io.StringIO(table.iloc[[2, 0, 1]].to_csv()))
     found = pmcore.predict(shuffled, THETA, groups=2)["probability"].sel(item=["q1", "q2"])
     assert_allclose(found, truth()[:, [0, 2]])
-    alone = pmcore.predict(table[table["group"].isna() | (table["group"] == 2)], THETA, groups=2)
+    alone = pmcore.predict(table[table["group"].isna() | (table["group"] == 2)], THETA)
     assert_allclose(alone["probability"].sel(item=["q1", "q2"]), found)
     with pytest.raises(ValueError, match="a row for every group"):
         pmcore.predict(table.assign(group=[1, 1, 2]), THETA, groups=2)

@@ -16,7 +16,7 @@ from pmcore._families.itemset import ItemSet, Scales, has_predictor
 from pmcore._families.names import BUILT_IN_PARAMETERS, NAMES, is_built_in, one_family, table_family
 from pmcore._families.scales import on_scales
 from pmcore._families.tables.descriptions import read_categories, read_versions
-from pmcore._families.tables.frames import advice, labelled, numbers, refuse
+from pmcore._families.tables.frames import ROUNDING, advice, labelled, numbers, refuse
 from pmcore._families.tables.mirt import from_mirt
 from pmcore._families.tables.textbook import NORMAL_METRIC, from_synonyms
 from pmcore._families.tables.values import NEUTRAL, NUMBERED, read_values, slope_columns, slopes_of
@@ -78,6 +78,10 @@ class ItemTable:
         if columns.str.fullmatch(_MIRT).any():
             implied = from_mirt(frame, names_of(meant))
         from_synonyms(frame)
+        if "d" in columns:
+            a, b, difficulty = (numbers(frame, name) for name in ("a", "b", "difficulty"))
+            problem = "has a d that is not -a * difficulty, so it is not mirt's intercept."
+            refuse(frame, np.abs(a * difficulty - b) > ROUNDING, f"{problem} {advice(frame)}")
         # `item_table` names every family but the logistic ones of right/wrong answers.
         is_logistic = columns.str.fullmatch(_LOGISTIC).any() or (
             "n_answers" in columns and not any(stated)

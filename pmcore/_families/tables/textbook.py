@@ -9,7 +9,16 @@ import re
 import numpy as np
 import pandas as pd
 
-from pmcore._families.tables.frames import given, numbers, pop, pop_numbered, put, refuse, rename
+from pmcore._families.tables.frames import (
+    ROUNDING,
+    given,
+    numbers,
+    pop,
+    pop_numbered,
+    put,
+    refuse,
+    rename,
+)
 
 # These mean the same in any table.
 _SYNONYMS = {
@@ -28,6 +37,8 @@ _NAMES = {
 }
 # The usual spellings of the constant that makes a logistic curve match the normal one.
 NORMAL_METRIC = (1.7, 1.702)
+# Guessing values lie closer together than this, and so cannot match the intercepts by chance.
+_C_RANGE = 0.5
 _IF_MIRT = 'If the logit is a1 theta + d, as in mirt\'s default table, use the layout "mirt".'
 
 
@@ -57,6 +68,11 @@ def from_textbook(table: pd.DataFrame, family: np.ndarray, constant: float = 1.0
         np.isnan(a) & (given(location) | given(thresholds)),
         "has a difficulty but no slope. Fill it in, with 1 for an item of Rasch's model.",
     )
+    if np.allclose(c := numbers(table, "c"), -a * location, 0, ROUNDING) and np.ptp(c) > _C_RANGE:
+        raise ValueError(
+            "The column c is -a * b, so it holds intercepts, as IRTPRO and flexMIRT write them, "
+            "and no guessing values. Drop it."
+        )
     # Muraki subtracts his steps d from the location, and Andrich adds his tau.
     steps = pop_numbered(table, "tau") if "tau1" in table else -pop_numbered(table, "d")
     if steps.shape[1] > 2 and not np.nan_to_num(steps[:, 0]).any():
