@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy import linalg, sparse
@@ -10,11 +10,15 @@ from scipy import linalg, sparse
 from pmcore._fitting.elimination import Factor, eliminate
 from pmcore._kernels.blocks import whiten_blocks
 
+Matrix: TypeAlias = np.ndarray | sparse.csr_array
+
 # Eigenvalues of a matrix with unit diagonal that fall below this mean "not identified".
 _FLOOR = 1e-9
 MOST_SHARED = 200
 # Up to this size, a dense factorisation is quicker than finding a sparse one.
 _SMALL = 300
+# Up to this one, dense arithmetic takes less time than SciPy needs to set up a sparse product.
+_TINY = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +29,7 @@ class Covariance:
     Unless it is ``whole``, that matrix was too tangled to keep all of its cross terms.
     """
 
-    whitener: Any
+    whitener: Matrix
     directions: np.ndarray
     stretch: np.ndarray
     definite: bool
@@ -45,9 +49,11 @@ class Covariance:
         return self._scaled(self.whitener.T @ gradients, self.stretch**-0.5)
 
     def _scaled(self, white: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        return white + (self.directions * (factors - 1)) @ (self.directions.T @ white)
+        if not factors.size:
+            return white
+        return white + self.directions @ ((self.directions.T @ white).T * (factors - 1)).T
 
-    def standard_errors(self, jacobian: Any = None) -> np.ndarray:
+    def standard_errors(self, jacobian: Matrix | None = None) -> np.ndarray:
         """Return those of the parameters, or of functions with the given derivatives."""
         rows = self.whitener if jacobian is None else jacobian @ self.whitener
         extra = (rows @ self.directions) ** 2 @ (1 / self.stretch - 1)
@@ -74,7 +80,7 @@ class Information:
     ``uncut`` is what this one was made from by `without`.
     """
 
-    matrix: Any
+    matrix: Matrix
     columns: np.ndarray
     core: np.ndarray
     blocks: np.ndarray
@@ -83,6 +89,8 @@ class Information:
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         """Multiply a vector."""
+        if len(self.columns) <= _TINY:
+            return self._whole @ vector
         return self.matrix @ vector + self.columns @ (self.core @ (self.columns.T @ vector))
 
     @cached_property
@@ -104,11 +112,21 @@ class Information:
         if key not in self._inverses:
             if len(self._inverses) > 3:
                 self._inverses.popitem()
-            if self._is_dense:
-                self._inverses[key] = self._dense(free)
-            else:
-                self._inverses[key] = (self._eliminated if self._tangled else self._by_blocks)(free)
+            self._inverses[key] = self._inverse(free)
         return self._inverses[key]
+
+    def _inverse(self, free: np.ndarray) -> Covariance:
+        if free.size <= _TINY or self._is_dense:
+            found = self._dense(free)
+            # A repair by blocks leaves the items that need none as they are.
+            if found.definite or self._is_dense:
+                return found
+        return self._eliminated(free) if self._tangled else self._by_blocks(free)
+
+    @cached_property
+    def _whole(self) -> np.ndarray:
+        matrix = self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.toarray()
+        return matrix + self.columns @ self.core @ self.columns.T
 
     def without(self, cut: np.ndarray) -> "Information":
         """Return the information with some parameters known: theirs is the identity."""
@@ -127,7 +145,7 @@ class Information:
     def log_determinant(self) -> float:
         """Return the logarithm of the determinant's size."""
         if self._is_dense:
-            return np.linalg.slogdet(self.matrix + self.columns @ self.core @ self.columns.T)[1]
+            return np.linalg.slogdet(self._whole)[1]
         white = self._factor.whitener.T @ self.columns
         change = np.eye(len(self.core)) + self.core @ white.T @ white
         return self._factor.log_determinant + np.linalg.slogdet(change)[1]
@@ -162,7 +180,7 @@ class Information:
         return replace(found, whole=factor.whole)
 
     def _dense(self, free: np.ndarray) -> Covariance:
-        matrix = self.matrix + self.columns @ self.core @ self.columns.T
+        matrix = self._whole
         cut = matrix * np.outer(free, free)
         np.fill_diagonal(cut, np.where(free > 0, matrix.diagonal(), np.abs(matrix.diagonal())))
         nothing = (np.zeros((free.size, 0)), np.zeros(0))
@@ -214,7 +232,7 @@ class Information:
         return low_rank, core
 
 
-def _updated(whitener: Any, columns: np.ndarray, core: np.ndarray, definite: bool) -> Covariance:
+def _updated(whitener: Matrix, columns: np.ndarray, core: np.ndarray, definite: bool) -> Covariance:
     """Add a low-rank term to the information that ``whitener`` inverts."""
     basis, triangle = np.linalg.qr(whitener.T @ columns)
     change, rotation = np.linalg.eigh(triangle @ core @ triangle.T)
@@ -223,7 +241,7 @@ def _updated(whitener: Any, columns: np.ndarray, core: np.ndarray, definite: boo
     return Covariance(whitener, basis @ rotation, stretch, definite)
 
 
-def cut_off(matrix: Any, cut: np.ndarray, diagonal: Any = 1.0) -> Any:
+def cut_off(matrix: Matrix, cut: np.ndarray, diagonal: np.ndarray | float = 1.0) -> Matrix:
     """Return a matrix with nothing but ``diagonal`` in the flagged rows and columns."""
     if not cut.any():
         return matrix

@@ -40,9 +40,12 @@ class Grid:
     n_cells: int
 
     @classmethod
-    def between(cls, lower: float, upper: float, slopes: np.ndarray, *, exact: bool) -> "Grid":
+    def between(
+        cls, lower: float, upper: float, slopes: np.ndarray, *, exact: bool, coarser: float = 1.0
+    ) -> "Grid":
         """Cover a range. With ``exact`` the ends are nodes, so that they act as bounds."""
         wanted = min(_RESOLUTION / max(np.abs(slopes).max(), 1e-12), (upper - lower) / 64)
+        wanted *= coarser
         # A ladder of spacings keeps the nodes still while the parameters move a little.
         spacing = 2.0 ** (math.floor(4 * math.log2(wanted)) / 4)
         spacing = max(spacing, (upper - lower) / _MAX_CELLS)

@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from pmcore._data.stores import MISSING
 from pmcore._kernels.rows import decode
 from pmcore._kernels.simd import WIDTH, kernel, load, splat, store, total
 
 MAX_RANK = 10
+# Items are counted this many at a time, so that their rows of counts stay in the processor's cache.
+_SLAB = 128
 
 
 @kernel
@@ -50,21 +53,29 @@ def general_counts(
     """Add each row's weighted mass to the rows of ``counts`` for its codes: whole vectors long."""
     codes = np.empty(first.size + 1, np.uint32)
     stride, parts = counts.shape[1], np.empty(counts.shape[1] + 3 * WIDTH)
-    for j in range(chosen.size):
-        if not chosen[j]:
-            continue
-        count = decode(dense, indptr, indices, answers, first, j, codes)
-        # The window is widened to whole cache lines, since a store across two is slow.
-        size, shift = spans[j, 1], spans[j, 0] % WIDTH
-        store(parts, 0, splat(0.0))
-        for q in range(0, size, WIDTH):
-            store(parts, shift + q, splat(weights[j]) * load(mass, spans[j, 2] + q))
-            store(parts, shift + q + WIDTH, splat(0.0))
-        for q in range(0, shift + size, WIDTH):
-            part, start = load(parts, q), spans[j, 0] - shift + q
-            for k in range(count):
-                at = np.int64(codes[k]) * stride + start
-                store(counts, at, load(counts, at) + part)
+    for begin in range(0, max(dense.shape[1], 1), _SLAB):
+        end = min(begin + _SLAB, dense.shape[1])
+        for j in range(chosen.size):
+            if not chosen[j]:
+                continue
+            if indptr.size:
+                count = decode(dense, indptr, indices, answers, first, j, codes)
+            else:
+                count = 0
+                for i in range(np.uint64(begin), np.uint64(end)):
+                    codes[np.uint64(count)] = first[i] + dense[j, i]
+                    count += dense[j, i] != MISSING
+            # The window is widened to whole cache lines, since a store across two is slow.
+            size, shift = spans[j, 1], spans[j, 0] % WIDTH
+            store(parts, 0, splat(0.0))
+            for q in range(0, size, WIDTH):
+                store(parts, shift + q, splat(weights[j]) * load(mass, spans[j, 2] + q))
+                store(parts, shift + q + WIDTH, splat(0.0))
+            for q in range(0, shift + size, WIDTH):
+                part, start = load(parts, q), spans[j, 0] - shift + q
+                for k in range(count):
+                    at = np.int64(codes[k]) * stride + start
+                    store(counts, at, load(counts, at) + part)
 
 
 @kernel

@@ -89,7 +89,7 @@ class OnGrid(ByScale[Normal]):
         narrow: bool = False,
     ) -> tuple[Counts, Estimates]:
         """Read complete rows from a table, and a few persons on a short grid, where that pays."""
-        if narrow and (shorter := self._narrowed(store, population)) is not None:
+        if narrow and (shorter := self._narrowed(store, population, by_code)) is not None:
             counts, found = shorter.count(store, population, weights, by_code=by_code)
             if all(narrowing.holds(each.tables.grid, found) for each in (shorter, self)):
                 return counts, found
@@ -99,12 +99,12 @@ class OnGrid(ByScale[Normal]):
             totals[0].persons += table.at_nodes(totals[0].scores)
         return totals[0].counts(self.items.set, self.tables.grid), Estimates(**rows)
 
-    def _narrowed(self, store: Store, population: Normal) -> "OnGrid | None":
+    def _narrowed(self, store: Store, population: Normal, fine: bool) -> "OnGrid | None":
         if (index := narrowing.scouts(store)) is None or not self.tables.is_plain:
             return None
         answers = MemoryStore(store.read(0, store.shape[0])[:, index])
         found = OnGrid.of(self.items.subset(index), population).estimate(answers, population)
-        grid = narrowing.around(found, self.prior_sd(population), self.items)
+        grid = narrowing.around(found, self.prior_sd(population), self.items, fine=fine)
         return None if grid is None else replace(self, tables=Tables(self.items, grid))
 
     def _by_score(

@@ -14,6 +14,9 @@ _MOST_PERSONS, _FEWEST_ITEMS, _SCOUTS = 256, 4000, 500
 _MARGIN = 7.0
 # With this share of the prior's variance left, a person may be far from where the scouts say.
 _MOST_DOUBT = 0.25
+# At twice the spacing, the steepest item's log-probability is off by 2e-4. With so few persons that
+# is under 0.003 of its standard errors, and the flatter items' errors fall as the eighth power.
+_COARSER = 2.0
 
 
 def scouts(store: Store) -> np.ndarray | None:
@@ -24,13 +27,16 @@ def scouts(store: Store) -> np.ndarray | None:
     return np.sort(np.random.default_rng(0).choice(m, _SCOUTS, replace=False))
 
 
-def around(found: Estimates, sigma: PerPerson, items: Items) -> Grid | None:
-    """Return a grid around the scouts' estimates, unless those are too unsure or have no prior."""
+def around(found: Estimates, sigma: PerPerson, items: Items, *, fine: bool) -> Grid | None:
+    """Return a grid around the scouts' estimates, unless those are too unsure or have no prior.
+
+    A ``fine`` one serves item fit too, which sorts the nodes into bins.
+    """
     if np.isinf(sigma).any() or (found.variance > _MOST_DOUBT * sigma**2).any():
         return None
     reach = _MARGIN * np.sqrt(found.variance)
     ends = np.min(found.theta - reach), np.max(found.theta + reach)
-    return Grid.between(*ends, items.steepness, exact=False)
+    return Grid.between(*ends, items.steepness, exact=False, coarser=1.0 if fine else _COARSER)
 
 
 def holds(grid: Grid, found: Estimates) -> bool:

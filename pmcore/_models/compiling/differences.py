@@ -119,5 +119,9 @@ def jacobian(function: Function, x: np.ndarray, box: Box, plan: Plan) -> sparse.
 
 def symmetrised(half: sparse.csr_array) -> sparse.csr_array:
     """Complete a Hessian: average what was measured twice, and mirror what was measured once."""
-    both = half + half.T
-    return both - 0.5 * both * ((half != 0) * (half.T != 0))
+    if not half.nnz:
+        return half
+    rows, columns = np.repeat(np.arange(half.shape[0]), np.diff(half.indptr)), half.indices
+    twice = half[columns, rows] != 0
+    values = np.tile(np.where(twice, half.data / 2, half.data), 2)
+    return sparse.csr_array((values, (np.r_[rows, columns], np.r_[columns, rows])), half.shape)

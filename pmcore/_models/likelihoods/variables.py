@@ -1,5 +1,6 @@
 """The random variables behind `IRT` and `MarginalIRT`: their draws and their logp."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Variable
+from pytensor.graph.type import Type
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
@@ -17,6 +20,7 @@ from pmcore import _compat
 from pmcore._data.convert import as_responses
 from pmcore._families import symbolic
 from pmcore._families.itemset import ItemSet
+from pmcore._families.names import is_built_in
 from pmcore._families.versions import Versions
 from pmcore._kernels.scales import packed_places
 from pmcore._ops.formula import joint_rows
@@ -60,20 +64,12 @@ class ResponsesRV(SymbolicRandomVariable):
         size = normalize_size_param(size)
         if rv_size_is_none(size):
             size = implicit_size_from_params(*given, ndims_params=kind.ndims_params)
-        # One variable may serve as two parameters, but an inner graph needs distinct inputs.
-        inner = [variable.type() for variable in (rng, size, *given)]
-        next_rng, rows, mu, sigma, values, _, group = inner
-        rows = [rows[axis] for axis in range(pt.get_vector_length(size))]
-        next_rng, theta = kind._abilities(mu, sigma, rows, next_rng, pattern.n_scales)
-        answered = versions.itemset(pattern) if versions else pattern
-        shape = theta.shape[0], symbolic.n_items(answered, values)
-        next_rng, uniform = _compat.draw(pt.random.uniform, size=shape, rng=next_rng)
-        draws, m = symbolic.draws(answered, values, theta, uniform), shape[1]
-        if versions:
-            columns = pt.constant(versions.columns)[pt.broadcast_to(group, rows).ravel()]
-            draws, m = pt.take_along_axis(draws, columns, axis=1), len(versions.varies)
-        draws = draws.reshape((*rows, m))
-        op = kind(inputs=inner, outputs=[next_rng, draws])
+        types = tuple(variable.type for variable in (rng, size, *given))
+        built_in = all(is_built_in(group.family) for group in pattern.groups)
+        inner, next_rng, draws = (_kept_draws if built_in else _draws)(
+            kind, pattern, versions, types, pt.get_vector_length(size)
+        )
+        op = kind(inputs=list(inner), outputs=[next_rng, draws])
         op.pattern, op.categories, op.items = pattern, categories, items
         op.versions, op.accuracy = versions, accuracy
         if draws.ndim == 2:
@@ -91,6 +87,33 @@ class ResponsesRV(SymbolicRandomVariable):
     ) -> tuple[Any, Any]:
         """Return the next generator, and the abilities of all rows on one axis."""
         return rng, pt.broadcast_to(mu, rows).ravel()
+
+
+def _draws(
+    kind: type[ResponsesRV],
+    pattern: ItemSet,
+    versions: Versions | None,
+    types: tuple[Type, ...],
+    n_axes: int,
+) -> tuple[tuple[Variable, ...], Variable, TensorVariable]:
+    """Return an inner graph: its inputs, the next generator and the answers."""
+    # One variable may serve as two parameters, but an inner graph needs distinct inputs.
+    inner = tuple(each() for each in types)
+    next_rng, size, mu, sigma, values, _, group = inner
+    rows = [size[axis] for axis in range(n_axes)]
+    next_rng, theta = kind._abilities(mu, sigma, rows, next_rng, pattern.n_scales)
+    answered = versions.itemset(pattern) if versions else pattern
+    shape = theta.shape[0], symbolic.n_items(answered, values)
+    next_rng, uniform = _compat.draw(pt.random.uniform, size=shape, rng=next_rng)
+    draws, m = symbolic.draws(answered, values, theta, uniform), shape[1]
+    if versions:
+        columns = pt.constant(versions.columns)[pt.broadcast_to(group, rows).ravel()]
+        draws, m = pt.take_along_axis(draws, columns, axis=1), len(versions.varies)
+    return inner, next_rng, draws.reshape((*rows, m))
+
+
+# It holds no data, and takes as long to build as a small test does to fit.
+_kept_draws = lru_cache(maxsize=16)(_draws)
 
 
 class JointRV(ResponsesRV):
