@@ -80,9 +80,35 @@ def cost(sizes, m, options, tune):
     row(f"plain PyMC, {sizes[0]:,} x {m}", f"{sizes[0]:,}", *figures, "")
 
 
+def beside_pymc(cases, options):
+    """Sample one model both ways, and count the fewest effective draws of any parameter."""
+    import arviz as az
+    import pymc as pm
+
+    start("Data", "`pm.sample`", "`pmcore.sample`", "Ratio", "Largest gap of means", "Trusted")
+    options = {"random_seed": 0, "progressbar": False, "cores": 2, "chains": 2} | options
+    for kind, n, m in cases:
+        model, names, rates = simulated(kind, n, m), list("abc"[: int(kind[0])]), []
+        fits = []
+        for run in (pm.sample, pmcore.sample):
+            began = time.perf_counter()
+            fits.append(run(model=model, **options))
+            seconds = time.perf_counter() - began
+            sizes = [az.ess(fits[-1], var_names=names, method=k) for k in ("bulk", "tail")]
+            rates.append(min(float(size[k].min()) for size in sizes for k in names) / seconds)
+        theirs, ours = (np.concatenate([fit["posterior"][k] for k in names], 2) for fit in fits)
+        gaps = (ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) / theirs.std(axis=(0, 1))
+        row(
+            f"{kind.upper()}, {n:,} x {m}",
+            *(f"{rate:.1f} a second" for rate in rates),
+            *(f"{rates[1] / rates[0]:.1f}x", f"{np.abs(gaps).max():.2f} SD"),
+            "yes" if pmcore.check_posterior(fits[1]).trusted else "no",
+        )
+
+
 def main():
     arguments = parser(__doc__)
-    tables = ["cost", "2pl", "3pl"]
+    tables = ["pymc", "cost", "2pl", "3pl"]
     arguments.add_argument("--tables", nargs="*", choices=tables, default=tables)
     arguments.add_argument("--file", type=Path, help="also compare 2PL posteriors of this file")
     given = arguments.parse_args()
@@ -90,6 +116,9 @@ def main():
     # The tables report what these say.
     warnings.filterwarnings("ignore", "Do not trust|An uncalibrated|All persons and items")
     options = {"draws": 30, "tune": 30, "chains": 2} if given.quick else {}
+    if "pymc" in given.tables:
+        sizes = [("2pl", 1_000, 5), ("3pl", 1_000, 15), ("2pl", 100_000, 20)]
+        beside_pymc(sizes[:1] if given.quick else sizes, {"draws": 300, "tune": 200} | options)
     if "cost" in given.tables:
         cost(*(([4_000], 5) if given.quick else ([50_000, 500_000], 100)), options, tune=15)
     n, m, size = (2_000, 5, 500) if given.quick else (50_000, 50, 2_000)

@@ -3,7 +3,7 @@
 `OnGrid` serves any rows once, to eight digits. A sampler reads the same rows at 100,000 points and
 needs far fewer digits, so it pays to pack them beforehand and to give them all the same nodes. The
 error of the trapezoid rule falls exponentially with the spacing (Trefethen and Weideman 2014, SIAM
-Review 56, sections 5 and 6).
+Review 56).
 """
 
 import math

@@ -31,6 +31,14 @@ def test_one_bad_chain_of_one_parameter_fails(fault):
     assert np.flatnonzero(sampler_health(draws).unmixed).tolist() == [7]
 
 
+def test_an_sd_that_a_few_draws_decide_fails():
+    draws = chains(0, 40, draws=1000)
+    draws[..., 7] = np.exp(2 * draws[..., 7])
+    health = sampler_health(draws)
+    assert health.ess[7] > 1000
+    assert np.flatnonzero(health.unsure_sd).tolist() == [7]
+
+
 def test_the_errors_of_sds_are_their_scatter():
     draws = chains(0, 200)
     assert width_errors(draws).mean() == pytest.approx(draws.std(axis=(0, 1)).std(), rel=0.15)

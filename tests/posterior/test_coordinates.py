@@ -7,6 +7,7 @@ import numpy as np
 import plain
 import pymc as pm
 import pytest
+from hierarchies import item_hierarchy
 from scipy import stats
 
 import pmcore
@@ -43,6 +44,7 @@ MODELS = {
         ORDERED, ["3pl", "4pl", "2pl", "graded", "graded"], link="probit"
     ),
     "sparse": own_priors,
+    "hierarchical": item_hierarchy,
 }
 
 
@@ -62,6 +64,7 @@ def case(request):
         patch.setattr(asymptotes, "_UNSURE", 0.4 if request.param == "bounded" else np.inf)
         fit = fitted(MODELS[request.param]())
         coordinates = _coordinates(fit, False)
+    assert request.param == "hierarchical" or coordinates.curves
     if request.param == "mixed":
         quantiles = np.tile(np.sinh(np.linspace(-2, 2, 17)), (fit.x.size, 1))
         coordinates = Refined(coordinates, quantiles)
@@ -70,7 +73,6 @@ def case(request):
 
 def test_the_log_jacobian_is_the_maps(case):
     coordinates, size, gaps = case[1], case[0].x.size, []
-    assert getattr(coordinates, "inner", coordinates).curves
     for normal in np.random.default_rng(0).normal(size=(3, size)) * [[0.1], [1], [2.5]]:
         (low, log_jacobian, _), (high, _, _) = (
             coordinates.place(normal + step * np.eye(size)) for step in (-1e-6, 1e-6)
@@ -89,7 +91,9 @@ def test_nuts_sees_the_fits_density_through_the_map(case):
     # Chains in other processes get it by pickle.
     (value,), (gradient,) = pickle.loads(cloudpickle.dumps(target))(normal[None], True)
     assert value == pytest.approx(middle, abs=0.02)
-    assert gradient @ direction == pytest.approx((high - low) / 2e-5, rel=1e-3, abs=1e-3)
+    assert gradient @ direction == pytest.approx((high - low) / 2e-5, rel=1e-3, abs=0.02)
+    low, high = target(normal + np.outer([-1e-5, 1e-5], direction), False)[0]
+    assert gradient @ direction == pytest.approx((high - low) / 2e-5, rel=1e-4, abs=1e-4)
     for wild in (np.nan, 1e6):
         assert not target(np.full((1, size), wild), True)[0][0] > middle - 100
 

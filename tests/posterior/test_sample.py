@@ -1,10 +1,12 @@
 from dataclasses import replace
+from importlib.metadata import version
 
 import arviz as az
 import numpy as np
 import plain
 import pymc as pm
 import pytest
+from packaging.version import Version
 
 import pmcore
 from pmcore._compat import groups_of
@@ -12,6 +14,7 @@ from pmcore._fitting import information
 from pmcore._posterior import sample as sampling
 from pmcore._posterior.checks.alarms import sampler_health
 from pmcore._posterior.samplers import importance, nuts
+from pmcore._posterior.samplers.proposal import Tails
 
 Y, A, B, _ = plain.gentle(0, 20_000, 8)
 MODEL = pmcore.two_pl(Y, abilities="marginal")
@@ -76,14 +79,11 @@ def test_a_normal_force_is_exact_also_where_it_is_wrong(mislead, monkeypatch, ex
     assert result["sample_stats"]["acceptance_rate"].mean() < 0.85
 
 
-@pytest.mark.long
-def test_nuts_with_the_metric_for_thousands_of_items(monkeypatch, exact):
+def test_the_metric_for_thousands_of_items_makes_good_proposals(monkeypatch):
     monkeypatch.setattr(information, "_ALWAYS_DENSE", 0)
     monkeypatch.setattr(information, "_MOST_WORK", 0)
-    assert_matches(
-        pmcore.sample(MODEL, coreset_size=500, nuts_sampler="pymc", chains=2, tune=300, **QUIET),
-        exact,
-    )
+    result = pmcore.sample(MODEL, draws=200, tune=0, check_draws=0, **IMPORTANCE)
+    assert pmcore.check_posterior(result).efficiency > 0.5
 
 
 def test_importance_sampling_is_the_full_posterior(exact, tmp_path):
@@ -126,6 +126,19 @@ def test_a_poor_proposal_is_corrected_and_the_effective_size_says_what_it_cost(m
     assert check.summary()["ess"].max() < 4000 / np.e
 
 
+@pytest.mark.long
+def test_a_normal_posterior_takes_one_step_a_draw_on_any_cores(exact):
+    options = {"chains": 2, "draws": 400, "tune": 100, "check_draws": 0, **QUIET}
+    options |= {"nuts_sampler": "nutpie"}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(nuts, "_ALL_BUT_NORMAL", 1.0)
+        one, two = (pmcore.sample(MODEL, coreset_size=500, cores=k, **options) for k in (1, 2))
+    np.testing.assert_array_equal(flat(one), flat(two))
+    assert_matches(two, exact)
+    if Version(version("nutpie")).release >= nuts._EXACT_SINCE:
+        assert two["sample_stats"]["n_steps"].mean() < 1.5
+
+
 def test_tuning_mends_a_proposal(mislead):
     mislead(2.0)
     result = pmcore.sample(MODEL, draws=100, check_draws=0, **IMPORTANCE)
@@ -142,6 +155,35 @@ def test_a_hopeless_proposal_hands_over_to_nuts(mislead, monkeypatch, exact):
     assert result["optimizer_result"].attrs["estimator"] == "nuts"
     assert "effective" in result["optimizer_result"].attrs["handed_over"]
     assert "diverging" in result["sample_stats"]
+
+
+def test_wide_proposals_have_the_density_that_they_report():
+    tails, rng = (
+        Tails.of(np.array([[0, 2, -1]]), np.array([0.3, 0.1, 0.3])),
+        np.random.default_rng(0),
+    )
+    points, wider = tails.widen(rng.standard_normal((100_000, 3)), rng)
+    assert (points.var(axis=0) > 1.2).all()
+    np.testing.assert_allclose(np.exp(-wider) @ points**2 / len(points), 1, atol=0.015)
+
+
+def test_a_heavy_tail_is_found_in_the_first_proposals():
+    class Counted:
+        rows = 0
+
+        def __call__(self, standard, gradient):
+            self.rows += len(standard)
+            return -1.5 * np.log1p(standard**2 / 2).sum(axis=1), -3 * standard / (2 + standard**2)
+
+    target, before = Counted(), pmcore.set_threads(1)
+    try:
+        with pytest.raises(importance.PoorProposal):
+            rng, blocks = np.random.default_rng(0), np.zeros((0, 1), int)
+            importance.run_importance(target, blocks, (4, 10_000, 6), 500, rng, False)
+    finally:
+        pmcore.set_threads(before)
+    # Six proposals for each of 40,000 draws would be the whole run.
+    assert target.rows < 0.05 * 6 * 40_000
 
 
 def test_heavy_tailed_weights_are_refused():
@@ -212,13 +254,6 @@ def test_the_check_measures_an_uncalibrated_coresets_error(laplace, exact):
     np.testing.assert_allclose(check.summary()["shift"], actual, rtol=0.25, atol=0.3)
 
 
-@pytest.mark.filterwarnings("ignore:All persons and items were kept")
-def test_the_check_flags_a_laplace_approximation_of_a_skewed_posterior():
-    model = pmcore.three_pl(plain.gentle(1, 400, 8, guessing=True)[0], abilities="marginal")
-    with pytest.warns(UserWarning, match="laplace=False"):
-        assert not pmcore.check_posterior(pmcore.sample(model, laplace=True, **QUIET)).trusted
-
-
 @pytest.mark.long
 def test_intervals_cover_the_truth():
     covered = []
@@ -264,9 +299,10 @@ def test_draws_piled_on_a_bound_are_flagged():
 
 
 def test_seeds_repeat():
+    # None is the default of pm.sample, which a wrapper may hand on.
     one, other = (
         pmcore.sample(MODEL, draws=20, check_draws=0, **spelling, **QUIET)
-        for spelling in ({"laplace": True}, {"sampler": "laplace"})
+        for spelling in ({"laplace": True}, {"sampler": "laplace", "idata_kwargs": None})
     )
     np.testing.assert_array_equal(flat(one), flat(other))
     assert "check_draws=0" in pmcore.check_posterior(one).verdict

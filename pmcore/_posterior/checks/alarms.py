@@ -6,8 +6,10 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+# What a trusted posterior promises: a 90% interval that is so far off still covers 84%.
 MOST_SHIFT, SD_RATIOS, LEAST_ESS = 0.15, (0.85, 1.15), 100
-# An R-hat below the first always passes, and one above the second never does.
+# An R-hat below the first always passes (Vehtari et al. 2021), and one above the second never does.
+# Between them, chains that agree are refused in one run of 200.
 _R_HATS = 1.01, 1.05
 _FALSE_ALARMS = 0.005
 # However noisy an SD ratio is, it is given no more room than this.
@@ -15,11 +17,15 @@ _MOST_ALLOWANCE = 0.1
 
 
 class Health(NamedTuple):
-    """Each parameter's R-hat and bulk ESS, NaN where undefined, and whether its chains disagree."""
+    """Each parameter's R-hat and bulk ESS, NaN where undefined, and two kinds of fault.
+
+    Its chains may disagree, or its SD may rest on a few draws far out in a tail.
+    """
 
     r_hat: np.ndarray
     ess: np.ndarray
     unmixed: np.ndarray
+    unsure_sd: np.ndarray
 
 
 def sampler_health(draws: np.ndarray) -> Health:
@@ -33,12 +39,18 @@ def sampler_health(draws: np.ndarray) -> Health:
     unmixed = r_hat > _R_HATS[0]
     if (doubtful := unmixed & (r_hat <= _R_HATS[1])).any():
         unmixed[doubtful] = r_hat[doubtful] > _chance_r_hat(draws[..., doubtful], r_hat.size)
-    return Health(r_hat, ess, unmixed)
+    # The kurtosis and the bulk ESS give the error roughly, and spare most parameters a second ESS.
+    squares = (draws - draws.mean(axis=(0, 1))) ** 2
+    with np.errstate(all="ignore"):
+        rough = squares.std(axis=(0, 1)) / squares.mean(axis=(0, 1)) / (2 * np.sqrt(ess))
+    if (unsure := rough > _MOST_ALLOWANCE / 3).any():
+        unsure[unsure] = width_errors(draws[..., unsure]) > _MOST_ALLOWANCE
+    return Health(r_hat, ess, unmixed, unsure)
 
 
 def unknown_health(size: int) -> Health:
     """Return the health of draws that are too few to judge, or are no chains."""
-    return Health(np.full(size, np.nan), np.full(size, np.nan), np.zeros(size, bool))
+    return Health(*np.full((2, size), np.nan), *np.zeros((2, size), bool))
 
 
 def _halves(draws: np.ndarray) -> np.ndarray:

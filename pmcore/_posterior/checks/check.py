@@ -20,6 +20,7 @@ from pmcore._posterior.checks.alarms import (
     largest_noise,
     wrong_widths,
 )
+from pmcore._posterior.checks.tails import missed_tails
 from pmcore._posterior.samplers.density import Target
 from pmcore._results.format import Stored
 
@@ -62,7 +63,11 @@ def visit(fit: Fit, target: Target, standard: np.ndarray, n_draws: int, sampled:
     theta, square = theta / n_draws, square / n_draws
     se = np.sqrt(np.maximum(square - np.square(theta), 0.0))
     sd = np.maximum(u.std(axis=0), 1e-300)
-    return Visit(*_judged(steps / sd, (chosen - chosen.mean(axis=0)) / sd), theta, se)
+    shift, ratios, rms, too_far = _judged(steps / sd, (chosen - chosen.mean(axis=0)) / sd)
+    if not sampled and not too_far:
+        missed = missed_tails(target, fit.problem, (gaps**2).mean(axis=0))
+        ratios, too_far = np.where(np.isnan(missed), ratios, missed), not np.isnan(missed).all()
+    return Visit(shift, ratios, rms, too_far, theta, se)
 
 
 def _judged(steps: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, bool]:
@@ -105,6 +110,11 @@ def check_group(
         findings.append(f"R-hat reaches {r_hat[health.unmixed].max():.3f}: take more draws.")
     elif health is not None and not (ess >= LEAST_ESS).all():
         findings.append(f"The effective sample size is under {LEAST_ESS}: take more draws.")
+    elif health is not None and health.unsure_sd.any():
+        findings.append(
+            f"The SD of {fit.problem.names(health.unsure_sd)[0]} rests on a few draws in a long "
+            "tail: take more draws, or tighten its prior."
+        )
     if divergences:
         findings.append(f"{divergences} transitions diverged: raise target_accept.")
     names = [

@@ -17,8 +17,9 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
+
+from pmcore._ops.backends import for_numba
 
 Function = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 Variables = Sequence[TensorVariable]
@@ -79,14 +80,14 @@ def _evaluate(point: np.ndarray, number: np.ndarray) -> tuple[np.ndarray, np.nda
     return _live[int(number[0])].evaluate(point)
 
 
-@register_funcify_and_cache_key(Callback)
-def _for_numba(op: Callback, **_: object) -> tuple[Callable, str]:
+@for_numba(Callback)
+def _for_numba(op: Callback) -> tuple[Callable, str]:
     def call(point, number):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         with numba.objmode(value=_VECTOR, gradient=_VECTOR):
             value, gradient = _evaluate(point, number)
         return value, gradient
 
-    return numba_njit(call), "pmcore_callback_1"
+    return call, "pmcore_callback_1"
 
 
 @node_rewriter([Callback])

@@ -14,12 +14,11 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.compile.mode import get_mode
-from pytensor.link.numba.linker import NumbaLinker
 
-from pmcore._compat import PYMC_6, groups_of, with_cores
+from pmcore._compat import PYMC_6, Result, groups_of, with_cores
 from pmcore._ops.lock import graph_lock
 from pmcore._passes.threads import shared_between, thread_count
-from pmcore._posterior.samplers.callback import Callback
+from pmcore._posterior.samplers.callback import Callback, Function
 from pmcore._posterior.samplers.density import Target
 from pmcore._posterior.samplers.importance import tuned
 from pmcore._posterior.samplers.proposal import Proposal, Refined
@@ -32,13 +31,22 @@ Options = dict[str, Any]
 # leapfrog needs ten for 200 parameters; steps near half the orbit would only mirror each draw. With
 # no other force, one step of three quarters of the orbit is an independent draw, and has turned.
 _LONGEST_STEP, _LONGEST_FREE_STEP, _EXACT_SINCE = 1.25, 1.5 * np.pi, (0, 16, 11)
+# The options that `_by_nutpie` reads itself, and those that it hands on.
+_COMMON = {
+    *("draws", "tune", "chains", "cores", "mp_ctx", "random_seed", "progressbar"),
+    *("compute_convergence_checks", "nuts_sampler", "nuts", "nuts_sampler_kwargs"),
+}
+_SETTINGS = {"target_accept", "exact_normal_trajectory", "max_step_size"}
 _MAY_RULE_OUT_NUTPIE = ("init", "callback", "backend", "compile_kwargs")
 # Gaps from normal: a large 2PL has the first, and a 3PL on a few hundred persons passes the second.
 _TINY_GAP, _SMALL_GAP = 0.005, 0.15
 # The gap times the number of parameters bounds the variance of the log-density beside a normal's.
 # No step size mends that gap, so it must leave the acceptance well above what tuning aims at.
 _ALL_BUT_NORMAL = 0.01
-_PROBES, _PILOT, _CAREFUL_ACCEPT = 9, 400, 0.9
+# Gradients for the gap and for refining the coordinates, of the 18,000 or more that chains take.
+_PROBES, _PILOT = 9, 400
+# What PyMC advises first against divergences, of which a trusted posterior has none.
+_CAREFUL_ACCEPT = 0.9
 
 
 def run_nuts(
@@ -63,13 +71,60 @@ def run_nuts(
     at_once = min(cores, options["chains"])
     # PyMC's own chains are processes already.
     with started(target, 0 if library == "pymc" else at_once, options.get("mp_ctx")) as workers:
-        op = Callback(partial(_at_point, workers, needs_gradient))
-        with graph_lock, shared_between(at_once), pm.Model(model=None):
-            pm.Potential("log_posterior", op.value(pm.Flat("standard", shape=size)))
-            groups = groups_of(pm.sample(**with_cores(options, cores)))
+        density = partial(_at_point, workers, needs_gradient)
+        with shared_between(at_once):
+            result = _by_nutpie(density, size, options, at_once) if library == "nutpie" else None
+            if result is None:
+                result = _by_pymc(density, size, with_cores(options, cores))
+    groups = groups_of(result)
     statistics = {name: group for name, group in groups.items() if name.endswith("sample_stats")}
     normal = groups["posterior"]["standard"].to_numpy()
     return proposal.place(normal.reshape(-1, size))[0].reshape(normal.shape), statistics
+
+
+@graph_lock
+def _by_pymc(density: Function, size: int, options: Options) -> Result:
+    with pm.Model(model=None):
+        pm.Potential("log_posterior", Callback(density).value(pm.Flat("standard", shape=size)))
+        return pm.sample(**options)
+
+
+def _by_nutpie(density: Function, size: int, options: Options, cores: int) -> Result | None:
+    """Spare the seconds in which ``pm.sample`` compiles for nutpie, or return None if it must."""
+    settings = {k: v for each in _nested(options).values() for k, v in each.items()}
+    settings |= {k: v for k, v in options.items() if k not in _COMMON and v is not None}
+    if not settings.keys() <= _SETTINGS or options["compute_convergence_checks"]:
+        return None
+
+    def logp(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = density(point)
+        return float(value[0]), np.array(gradient)
+
+    try:
+        from nutpie import sample
+        from nutpie.compiled_pyfunc import from_pyfunc
+
+        compiled = from_pyfunc(
+            size,
+            lambda: logp,
+            lambda *_: lambda point: {"standard": np.array(point)},
+            *([np.dtype(float)], [(size,)], ["standard"]),
+            make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
+        )
+    except (ImportError, TypeError):
+        return None
+    return sample(
+        compiled,
+        draws=options["draws"],
+        # nutpie cannot do without tuning.
+        tune=1 if options["tune"] == 0 else options["tune"],
+        chains=options["chains"],
+        cores=cores,
+        seed=options["random_seed"],
+        save_warmup=False,
+        progress_bar=bool(options["progressbar"]),
+        **settings,
+    )
 
 
 def _at_point(target: Workers, gradient: bool, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +159,7 @@ def _library(options: Options) -> str:
     if chosen := options.get("nuts_sampler"):
         return chosen
     may = PYMC_6 and options.keys().isdisjoint(_MAY_RULE_OUT_NUTPIE) and find_spec("nutpie")
-    return "nutpie" if may and isinstance(get_mode(None).linker, NumbaLinker) else "pymc"
+    return "nutpie" if may and type(get_mode(None).linker).__name__ == "NumbaLinker" else "pymc"
 
 
 def _with_exact_normal(options: Options, longest_step: float) -> Options:
