@@ -26,7 +26,7 @@ def is_raked(size: int, n_parameters: int, marginal: bool) -> bool:
 
 
 def automatic_size(
-    summary: Summary, n_parameters: int, *, marginal: bool, sampling: bool
+    summary: Summary, n_parameters: int, *, marginal: bool, sampling: bool, terms: bool = False
 ) -> int | None:
     """Return a size, or None where the full data is as cheap."""
     n, m = summary.person_given.size, summary.item_given.size
@@ -34,7 +34,7 @@ def automatic_size(
     size = factor * _ROWS_A_PARAMETER * n_parameters
     if not is_raked(size, n_parameters, marginal):
         size = factor * _ROWS_FOR_OFFSET
-    size = max(size, _FEWEST_ROWS, round(_ANSWERS_AN_ITEM * n * m / summary.n_answers))
+    size = max(size, _FEWEST_ROWS, round(_ANSWERS_AN_ITEM * n * m / max(summary.n_answers, 1)))
     several = summary.itemset.n_scales > 1
     if several and not sampling:
         size = max(size, round(_SHARE_FOR_SCALES * n))
@@ -42,8 +42,8 @@ def automatic_size(
         size = min(size, max(int(MOST_SCORES / max(n_parameters, 1)), 4 * n_parameters))
         if size * n_parameters > MOST_SCORES:
             return None
-    if sampling:
-        # Thousands of evaluations repay any calibration.
+    if sampling or terms:
+        # Thousands of evaluations repay any calibration, and so do the dear rows of a user's terms.
         return size if 2 * size <= n else None
     # In nanoseconds on two cores, as measured; only the ratio of the two sides matters.
     answers = summary.n_answers / n

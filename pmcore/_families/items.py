@@ -92,7 +92,7 @@ class Items:
         for group, named in self._each():
             for parameter in group.family.parameters:
                 value, (lower, upper) = named[parameter.name], parameter.support
-                if not lower <= value.min() <= value.max() <= upper:
+                if value.size and not lower <= value.min() <= value.max() <= upper:
                     return False
                 if parameter.ordered and (value[:, 1:] < value[:, :-1]).any():
                     return False
@@ -240,7 +240,7 @@ class Items:
         by_ratio = (itemset.kinds == "slope") & (not itemset.has_slope_vectors)
         steps = 1e-5 * np.maximum(np.abs(self.values), 1e-30 + 1e-3 * ~by_ratio)
         # No value depends on another item's, so all items move at once.
-        for k in range(within.max() + 1):
+        for k in range(within.max(initial=0) + 1):
             ends = (Items(itemset, self.values + side * steps * (within == k)) for side in (-1, 1))
             low, high = (
                 np.concatenate([v.ravel() for v in end.reported(covariance).values()])

@@ -123,7 +123,8 @@ class ItemSet:
         self.n_slopes = len(scales.of_slopes[0]) if scales and scales.of_slopes else 1
         self.groups: list[Group] = []
         self.n_codes = self.n_values = 0
-        for key in keys[np.sort(np.unique(keys, return_index=True)[1])].tolist():
+        # A test of no items has one empty group, so that it needs no case of its own.
+        for key in keys[np.sort(np.unique(keys, return_index=True)[1])].tolist() or [2]:
             items = np.flatnonzero(keys == key)
             firsts = self.n_codes, self.n_values
             group = Group(distinct[key // 256], key % 256, items, *firsts, self.n_slopes)

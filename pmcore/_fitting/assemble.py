@@ -31,7 +31,7 @@ def labelled(
     known = dict(
         zip(structure.dims, (structure.responses.persons, structure.responses.items), strict=True)
     )
-    width, threshold = structure.itemset.n_categories.max() - 1, "threshold"
+    width, threshold = structure.itemset.n_categories.max(initial=2) - 1, "threshold"
     if threshold in model.coords and len(labels_of(model, threshold)) != width:
         threshold = "item_threshold"
     for name, value in values.items():
@@ -60,7 +60,7 @@ def completed(
     """
     if structure.versions:
         items = {k: v.take(structure.versions.columns[0], axis) for k, v in items.items()}
-    extra = items | extra
+    extra = (items if structure.itemset.size else {}) | extra
     taken = {*structure.model.named_vars, *structure.model.coords}
     return own | {name: value for name, value in extra.items() if name not in taken}
 
@@ -153,6 +153,8 @@ def record(fit: Fit, estimator: str, seconds: float) -> xr.Dataset:
         variables |= dict(
             zip(("integration_error", "log_likelihood_error"), fit.integration, strict=True)
         )
+    if structure.terms:
+        variables["integration_level"] = fit.everybody.accuracy
     attrs["populations"] = "several" if structure.populations_differ else "one"
     if problem.components.names:
         attrs["variance_components"] = ", ".join(problem.components.names)
@@ -171,6 +173,7 @@ def map_groups(fit: Fit, review: Review | None) -> dict[str, xr.Dataset]:
     values = problem.compiled.values(shown, theta=theta)
     reported = items.reported(pooled_covariance(fit.everybody, x))
     own, errors = error_groups(fit, errors_at, se, items)
+    values |= {name: both[0] for name, both in _latent_estimates(fit).items()}
     if structure.theta is not None:
         values[structure.theta.name] = theta
     values = completed(structure, values, reported, 0, theta=theta)
@@ -192,11 +195,32 @@ def error_groups(
     structure = fit.problem.structure
     items = items or Items(structure.itemset, fit.problem.item_values(x))
     own, errors = _standard_errors(fit, x, items)
+    own |= {name: both[1] for name, both in _latent_estimates(fit).items()}
     if structure.theta is not None:
         own[structure.theta.name] = se
     note = "conditional on the abilities" if not structure.marginal else "abilities integrated out"
     group = labelled(structure, completed(structure, own, errors, 0, theta=se), ())
     return group.assign_attrs(item_errors=note), errors
+
+
+def _latent_estimates(fit: Fit) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Return the mean and SD of each latent variable but the abilities, by name.
+
+    They are taken from its values one SD either side, which is exact unless it has a transform.
+    """
+    structure, full = fit.problem.structure, fit.full
+    if structure.latents is None or full is None:
+        return {}
+    found = full.estimates.latents
+    mean, variance = (
+        np.stack([full.theta, full.variance])[..., None] if found is None else found.swapaxes(0, 1)
+    )
+    low, high = (
+        fit.problem.compiled.latents(full.x, mean + k * np.sqrt(variance)) for k in (-1, 1)
+    )
+    return {
+        name: ((low[name] + high[name]) / 2, np.abs(high[name] - low[name]) / 2) for name in low
+    }
 
 
 def _as_draw(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -212,7 +236,8 @@ def _persons(fit: Fit) -> tuple[np.ndarray, np.ndarray, Population]:
     theta, se = full.shift + full.scale * full.theta, full.scale * np.sqrt(full.variance)
     np.clip(theta, problem.structure.prior.lower, problem.structure.prior.upper, out=theta)
     empty = np.flatnonzero(problem.summary.person_given == 0)
-    theta[empty], se[empty] = cut(full.population.mean, empty), cut(full.population.sd, empty)
+    if not problem.structure.terms:
+        theta[empty], se[empty] = cut(full.population.mean, empty), cut(full.population.sd, empty)
     return theta, se, full.population.pooled(problem.weights)
 
 

@@ -16,6 +16,7 @@ from pmcore._coresets.scores import Method, check_method
 from pmcore._coresets.sizing import automatic_size
 from pmcore._data.order import check_order
 from pmcore._fitting import assemble
+from pmcore._fitting.checks.identification import check_scale
 from pmcore._fitting.checks.review import review, warn_of_stop
 from pmcore._fitting.fit import Fit, Plan
 from pmcore._fitting.optimise import run
@@ -37,6 +38,7 @@ _ROWS_AN_EFFECT = 200
 def find_map(
     model: pm.Model | None = None,
     *,
+    abilities: Literal["joint", "marginal"] | None = None,
     coreset_size: Size = "auto",
     item_coreset_size: int | None = None,
     method: Method = "leverage",
@@ -56,8 +58,11 @@ def find_map(
     Parameters
     ----------
     model : pymc.Model, optional
-        A model with an observed `IRT` or `MarginalIRT`, or several; by default the one in context.
-        It is left unchanged.
+        A model with an observed `IRT` or `MarginalIRT`, or several, or with a free variable that
+        has the dimension ``person``; by default the one in context. It is left unchanged.
+    abilities : {"joint", "marginal"}, optional
+        Whether the abilities of an `IRT` are put at their modes, or integrated out. By default they
+        are joint if they are one free variable with a fixed prior, which nothing else uses.
     coreset_size : int, "auto" or None, default "auto"
         The persons to start with. None, or at least as many as there are, is the full data.
         "auto" uses a coreset only where it saves time.
@@ -88,7 +93,7 @@ def find_map(
         abilities. ``coreset`` has ``index`` and ``weight``. ``optimizer_result`` has
         ``converged``, ``n_passes``, ``coreset_size``, the full-data ``log_likelihood``, the trace,
         and ``distance``: how many standard errors the answer is from the full-data optimum. With
-        several scales, ``integration_error`` is how many the integral may add to that.
+        several scales or your own terms, ``integration_error`` is how many the integral may add.
 
     Notes
     -----
@@ -102,9 +107,12 @@ def find_map(
     variables. Many small groups are fitted on all persons, whatever ``coreset_size`` is.
     """
     began = time.perf_counter()
+    if abilities not in (None, "joint", "marginal"):
+        raise ValueError(f'abilities is {abilities!r}. Choose "joint" or "marginal".')
     with serial_blas():
         fit = optimise(
-            read_model(model),
+            read_model(model, integrate=None if abilities is None else abilities == "marginal"),
+            joint=abilities == "joint",
             coreset_size=coreset_size,
             item_coreset_size=item_coreset_size,
             method=method,
@@ -134,6 +142,7 @@ def optimise(
     max_passes: int = MAX_PASSES,
     start: Any = None,
     sampling: bool = False,
+    joint: bool = False,
 ) -> Fit:
     """Check the options, then fit. For ``sampling``, the mode is that of the sampler's density."""
     n, m = structure.store.shape
@@ -146,7 +155,7 @@ def optimise(
     if not isinstance(method, str):
         check_order(method, structure.labels["person"], "method")
     summary = summarise(structure.store, structure.itemset)
-    if not summary.n_answers or not np.any(structure.weights * (summary.person_given > 0)):
+    if m and not np.any(structure.weights * (summary.person_given > 0)):
         raise ValueError(
             "Every response is missing or has weight zero. Check the missing codes and weights."
         )
@@ -157,14 +166,23 @@ def optimise(
     if not (structure.marginal or all(problem.follows)) and (
         problem.has_free_slopes or (can_integrate(structure) and item_coreset_size is None)
     ):
-        structure = integrated(structure, "Some items are fixed or tied together")
+        if joint:
+            raise ValueError(
+                'abilities="joint" needs items that can all follow a shift and a stretch of the '
+                "abilities, and some of these are fixed or tied together. Leave abilities= out."
+            )
+        structure = integrated(structure)
         _check_item_size(structure, item_coreset_size)
         compiled = compile_model(structure, jacobian=sampling)
         problem = Problem(structure, compiled, summary, problem.passes)
     size: Any = coreset_size
     if automatic:
         size = automatic_size(
-            summary, compiled.size, marginal=structure.marginal, sampling=sampling
+            summary,
+            compiled.size,
+            marginal=structure.marginal,
+            sampling=sampling,
+            terms=bool(structure.terms),
         )
     if problem.components.names:
         size, item_coreset_size = _size_with_effects(problem, size), None
@@ -176,7 +194,8 @@ def optimise(
         problem.passes.limit = max_passes * (1 + problem.held.index.size)
     plan = Plan(size, item_size, method, calibrate, tolerance, sampling)
     with _progress(progressbar) as show:
-        return run(Fit(problem, plan, rng, first_point(problem, start), show))
+        check_scale(problem, x := first_point(problem, start))
+        return run(Fit(problem, plan, rng, x, show))
 
 
 def _size_with_effects(problem: Problem, size: int | None) -> int | None:

@@ -8,6 +8,7 @@ from pmcore._fitting.elimination import MOST_DENSE, MOST_ENTRIES
 from pmcore._fitting.frames import frame_term
 from pmcore._fitting.kinds import scaled_rows
 from pmcore._fitting.objective import Objective, State
+from pmcore._fitting.terms import term_information, term_scores
 from pmcore._models.compiling import differences
 
 # The whole matrix costs rows x parameters**2; this is some ten seconds.
@@ -22,6 +23,8 @@ _WIDE = 100
 def is_dense(objective: Objective) -> bool:
     """Tell whether the exact information of a marginal model is affordable."""
     n, problem = objective.store.shape[0], objective.problem
+    if problem.structure.terms:
+        return True
     size = max(problem.compiled.size, problem.structure.itemset.n_values)
     if _is_wide(objective):
         size = problem.structure.itemset.n_values
@@ -52,10 +55,19 @@ def whole_information(
     """
     problem, marginal = objective.problem, objective.problem.structure.marginal
     by_items, itemset = problem.item_jacobian(state.x), problem.structure.itemset
+    # With a user's own terms, nothing cheaper is known.
+    exact = exact or problem.structure.terms is not None
     blocks = _observed_blocks(state) if exact else state.item_terms.information
-    matrix = _prior_information(objective, state, exact or bent)
-    population = objective.sample.population_jacobians(state.x)
+    matrix = _prior_information(objective, state, exact or bent) + _of_person_terms(
+        objective, state
+    )
     columns, core = np.zeros((state.x.size, 0)), np.zeros((0, 0))
+    if problem.structure.terms:
+        matrix += by_items.T @ itemset.block_diagonal(blocks) @ by_items
+        matrix += term_information(objective, state, by_items)
+        matrix = matrix if _is_wide(objective) and problem.components.names else matrix.toarray()
+        return Information(matrix, columns, core, problem.blocks)
+    population = objective.sample.population_jacobians(state.x)
     if marginal and exact and is_dense(objective):
         whole = _observed(objective, state, blocks, by_items, population)
         return Information(whole + matrix, columns, core, problem.blocks)
@@ -87,7 +99,20 @@ def known_information(objective: Objective, state: State) -> sparse.csr_array:
         matrix += objective.sample.kinds.information(
             state.population, state.estimates, objective.weights, population
         )
+    matrix += _of_person_terms(objective, state)
     return cut_off(sparse.csr_array(matrix), problem.held.flags)
+
+
+def _of_person_terms(objective: Objective, state: State) -> sparse.csr_array:
+    """Return the curvature of the terms by person that do not involve ability."""
+    sample, terms = objective.sample, objective.problem.compiled.person_terms
+    if terms is None:
+        return sparse.csr_array((state.x.size,) * 2)
+    half = differences.jacobian(
+        lambda x: terms.total(x, sample.rows, objective.weights)[1],
+        *(state.x, objective.problem.box, sample.person_term_plans[1]),
+    )
+    return -differences.symmetrised(half)
 
 
 def _observed_blocks(state: State) -> list[np.ndarray]:
@@ -138,8 +163,17 @@ def _observed(
 
 
 def population_scores(objective: Objective, state: State) -> sparse.csr_array:
-    """Return each row's unweighted gradient by ``x``, through its population alone."""
+    """Return each row's unweighted gradient by ``x``, through all but its answers."""
     sample, found = objective.sample, sparse.csr_array((objective.store.shape[0], state.x.size))
+    if (terms := objective.problem.compiled.person_terms) is not None:
+        plan, box = sample.person_term_plans[0], objective.problem.box
+        each = differences.jacobian(
+            lambda x: terms.entries(x, sample.rows).ravel(), state.x, box, plan
+        ).tocoo()
+        places = each.row // (each.shape[0] // found.shape[0]), each.col
+        found += sparse.csr_array((each.data, places), found.shape)
+    if objective.problem.structure.terms:
+        return found + term_scores(objective, state)
     if jacobians := sample.population_jacobians(state.x):
         for jacobian, score in zip(
             jacobians, state.population.scores(state.estimates), strict=True

@@ -1,5 +1,7 @@
-"""Several scales at a coreset's cost: the rough integral of all rows, corrected by some exact ones.
+"""How far an integral may move the estimates, and what is done about it.
 
+A user's own terms get a finer rule until that is little. Several scales get the rough integral of
+all rows, corrected by some exact ones.
 Expectation propagation is biased by many standard errors in large data. But each person's error is
 tiny beside their gradient, so a small sample measures that bias well.
 """
@@ -9,15 +11,19 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pmcore._fitting.curvature import Covariance
 from pmcore._fitting.fit import Fit
 from pmcore._fitting.objective import Objective
 from pmcore._fitting.problem import Passes, Problem
 from pmcore._fitting.selection import evenly_spaced
 from pmcore._fitting.solver import distance, is_stale
+from pmcore._persons.quadrature import FINER, HIGHEST
 from pmcore._persons.scales import Accuracy
 
 # In standard errors.
 MOST_ERROR = 0.1
+# A finer rule for terms is cheap, so they aim at twice the default tolerance.
+_FINE = 0.02
 # A person's error is about 1% of their gradient's SD, which leaves 0.1 standard errors at worst.
 _FEWEST_ROWS, _SHARE = 3_000, 0.01
 # A correction is continued in a straight line until a parameter has moved this far.
@@ -80,3 +86,16 @@ def measure_integration(fit: Fit) -> None:
         gap = _gap(_sample(fit.problem, _FEWEST_ROWS, 2), x, "finer", "exact")
     step = fit.covariance.solve(gap[1:] * ~fit.problem.held.flags)
     fit.integration = distance(step, fit.covariance), abs(gap[0])
+
+
+def sufficient_level(
+    problem: Problem, x: np.ndarray, covariance: Covariance, lowest: int
+) -> tuple[int, tuple[float, float]]:
+    """Return the lowest level of rule that will do for a user's terms, and its two errors."""
+    rows = _sample(problem, _FEWEST_ROWS, 2)
+    for level in range(lowest, HIGHEST + 1):
+        gap = _gap(rows, x, level + FINER, level)
+        error = distance(covariance.solve(gap[1:] * ~problem.held.flags), covariance)
+        if error <= _FINE:
+            break
+    return level, (error, abs(gap[0]))

@@ -48,13 +48,15 @@ class Evaluation(NamedTuple):
 class LogPosterior:
     """It holds no other answers than these rows', so a coreset's is cheap to send to a process.
 
-    The last four fields choose the integrator, as in `integrator_for`.
+    ``rows`` is their numbers, if the model has terms by person. The last four fields choose
+    the integrator, as in `integrator_for`.
     """
 
     compiled: CompiledModel
     itemset: ItemSet
     store: Store
     kinds: Kinds
+    rows: np.ndarray
     weights: PerPerson
     accuracy: Accuracy
     joint: JointPrior | None = None
@@ -66,7 +68,7 @@ class LogPosterior:
         values, by_kind = self.compiled.forward(x, self.kinds.rows)
         items = Items(self.itemset, values)
         # Samplers try wild values, whose squares must not overflow.
-        if not (np.abs(values).max() < 1e50 and items.is_possible and by_kind.is_proper):
+        if not (np.abs(values).max(initial=0) < 1e50 and items.is_possible and by_kind.is_proper):
             return None
         population = by_kind.map(self.kinds.spread)
         integrator = integrator_for(
@@ -82,6 +84,8 @@ class LogPosterior:
     def value(self, point: Point) -> float:
         """Return the marginal log-posterior alone, which takes about half of a gradient's work."""
         loglik = point.integrator.estimate(self.store, point.population).rows["loglik"]
+        if (terms := self.compiled.person_terms) is not None:
+            loglik = loglik + terms.entries(point.x, self.rows).sum(axis=1)
         return self.compiled.log_prior(point.x) + float(np.sum(self.weights * loglik))
 
     def count(self, point: Point) -> tuple[Counts, Estimates]:
@@ -89,7 +93,7 @@ class LogPosterior:
         return point.integrator.count(self.store, point.population, self.weights, narrow=True)
 
     def evaluate(self, point: Point, counts: Counts, found: Estimates) -> Evaluation | None:
-        """Return the value and the gradient, or None unless the prior's are finite."""
+        """Return the value and the gradient, or None unless both are finite."""
         terms, kinds, population = (
             counts.terms(point.integrator.items),
             self.kinds,
@@ -97,10 +101,12 @@ class LogPosterior:
         )
         cotangents = [terms.gradient]
         if self.compiled.population:
-            scores = [kinds.total(self.weights * v) for v in population.scores(found)]
-            cotangents += population.from_columns(scores)
+            cotangents += population.cotangents(found, self.weights, kinds.total)
         log_prior, gradient = self.compiled.backward(point.x, kinds.rows, *cotangents)
-        if not (np.isfinite(log_prior) and np.isfinite(gradient).all()):
-            return None
+        if (others := self.compiled.person_terms) is not None:
+            value, slope = others.total(point.x, self.rows, self.weights)
+            log_prior, gradient = log_prior + value, gradient + slope
         loglik = terms.loglik if found.loglik is None else np.sum(self.weights * found.loglik)
+        if not (np.isfinite(log_prior + loglik) and np.isfinite(gradient).all()):
+            return None
         return Evaluation(log_prior, float(loglik), gradient, terms, tuple(cotangents))

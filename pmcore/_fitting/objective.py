@@ -13,6 +13,7 @@ from pmcore._families.items import Items
 from pmcore._fitting.kinds import Kinds
 from pmcore._fitting.log_posterior import LogPosterior
 from pmcore._fitting.problem import Problem
+from pmcore._fitting.term_plans import plans
 from pmcore._models.compiling import differences
 from pmcore._models.compiling.compiled import NO_ROWS
 from pmcore._passes.counts import Counts, ItemTerms
@@ -81,8 +82,8 @@ class Sample:
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """The row numbers, if the population's parameters differ by person."""
-        if not self.problem.compiled.per_person:
+        """The row numbers, if the population or other terms differ by person."""
+        if not (self.problem.compiled.per_person or self.problem.compiled.person_terms):
             return NO_ROWS
         return np.arange(self.store.shape[0]) if self.index is None else self.index
 
@@ -104,8 +105,21 @@ class Sample:
             else compiled.rowless_hessian_plan
         )
 
+    @cached_property
+    def term_plans(self) -> tuple[differences.Plan, differences.Plan]:
+        """How to measure the first and second derivatives of terms that involve ability."""
+        return plans(self.problem.compiled, self.rows)
+
+    @cached_property
+    def person_term_plans(self) -> tuple[differences.Plan, differences.Plan]:
+        """The same for terms by person that do not."""
+        compiled = self.problem.compiled
+        assert compiled.person_terms is not None
+        return compiled.person_terms.plans(self.rows, compiled.probe, compiled.box)
+
     def _population(self, x: np.ndarray) -> np.ndarray:
-        return np.concatenate(self.problem.compiled.forward(x, self.kinds.rows)[1].columns)
+        columns = self.problem.compiled.forward(x, self.kinds.rows)[1].columns
+        return np.concatenate([np.zeros(0), *columns])
 
     @cached_property
     def _population_plan(self) -> differences.Plan:
@@ -175,6 +189,7 @@ class Objective:
             structure.itemset,
             self.store,
             self.sample.kinds,
+            self.sample.rows,
             self.weights,
             self.accuracy,
             None if structure.marginal else structure.prior,

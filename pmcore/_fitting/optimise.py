@@ -8,11 +8,16 @@ from pmcore._coresets.sizing import MOST_SCORES
 from pmcore._fitting.calibrated import calibrated
 from pmcore._fitting.fit import Fit
 from pmcore._fitting.hierarchy.estimate import Search
-from pmcore._fitting.integration import MOST_ERROR, corrected_objectives, measure_integration
+from pmcore._fitting.integration import (
+    MOST_ERROR,
+    corrected_objectives,
+    measure_integration,
+    sufficient_level,
+)
 from pmcore._fitting.problem import OutOfPasses
 from pmcore._fitting.published import published
 from pmcore._fitting.search import better_point
-from pmcore._fitting.selection import Raking, on_rows
+from pmcore._fitting.selection import CORESET_STEPS, Raking, evenly_spaced, on_rows
 from pmcore._fitting.solver import distance
 from pmcore._passes.run import cut
 from pmcore._persons.scales import FEW_SCALES
@@ -28,6 +33,8 @@ _MOST_ROUNDS, _CORESET_NOISE = 6, 0.1
 
 def run(fit: Fit) -> Fit:
     """Fit until done, out of passes or interrupted."""
+    if fit.problem.structure.terms:
+        fit.objective = fit.everybody = replace(fit.everybody, accuracy=0)
     try:
         if fit.problem.components.names:
             with fit.problem.held.still():
@@ -79,12 +86,41 @@ def _converge(fit: Fit) -> None:
     on_coreset = bool(plan.size or plan.item_size) and fit.calibration != "full"
     if on_coreset and not plan.calibrate:
         on_coreset = published(fit)
+    elif fit.problem.structure.terms:
+        return _with_terms(fit, on_coreset)
     elif fit.problem.structure.itemset.scales:
         return _on_scales(fit, on_coreset)
     elif on_coreset:
         on_coreset = calibrated(fit)
     if not on_coreset:
         _on_full_data(fit)
+
+
+def _with_terms(fit: Fit, on_coreset: bool) -> None:
+    """Fit with ever finer rules until one is good enough. A sample shows where to begin."""
+    level = fit.everybody.accuracy
+    assert isinstance(level, int)
+    if on_coreset and fit.full is None:
+        sample = replace(evenly_spaced(fit.problem, fit.plan.size or 0, 0), accuracy=level)
+        own = replace(
+            sample, weights=sample.weights * min(sample.store.shape[0] / sample.total_weight, 1.0)
+        )
+        state = fit.solver.solve(own, fit.begin(own), _CLOSE, CORESET_STEPS)[0]
+        covariance = fit.solver.measure(
+            sample, sample.evaluate(state.x) or state, exact=True
+        ).inverse()
+        level = sufficient_level(fit.problem, state.x, covariance, level)[0]
+    while True:
+        if level != fit.everybody.accuracy:
+            fit.everybody, fit.full = replace(fit.everybody, accuracy=level), None
+        fit.stop = "stalled"
+        on_coreset = on_coreset and calibrated(fit)
+        if not on_coreset:
+            _on_full_data(fit)
+        assert fit.covariance is not None
+        level, fit.integration = sufficient_level(fit.problem, fit.answer, fit.covariance, level)
+        if level == fit.everybody.accuracy:
+            return
 
 
 def _on_scales(fit: Fit, on_coreset: bool) -> None:

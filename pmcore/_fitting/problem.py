@@ -68,7 +68,9 @@ class Problem:
 
     @cached_property
     def weights(self) -> Any:
-        """The persons' weights. Those with no answers get none, so they cannot move the scale."""
+        """The persons' weights. Those with no data get none, so they cannot move the scale."""
+        if self.structure.terms or self.structure.person_terms:
+            return self.structure.weights
         answered = self.summary.person_given > 0
         return self.structure.weights if answered.all() else self.structure.weights * answered
 

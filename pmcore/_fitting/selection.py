@@ -25,6 +25,8 @@ CORESET_STEPS = 200
 _FRESH = 0.05
 # A coreset should hold this many of the persons whom each of the population's parameters moves.
 _ROWS_A_GROUP = 60
+# With this many of a rare outcome, its coefficients' standard errors are right to about 5%.
+_ROWS_A_COLUMN = 200
 
 
 def on_rows(
@@ -43,7 +45,10 @@ def evenly_spaced(
 ) -> Objective:
     """Return evenly spaced persons who stand for all, or all if they are not many more."""
     n = problem.structure.store.shape[0]
-    size = max(least_rows, least_answers * n // problem.summary.n_answers)
+    size = max(
+        least_rows,
+        least_answers * n // max(problem.summary.n_answers, 1) * bool(problem.summary.n_answers),
+    )
     if 2 * size > n:
         return Objective(Sample.whole(problem), problem.weights)
     # Jitter within each stretch keeps a rotation of booklets from lining up with the spacing.
@@ -77,6 +82,8 @@ def _draw_persons(fit: Fit, theta: np.ndarray, size: int) -> Objective:
         problem.passes.spend()
         own = largest_by_answer(problem.structure.store, problem.structure.itemset, rare)
         floor = own if floor is None else np.maximum(own, floor)
+    if fit.plan.calibrate and (unusual := _for_unusual_data(problem)) is not None:
+        floor = unusual if floor is None else np.maximum(unusual, floor)
     index, weight = sampling.draw(chances, size, fit.rng, floor=floor)
     return on_rows(problem, index, weight * cut(problem.weights, index), fit.everybody.accuracy)
 
@@ -87,6 +94,20 @@ def _for_groups(sample: Sample, usable: np.ndarray) -> np.ndarray | None:
         return None
     chances = _ROWS_A_GROUP / np.maximum(sample.kinds.total(usable) @ sample.reach, 1)
     return np.asarray(sample.kinds.spread((sample.reach * chances).max(axis=1).toarray().ravel()))
+
+
+def _for_unusual_data(problem: Problem) -> np.ndarray | None:
+    """Return the chance that each person needs for their most unusual outcome or covariate.
+
+    It is proportional to their squared standard score, which is their leverage on its coefficient.
+    """
+    n, found = problem.structure.store.shape[0], None
+    for values in problem.structure.data_by_person():
+        table = np.nan_to_num(values.reshape(n, -1).astype(float), posinf=0.0, neginf=0.0)
+        squares = (table - table.mean(axis=0)) ** 2
+        chances = (_ROWS_A_COLUMN * squares / (squares.sum(axis=0) + 1e-300)).max(axis=1)
+        found = chances if found is None else np.maximum(found, chances)
+    return found
 
 
 def _draw_items(state: State, size: int, method: Method, rng: np.random.Generator) -> ItemCoreset:

@@ -15,6 +15,9 @@ from pmcore._fitting.solver import newton_step
 from pmcore._models.building.metric import LEARNED
 from pmcore._results.format import Stored
 
+# Small beside any standard slope, and enough for the first step to see which way is up.
+_OFF_ZERO = 0.1
+
 
 def layout(problem: Problem) -> str:
     """Describe ``x``, so that a stored one is never read as another model's."""
@@ -88,6 +91,8 @@ def _resumed(problem: Problem, stored: Stored) -> np.ndarray:
 def _near_classical(problem: Problem) -> np.ndarray:
     """Move the model's own initial point until its items are near the classical guesses."""
     compiled, n = problem.compiled, problem.structure.store.shape[0]
+    if not problem.structure.itemset.size:
+        return _off_zero(problem, compiled.start)
     _, people = compiled.forward(compiled.start, np.arange(0, n, max(n // 1000, 1)))
     itemset = problem.structure.itemset
     means, sds = (
@@ -100,6 +105,13 @@ def _near_classical(problem: Problem) -> np.ndarray:
         for k, items in keyed(problem, problem.classical_items()).by_scale.items():
             target[itemset.by_scale[k].values] = items.rescaled(means[k], sds[k]).values
     return nearest_point(problem, compiled.start, target, np.arange(compiled.size), reach=0.98)
+
+
+def _off_zero(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """Start the terms' slopes above 0 where no items orient the abilities, since 0 is a saddle."""
+    compiled = problem.compiled
+    still = compiled.in_population & (x == 0) & np.isinf(compiled.upper) & ~problem.is_effect
+    return np.where(still, _OFF_ZERO, x)
 
 
 def nearest_point(

@@ -94,7 +94,7 @@ def _block_rows(store: Store) -> int:
         width = max(store.block.nnz // n, 1)
     if n <= _FEW_ROWS and n * width <= _FEW_CELLS:
         return n
-    rows = min(max(min(_CELLS // width, n // 2), _MIN_ROWS), _MAX_ROWS)
+    rows = min(max(min(_CELLS // max(width, 1), n // 2), _MIN_ROWS), _MAX_ROWS)
     n_blocks = -(-n // rows)
     return -(-n // (n_blocks + n_blocks % 2 if n_blocks > 1 else 1))
 

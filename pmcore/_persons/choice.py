@@ -6,6 +6,8 @@ from pmcore._passes.tables import ItemCoreset
 from pmcore._persons.factors import OnFactors
 from pmcore._persons.grid import AtModes, JointPrior, OnGrid
 from pmcore._persons.integrator import Integrator
+from pmcore._persons.latent import Latent
+from pmcore._persons.nodes import OnNodes
 from pmcore._persons.population import MultiNormal, Normal, Population
 from pmcore._persons.scales import FEW_SCALES, Accuracy, OnScales
 
@@ -24,6 +26,8 @@ def integrator_for(
     With a ``joint`` prior, abilities are put at their modes, which may be found from a ``subset``
     of the items. With ``sums_only``, it need serve only integrals, and no modes or draws.
     """
+    if isinstance(population, Latent):
+        return OnNodes.of(items, population, accuracy if isinstance(accuracy, int) else None)
     if isinstance(population, MultiNormal):
         most = MOST_SCALES if accuracy in (None, "rough") else FEW_SCALES
         itemset = items.set

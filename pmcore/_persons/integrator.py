@@ -109,11 +109,11 @@ class ByScale(Integrator[P]):
     def posterior(self, block: Block, population: P, *, by_code: bool = False) -> Posterior:
         """Return a block's posteriors. With ``by_code``, no row is read through its sums."""
 
-    @abstractmethod
     def lost_parts(
         self, block: Block, population: P, root: np.ndarray, sums: louis.ItemSums
     ) -> louis.Parts:
         """Yield a block's share of `lost`. ``root`` is the square root of its weights."""
+        raise NotImplementedError
 
     def estimate(self, store: Store, population: P) -> Estimates:
         """Return each person's ability and log-likelihood."""
@@ -130,24 +130,27 @@ class ByScale(Integrator[P]):
     ) -> tuple[Counts, Estimates]:
         """Return the answers counted at the persons' posteriors, and `estimate`."""
         tallies, rows = run_pass(store, partial(self.tally, by_code), population, weights)
+        return self.counts(tallies), Estimates(**rows)
+
+    def counts(self, tallies: dict[int, Tally]) -> Counts:
+        """Join the scales' tallies."""
         itemset, grid = self.items.set, self.tables.grid
-        if not itemset.scales:
-            return tallies[0].counts(itemset, grid), Estimates(**rows)
+        if itemset.size and not itemset.scales:
+            return tallies[0].counts(itemset, grid)
         at_nodes, sums = (np.zeros((itemset.n_codes, size)) for size in (grid.nodes.size, 2))
         for k, scale in itemset.by_scale.items():
             part = tallies[k].counts(scale.set, grid)
             codes = scale.codes if part.at_nodes.ndim == 2 else itemset.first_code[scale.items]
             at_nodes[codes] = part.at_nodes
             sums[scale.codes] = 0.0 if part.sums is None else part.sums
-        counts = Counts(grid.nodes, grid.ends, at_nodes, sums if sums.any() else None)
-        return counts, Estimates(**rows)
+        return Counts(grid.nodes, grid.ends, at_nodes, sums if sums.any() else None)
 
     def tally(self, by_code: bool, block: Block, population: P, weights: PerPerson | None) -> Sums:
         """Return a block's estimates and, if it has weights, each scale's `Tally`."""
         estimates, scales = self.posterior(block, population, by_code=by_code)
         if weights is None:
             return Sums({}, estimates.rows)
-        return Sums({k: _tally(scale, weights) for k, scale in scales.items()}, estimates.rows)
+        return Sums({k: tally_of(scale, weights) for k, scale in scales.items()}, estimates.rows)
 
     def derivative_tables(self, nodes: np.ndarray) -> dict[int, np.ndarray]:
         """Tabulate the derivatives of each scale's items."""
@@ -195,7 +198,8 @@ class ByScale(Integrator[P]):
         return louis.Lost(totals["items"], totals["crossed"], totals["population"])
 
 
-def _tally(scale: ScaleMass, weights: PerPerson) -> Tally:
+def tally_of(scale: ScaleMass, weights: PerPerson) -> Tally:
+    """Count a block's answers at its persons' weighted mass."""
     itemset, n_nodes, coded = scale.tables.items.set, scale.tables.grid.nodes.size, scale.coded
     short, tally, found = coded.linear, Tally(), (scale.spans, scale.mass)
     if short.any():

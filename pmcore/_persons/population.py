@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from operator import is_
 from typing import Self
 
 import numpy as np
@@ -50,13 +51,27 @@ class Population(ByPerson, ABC):
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """Draw an ability for each of ``n`` persons."""
 
-    @abstractmethod
     def scores(self, found: Estimates) -> list[np.ndarray]:
         """Return the log-likelihoods' derivatives by each column."""
+        raise NotImplementedError
 
-    @abstractmethod
     def information(self, found: Estimates, d: int, e: int) -> np.ndarray | None:
         """Return about what each person tells of two columns, or None if that is nothing."""
+        return None
+
+    def cotangents(
+        self, found: Estimates, weights: PerPerson, total: Callable[[np.ndarray], np.ndarray]
+    ) -> list[np.ndarray]:
+        """Return the weighted gradients by the parameters. ``total`` adds up rows by kind."""
+        return self.from_columns([total(weights * score) for score in self.scores(found)])
+
+    def log_shapes(self, weights: PerPerson) -> np.ndarray | None:
+        """Return the shape of a population that is not normal; see `Latent.log_shapes`."""
+        return None
+
+    def before_observations(self) -> Self:
+        """Return the population without any outcomes that depend on ability."""
+        return self
 
     @property
     def columns(self) -> list[PerPerson]:
@@ -73,7 +88,9 @@ class Population(ByPerson, ABC):
 
     def map(self, change: Callable[[PerPerson], PerPerson]) -> Self:
         """Return the population with a function applied to each parameter."""
-        return self.with_parameters(*map(change, self.parameters))
+        changed = [change(values) for values in self.parameters]
+        # What has been worked out about an unchanged population is kept.
+        return self if all(map(is_, changed, self.parameters)) else self.with_parameters(*changed)
 
     def take(self, rows: Rows) -> Self:
         """Return some persons' population."""

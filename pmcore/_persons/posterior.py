@@ -13,7 +13,8 @@ class Estimates(NamedTuple):
 
     ``loglik`` is the marginal log-likelihood, which a mode lacks. ``gradient`` and ``information``
     are its derivatives by the population, in the form that the population reads them. They are
-    left out where they follow from the mean and variance.
+    left out where they follow from the mean and variance. A population of terms has its weighted
+    gradients in ``cotangents`` instead, and each person's mean and variance of ``latents``.
     """
 
     theta: np.ndarray
@@ -21,11 +22,17 @@ class Estimates(NamedTuple):
     loglik: np.ndarray | None = None
     gradient: np.ndarray | None = None
     information: np.ndarray | None = None
+    latents: np.ndarray | None = None
+    cotangents: tuple[np.ndarray, ...] = ()
 
     @property
     def rows(self) -> dict[str, np.ndarray]:
         """The arrays by name, as a pass joins them."""
-        return {name: values for name, values in self._asdict().items() if values is not None}
+        return {
+            name: values
+            for name, values in self._asdict().items()
+            if isinstance(values, np.ndarray)
+        }
 
 
 class ScaleMass(NamedTuple):

@@ -22,8 +22,9 @@ from pmcore._persons.linear_response import linear_response
 from pmcore._persons.population import MultiNormal, Normal
 from pmcore._persons.posterior import Estimates, Posterior, ScaleMass
 
-# How well to integrate: by expectation propagation, or on one of two product grids.
-Accuracy = Literal["rough", "exact", "finer"]
+# How well to integrate. A number is the level of a rule for a user's own terms, and the names are
+# by expectation propagation, or on one of two product grids.
+Accuracy = Literal["rough", "exact", "finer"] | int
 
 # The other scales can pull an ability several SDs from where its own answers put it.
 _DEPTH = 36.0

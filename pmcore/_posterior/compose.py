@@ -14,6 +14,8 @@ def coreset_model(model: pm.Model, fit: Result) -> pm.Model:
 
     Per-person data that feeds ``mu`` and ``sigma`` follows the coreset's rows. Other likelihood
     terms keep all their data; if they use the person dimension, the coreset's is ``coreset_row``.
+    But such a term becomes a weighted potential on the coreset's rows if it has missing values,
+    shares a parameter with the answers, or the persons have weights.
 
     Parameters
     ----------

@@ -9,6 +9,7 @@ import xarray as xr
 
 from pmcore._families.itemset import ItemSet
 from pmcore._models.reading.structure import Structure
+from pmcore._persons.latent import with_shape
 from pmcore._persons.population import MultiNormal, Normal, Population
 from pmcore._results.labels import SAMPLE_DIMS, storable
 
@@ -43,21 +44,27 @@ def ability_group(
 
 
 class PopulationDraws(NamedTuple):
-    """A normal population whose parameters have a first axis of draws."""
+    """A population whose parameters have a first axis of draws. By default it is normal."""
 
     stacked: Normal | MultiNormal
+    log_shape: np.ndarray | None = None
 
     @classmethod
     def read(
-        cls, mean: np.ndarray, sd: np.ndarray, correlation: xr.DataArray | None
+        cls,
+        mean: np.ndarray,
+        sd: np.ndarray,
+        correlation: xr.DataArray | None,
+        log_shape: np.ndarray | None,
     ) -> "PopulationDraws":
         """Take chains x draws x any populations x any scales."""
         mean, sd = (v.reshape(-1, *v.shape[2:]) for v in (mean, sd))
         if correlation is None:
-            return cls(Normal(mean, sd))
+            return cls(Normal(mean, sd), log_shape)
         matrices = correlation.to_numpy().reshape(len(sd), -1, *correlation.shape[-2:])
         return cls(MultiNormal.of(mean, sd, matrices))
 
-    def at(self, k: int | None) -> Normal | MultiNormal:
+    def at(self, k: int | None) -> Population:
         """Return one draw, or for None the mean of all."""
-        return self.stacked.map(lambda v: np.mean(v, axis=0) if k is None else np.asarray(v)[k])
+        normal = self.stacked.map(lambda v: np.mean(v, axis=0) if k is None else np.asarray(v)[k])
+        return with_shape(normal, self.log_shape)

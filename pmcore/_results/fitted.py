@@ -22,9 +22,10 @@ from pmcore._models.labels import labels_of
 from pmcore._models.reading.read import read_any, read_model
 from pmcore._models.reading.structure import Structure
 from pmcore._ops.arguments import known_shape
-from pmcore._ops.graphs import depends_on, freeze, interpret, substitute, take_rows
+from pmcore._ops.graphs import depends_on, freeze, interpret, substitute
 from pmcore._passes.summary import fingerprints
-from pmcore._persons.population import Normal, Population, normal
+from pmcore._persons.latent import USUAL_LEVEL, with_shape
+from pmcore._persons.population import Normal, Population
 from pmcore._results.format import Stored, is_ours, pack
 from pmcore._results.labels import SAMPLE_DIMS, storable
 
@@ -155,37 +156,37 @@ class Fitted:
     def parameters(self, index: np.ndarray | None) -> Callable[[int], Draw]:
         """Return a function from a draw's number to the items and these persons' population."""
         structure = self.structure
-        people = [structure.mu, structure.sigma]
-        if index is not None:
-            free = structure.model.free_RVs
-            people = [
-                v if known_shape(v) == (1,) else take_rows(v, lambda t: t[index], free)
-                for v in people
-            ]
-        function = self.evaluator([structure.items, *people])
+        graphs = structure.population_on(lambda v: v if index is None else v[index])
+        function = self.evaluator([structure.items, *graphs])
+        level = int(
+            self.groups.get("optimizer_result", xr.Dataset()).get("integration_level", USUAL_LEVEL)
+        )
 
         def draw(k: int) -> Draw:
-            values, *population = function(k)
-            mu, sigma = (np.asarray(v.item() if v.size == 1 else v, float)[()] for v in population)
-            return Items(structure.itemset, values), normal(mu, sigma)
+            values, *inputs = function(k)
+            return Items(structure.itemset, values), structure.population(inputs, level)
 
         return draw
 
     def priors(self, index: np.ndarray | None, *, together: bool = False) -> Callable[[int], Draw]:
-        """Return `parameters` with a normal population in every case.
+        """Return `parameters` with a population in every case, and without any other outcomes.
 
-        It is that of all persons if ``together``, or if the model has no normal one.
+        It is that of all persons if ``together``, or if the model's cannot be integrated out.
         """
-        if self.structure.marginal and not together:
-            return self.parameters(index)
-        draw = self.parameters(None)
+        structure = self.structure
+        alone = structure.marginal and not together
+        draw = self.parameters(index if alone else None)
 
-        def overall(k: int) -> Draw:
+        def prior(k: int) -> Draw:
             items, population = draw(k)
-            population = population if self.structure.marginal else Normal(population.mean, 0.0)
-            return items, population.pooled(self.structure.weights)
+            if alone:
+                return items, population.before_observations()
+            population = population if structure.marginal else Normal(population.mean, 0.0)
+            shapes = population.log_shapes(structure.weights)
+            pooled = population.pooled(structure.weights)
+            return items, pooled if shapes is None else with_shape(pooled, shapes[0])
 
-        return overall
+        return prior
 
     def average(self, draw: Callable[[int], Draw]) -> Draw:
         """Return the mean of evenly spaced draws."""
@@ -194,7 +195,12 @@ class Fitted:
         totals = [items.values, *population.parameters]
         for items, population in map(draw, picks[1:]):
             totals = [*map(np.add, totals, (items.values, *population.parameters))]
-        values, *parameters = (total / picks.size for total in totals)
+        # Data such as group numbers are the same at every draw, and keep their type.
+        pairs = zip(totals, (items.values, *population.parameters), strict=True)
+        values, *parameters = (
+            total / picks.size if np.result_type(last).kind == "f" else last
+            for total, last in pairs
+        )
         return Items(items.set, np.asarray(values)), population.with_parameters(*parameters)
 
     def _values(self, rv: TensorVariable) -> np.ndarray:

@@ -14,7 +14,7 @@ from pmcore._passes.run import PerPerson
 from pmcore._results.ability_group import PopulationDraws
 from pmcore._results.item_group import StoredItems, upgraded
 from pmcore._results.labels import SAMPLE_DIMS
-from pmcore._results.persons import FittedPersons
+from pmcore._results.persons import FittedPersons, log_shape
 
 FORMAT_VERSION = 2
 _VERSION_KEY = "pmcore_format_version"
@@ -143,7 +143,7 @@ class Stored:
         correlation = self.abilities.get("population_correlation")
         own = (self.abilities[f"population_{name}"].to_numpy() for name in ("mean", "sd"))
         mean, sd = (v if correlation is None else v[:, :, None] for v in own)
-        return PopulationDraws.read(mean, sd, correlation)
+        return PopulationDraws.read(mean, sd, correlation, log_shape(self.abilities, "population"))
 
     @cached_property
     def persons(self) -> FittedPersons:
@@ -169,7 +169,10 @@ class Stored:
             return None
         correlation = posterior.get("correlation") if self.items.scales else None
         return PopulationDraws.read(
-            posterior["mu"].to_numpy(), posterior["sigma"].to_numpy(), correlation
+            posterior["mu"].to_numpy(),
+            posterior["sigma"].to_numpy(),
+            correlation,
+            log_shape(self.abilities, "prior"),
         )
 
     @property

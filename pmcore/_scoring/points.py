@@ -14,7 +14,7 @@ def ability_points(population: Population, weights: PerPerson, n: int, size: flo
     They are a Sobol sequence in antithetic pairs, whose errors fall nearly as 1 / size. The first
     2, 4, 8 and so on stand for the population too.
     """
-    n_scales = population.n_scales if isinstance(population, MultiNormal) else 1
+    n_scales = np.size(population.take(slice(1)).mean)
     power = max(int(np.ceil(np.log2(size))) - 1, 1)
     uniform = scipy.stats.qmc.Sobol(n_scales + 1, bits=40, seed=0).random_base2(power)
     uniform = np.stack([uniform, 1 - uniform], axis=1).reshape(-1, n_scales + 1)
@@ -33,4 +33,4 @@ def ability_points(population: Population, weights: PerPerson, n: int, size: flo
         )
     if isinstance(population, Normal):
         return (population.mean + population.sd * standard[:, 0])[:, None]
-    return population.draw(np.random.default_rng(0), len(standard))[:, None]
+    return population.draw(np.random.default_rng(0), len(standard)).reshape(len(standard), -1)

@@ -12,6 +12,7 @@ from pmcore._passes.run import PerPerson, pieces
 from pmcore._passes.summary import Summary, summarise
 from pmcore._passes.tables import Tables
 from pmcore._passes.totals import by_item, starting_from
+from pmcore._persons.latent import SHAPE_SCORES
 from pmcore._persons.population import Population
 
 _CELLS = 1 << 21
@@ -57,17 +58,19 @@ def by_totals(
     nodes = fine_nodes(items, mu, sigma)
     shapes, logs = starting_from(np.ones(nodes.size)).plus(by_item(items, nodes))
 
-    def moments(rows: np.ndarray, mean: PerPerson, sd: PerPerson) -> np.ndarray:
-        mass = shapes[rows] * np.exp(
-            -(((nodes - np.reshape(mean, (-1, 1))) / np.reshape(sd, (-1, 1))) ** 2) / 2
-        )
+    priors = population.log_shapes(1.0)
+
+    def moments(rows: np.ndarray, mean: PerPerson, sd: PerPerson, shape: int = 1) -> np.ndarray:
+        z = (nodes - np.reshape(mean, (-1, 1))) / np.reshape(sd, (-1, 1))
+        log_prior = -(z**2) / 2 if priors is None else np.interp(z, SHAPE_SCORES, priors[shape])
+        mass = shapes[rows] * np.exp(log_prior)
         area = np.maximum(mass.sum(axis=1), 1e-300)
         theta = mass @ nodes / area
         return np.array(
             [theta, np.maximum(mass @ nodes**2 / area - theta**2, 0), area * np.exp(logs[rows])]
         )
 
-    table = moments(np.arange(logs.size), *population.pooled(1.0).overall())
+    table = moments(np.arange(logs.size), *population.pooled(1.0).overall(), shape=0)
     table[2] /= table[2].sum()
     if not (np.ndim(mu) or np.ndim(sigma)):
         return table[:2, totals], table

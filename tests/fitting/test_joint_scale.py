@@ -113,6 +113,9 @@ def test_what_needs_a_true_joint_fit_is_refused():
     with pytest.raises(ValueError, match="Leave it out of priors"):
         pmcore.two_pl(y, anchors=ANCHORS, priors={"theta": "flat"})
     with pytest.raises(ValueError, match="fixed or tied together"):
-        fit(pmcore.two_pl(y, anchors=ANCHORS[["a"]], priors={"theta": pm.StudentT.dist(4)}))
+        fit(
+            pmcore.two_pl(y, anchors=ANCHORS[["a"]], priors={"theta": pm.StudentT.dist(4)}),
+            abilities="joint",
+        )
     with pytest.raises(ValueError, match="integrated out"):
         fit(pmcore.two_pl(y, anchors=ANCHORS), item_coreset_size=20)

@@ -195,15 +195,6 @@ def normal():
 
 REFUSED = {
     "0 observed IRT": usual,
-    "must be one free variable": lambda: joint(lambda: 2 * normal()),
-    "learned or differs": lambda: joint(
-        lambda: pm.StudentT("theta", nu=pm.HalfNormal("nu"), dims="person")
-    ),
-    "transform 'log'": lambda: joint(lambda: pm.LogNormal("theta", dims="person")),
-    "'time' depends on 'theta'": lambda: joint(
-        normal, lambda t: pm.Normal("time", t, observed=THETA)
-    ),
-    "'soft' depends on 'theta'": lambda: joint(normal, lambda t: pm.Potential("soft", t.sum())),
     "'switch' is int64": lambda: joint(normal, lambda _: pm.Bernoulli("switch", 0.5)),
     "'theta' has a value for each person": lambda: pmcore.MarginalIRT(
         "y", **usual(), mu=normal(), observed=Y

@@ -10,6 +10,7 @@ from pmcore._data.cells import show_some
 from pmcore._fitting.checks import bounds, chance, data, errors
 from pmcore._fitting.checks.bias import Bias, measured_bias, warn_of_bias
 from pmcore._fitting.checks.factors import of_factors
+from pmcore._fitting.checks.shape import of_shape
 from pmcore._fitting.fit import Fit
 from pmcore._fitting.objective import Objective
 from pmcore._fitting.selection import evenly_spaced
@@ -52,7 +53,12 @@ def review(fit: Fit, draws: np.ndarray | None = None) -> Review | None:
 
 def _review(fit: Fit, draws: np.ndarray | None) -> Review:
     problem, x = fit.problem, fit.answer
-    weights = problem.structure.weights
+    weights, has_terms = problem.structure.weights, problem.structure.terms is not None
+    if not problem.structure.itemset.size:
+        _warn_of(
+            [*bounds.of_shared(fit, bounds.decided(fit, x, draws)), *errors.of_integration(fit)]
+        )
+        return Review({}, 0, 1.0)
     # Which answers only rows of weight zero gave is known from all rows alone.
     sample = (
         evenly_spaced(problem, _CHECKED_ROWS, _CHECKED_ANSWERS)
@@ -62,7 +68,7 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
     problem.passes.done += sample.index is None
     items, population = sample.parameters(x)
     integrator, pooled = (
-        integrator_for(items, population).rough(),
+        integrator_for(items, population, fit.everybody.accuracy).rough(),
         population.pooled(sample.weights),
     )
     counted, found = integrator.count(
@@ -72,8 +78,10 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
     loglik = max(sample.total(found.rows["loglik"]), bias.loglik)
     counts = counted.at_nodes.sum(axis=1)
     settled = fit.stop == "converged" and fit.calibration != "none"
+    # These checks read the likelihood as that of the answers alone, under a normal population.
+    is_plain = settled and not has_terms
     signal = (
-        chance.signal_share(sample, counts, loglik) if settled and all(problem.follows) else 1.0
+        chance.signal_share(sample, counts, loglik) if is_plain and all(problem.follows) else 1.0
     )
     # Slopes that the user's priors pin cannot chase noise, however badly they fit.
     signal = signal if signal < _LEAST_SIGNAL and not bounds.slopes_are_pinned(fit) else 1.0
@@ -90,14 +98,15 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
         *_of_reverse_keyed(fit, flags["reversed"] & turned),
         *_of_decided(fit, decided, flags, bias),
         *bounds.of_shared(fit, decided),
-        *(bounds.of_scale(fit) if settled else ()),
+        *(bounds.of_scale(fit) if is_plain else ()),
         *errors.of_errors(fit, sample),
         *errors.of_ridge(fit),
         *errors.of_integration(fit),
         *of_factors(fit, items, pooled),
         *data.of_persons(problem),
         *data.of_design(problem, sample),
-        *(chance.of_spikes(sample, items, pooled) if settled else ()),
+        *(chance.of_spikes(sample, items, pooled) if is_plain else ()),
+        *(of_shape(sample, x) if is_plain else ()),
     ]
     if signal < 1:
         lines.append(
@@ -110,11 +119,15 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
             )
             + ". The reliability allows for that, but their standard errors do not: use a 1PL"
         )
+    _warn_of(lines)
+    warn_of_bias(fit, bias)
+    return Review(measures | flags | {"biased": bias.items}, sample.store.shape[0], signal)
+
+
+def _warn_of(lines: list[str]) -> None:
     if lines:
         listed = "".join(f"\n- {line}." for line in lines)
         warn(f"All persons and items were kept, but mind these:{listed}")
-    warn_of_bias(fit, bias)
-    return Review(measures | flags | {"biased": bias.items}, sample.store.shape[0], signal)
 
 
 def _flags(

@@ -58,12 +58,12 @@ def _named(structure: Structure) -> list[Variable]:
 def _graphs(structure: Structure) -> list[Variable] | None:
     """Return the graphs that determine the compiled model, or None if they do not."""
     model, parameters = structure.model, structure.parameters
-    if any(model.rvs_to_initial_values.get(rv) is not None for rv in parameters):
+    if structure.terms or any(model.rvs_to_initial_values.get(rv) is not None for rv in parameters):
         return None
     transforms = [model.rvs_to_transforms.get(rv) for rv in parameters]
     graphs = [
         *_named(structure),
-        *model.potentials,
+        *structure.potentials,
         structure.items,
         structure.mu,
         structure.sigma,
@@ -80,7 +80,9 @@ def _graphs(structure: Structure) -> list[Variable] | None:
 def _roles(structure: Structure) -> tuple:
     """Return what the graphs stand for, and all else that `CompiledModel` reads."""
     model = structure.model
-    counts = tuple(map(len, (structure.other_observed, model.potentials)))
+    counts = tuple(
+        map(len, (structure.other_observed, structure.potentials, structure.person_terms))
+    )
     names = tuple((v.name, structure.is_per_person(v)) for v in _named(structure))
     transforms = tuple(type(model.rvs_to_transforms.get(rv)) for rv in structure.parameters)
     return structure.marginal, structure.store.shape[1], counts, names, transforms

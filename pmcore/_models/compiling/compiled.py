@@ -6,6 +6,7 @@ reached and recognised. Any other constraint is removed by the variable's PyMC t
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,11 @@ from scipy import sparse
 
 from pmcore._models.compiling import differences
 from pmcore._models.compiling.differences import Box, Plan
+from pmcore._models.compiling.person_terms import PersonTerms
 from pmcore._models.reading.structure import Structure
 from pmcore._ops.graphs import depends_on, freeze, interpret, substitute, take_rows, value_of
 from pmcore._ops.lock import graph_lock
+from pmcore._persons.latent import Latent
 from pmcore._persons.population import Population, normal
 
 _ELEMENTWISE = (IntervalTransform, LogTransform, LogOddsTransform)
@@ -42,39 +45,59 @@ class CompiledModel:
         natural, log_jacobian = self._lay_out(structure)
 
         stand_ins = {rv: rv.type() for rv in parameters}
-        data = {rv: model.rvs_to_values[rv] for rv in structure.other_observed}
-        terms = conditional_logp(stand_ins | data, warn_rvs=False) if stand_ins or data else {}
+        data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        known, by_person = natural | data, [each.variables[0] for each in structure.person_terms]
+        others = [rv for rv in structure.other_observed if rv not in by_person]
+        fixed = {rv: value for rv, value in data.items() if rv not in others}
+        variables = substitute([*parameters, *others], fixed)
+        values = dict(zip(variables, [*stand_ins.values(), *map(data.get, others)], strict=True))
+        terms = conditional_logp(values, warn_rvs=False) if values else {}
         # A custom logp may use free variables that are none of its inputs.
         terms = substitute(
             terms.values(), {stand_ins[rv]: natural[rv] for rv in parameters} | natural
         )
-        known = natural | data
         if structure.theta is not None:
             known[structure.theta] = pt.specify_shape(self._theta, structure.theta.type.shape)
-        terms = [*terms, *substitute(model.potentials, known), *(log_jacobian if jacobian else ())]
+        terms += [*substitute(structure.potentials, known), *(log_jacobian if jacobian else ())]
+        self.person_terms = None
+        if by_person:
+            graphs = freeze([each.log_density(known) for each in structure.person_terms])
+            moving = [self.slices[rv.name] for rv in depends_on(by_person, parameters)]
+            self.person_terms = PersonTerms.of(graphs, self._x, moving)
+        self._latents = None
+        if latents := structure.latents:
+            others = {rv.name: v for rv, v in latents.values.items() if rv is not structure.theta}
+            graphs = freeze(substitute(others.values(), natural | data))
+            self._latents = list(others), interpret([self._x, latents.point], graphs)
         named = [*parameters, *structure.deterministics]
         graphs = freeze(substitute(named, known))
         self._named = {rv.name: graph for rv, graph in zip(named, graphs, strict=True)}
         self._of_persons = {rv.name for rv in named if structure.is_per_person(rv)}
-        inputs = [structure.items, structure.mu, structure.sigma]
-        self._items, mu, sigma = freeze(substitute(inputs, known))
+        (self._items,) = freeze(substitute([structure.items], known))
         (self._log_prior,) = freeze([pt.add(np.float64(0), 0, *(term.sum() for term in terms))])
-
-        in_population = depends_on([structure.mu, structure.sigma], parameters)
+        in_population = depends_on(structure.population_graphs, parameters)
         self.population = [self.slices[rv.name] for rv in in_population]
-        self.per_person = bool(in_population or mu.ndim or sigma.ndim)
-        self._rows = pt.lvector("rows")
+        self.in_population = self.flags(rv.name for rv in in_population)
+        self._rows, self._terms = pt.lvector("rows"), structure.terms
         self._by_person: list[TensorVariable] = []
-        size = structure.itemset.n_scales
-        self._widths = [(size,), (size * (size + 1) // 2,)] if size > 1 else [(), ()]
+        self.per_person = bool(in_population or structure.mu.ndim or structure.sigma.ndim)
+        if self._terms is None:
+            population = freeze(substitute(structure.population_graphs, known))
+            self._population = self._normal(population, structure.itemset.n_scales)
+            self._free = self._population if in_population else []
+        else:
+            population = structure.population_on(lambda v: v[self._rows])
+            self._population = freeze(substitute(population, known))
+            self._free = list(compress(self._population, self._terms.free))
+
+    def _normal(self, graphs: list[TensorVariable], size: int) -> list[TensorVariable]:
+        """Return mu and sigma, with a row for each chosen person unless they are fixed for all."""
+        widths = [(size,), (size * (size + 1) // 2,)] if size > 1 else [(), ()]
         if self.per_person:
-            mu, sigma = (
-                pt.broadcast_to(
-                    take_rows(v, self._selected, [self._x]), (self._rows.shape[0], *width)
-                )
-                for v, width in zip((mu, sigma), self._widths, strict=True)
-            )
-        self._population = [mu.astype("float64"), sigma.astype("float64")]
+            chosen = (take_rows(v, self._selected, [self._x]) for v in graphs)
+            shapes = ((self._rows.shape[0], *width) for width in widths)
+            graphs = list(map(pt.broadcast_to, chosen, shapes))
+        return [graph.astype("float64") for graph in graphs]
 
     def _selected(self, variable: TensorVariable) -> TensorVariable:
         self._by_person.append(variable)
@@ -83,13 +106,16 @@ class CompiledModel:
     @cached_property
     def person_data(self) -> list[np.ndarray] | None:
         """The data that decides each person's population, or None if more than data does."""
-        if depends_on(self._by_person, [self._x]):
+        if self._terms or depends_on(self._by_person, [self._x]):
             return None
         return [value_of(variable) for variable in dict.fromkeys(self._by_person)]
 
-    def _pull_shapes(self, n_rows: int) -> list[tuple[int, ...]]:
-        people = [(n_rows, *width) for width in self._widths] if self.population else []
-        return [self.probed.shape[:1], *people]
+    def _cotangent_shapes(self, rows: np.ndarray) -> list[tuple[int, ...]]:
+        items, *population = self._forward(self.start, rows)
+        free = [
+            v for v, graph in zip(population, self._population, strict=True) if graph in self._free
+        ]
+        return [values.shape for values in (items, *free)]
 
     def _lay_out(self, structure: Structure) -> tuple[dict[Any, Any], list[TensorVariable]]:
         """Give each variable its slice of ``x``; return their values and log-Jacobians."""
@@ -150,29 +176,37 @@ class CompiledModel:
 
     def forward(self, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, Population]:
         """Return the items' flat values, and the population of ``rows`` or of everybody."""
-        items, mu, sigma = self._forward(x, rows)
-        return np.array(items, order="C"), normal(mu[()], sigma[()])
+        items, *inputs = self._forward(x, rows)
+        if self._terms is not None:
+            return np.array(items, order="C"), Latent(self._terms, tuple(inputs))
+        return np.array(items, order="C"), normal(*(values[()] for values in inputs))
 
     @cached_property
     @graph_lock
     def _backward(self) -> Callable:
-        outputs = [self._items, *(self._population if self.population else ())]
-        pulls = [pt.tensor(dtype="float64", shape=(None,) * v.ndim) for v in outputs]
-        linear = sum((v * pull).sum() for v, pull in zip(outputs, pulls, strict=True))
+        outputs = [self._items, *self._free]
+        cotangents = [pt.tensor(dtype="float64", shape=(None,) * v.ndim) for v in outputs]
+        linear = sum((v * weight).sum() for v, weight in zip(outputs, cotangents, strict=True))
         gradient = pytensor.grad(self._log_prior + linear, self._x, disconnected_inputs="ignore")
-        return interpret([self._x, self._rows, *pulls], [self._log_prior, gradient])
+        return interpret([self._x, self._rows, *cotangents], [self._log_prior, gradient])
 
-    def backward(self, x: np.ndarray, rows: np.ndarray, *pulls: Any) -> tuple[float, np.ndarray]:
+    def backward(
+        self, x: np.ndarray, rows: np.ndarray, *cotangents: np.ndarray
+    ) -> tuple[float, np.ndarray]:
         """Return the log-prior, and its gradient plus the likelihood's.
 
-        ``pulls`` is the likelihood's gradient by the items, then by mu and sigma if those are free.
+        ``cotangents`` are the likelihood's gradients by the items and the free population.
         """
-        log_prior, gradient = self._backward(x, rows, *pulls)
+        log_prior, gradient = self._backward(x, rows, *cotangents)
         return float(log_prior), np.array(gradient)
+
+    @cached_property
+    def _no_cotangents(self) -> list[np.ndarray]:
+        return [np.zeros(shape) for shape in self._cotangent_shapes(NO_ROWS)]
 
     def prior_gradient(self, x: np.ndarray) -> np.ndarray:
         """Return the gradient of everything but the IRT likelihood."""
-        return self.backward(x, NO_ROWS, *map(np.zeros, self._pull_shapes(0)))[1]
+        return self.backward(x, NO_ROWS, *self._no_cotangents)[1]
 
     @cached_property
     def _prior(self) -> Callable:
@@ -208,6 +242,12 @@ class CompiledModel:
             if theta is None
             else self._all_values(x, theta.ravel())
         )
+
+    def latents(self, x: np.ndarray, point: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the latent variables but the abilities by name, at all persons' point."""
+        assert self._latents is not None
+        names, function = self._latents
+        return dict(zip(names, function(x, point), strict=True))
 
     def flags(self, names: Iterable[str]) -> np.ndarray:
         """Flag the entries of ``x`` that belong to some variables."""
@@ -261,9 +301,9 @@ class CompiledModel:
     def hessian_plan(self, rows: np.ndarray) -> Plan:
         """Plan the derivatives of `backward`, whose pattern can depend on the rows."""
         rng = np.random.default_rng(0)
-        pulls = [rng.uniform(1, 2, shape) for shape in self._pull_shapes(len(rows))]
+        cotangents = [rng.uniform(1, 2, shape) for shape in self._cotangent_shapes(rows)]
         return differences.hessian_plan(
-            lambda x: self.backward(x, rows, *pulls)[1],
+            lambda x: self.backward(x, rows, *cotangents)[1],
             *(self.probe, self.box, list(self.slices.values())),
         )
 

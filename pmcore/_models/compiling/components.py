@@ -66,15 +66,22 @@ class _Trial:
 
     def _inputs(self, *moved: str) -> list[np.ndarray]:
         n = self.structure.store.shape[0]
-        rows = np.arange(0, n, max(n // _ROWS, 1)) if self.compiled.population else np.arange(1)
-        items, people = self.compiled.forward(self.compiled.start + self._step(*moved), rows)
+        x, differs = (
+            self.compiled.start + self._step(*moved),
+            self.compiled.population or self.compiled.person_terms,
+        )
+        rows = np.arange(0, n, max(n // _ROWS, 1)) if differs else np.arange(1)
+        items, people = self.compiled.forward(x, rows)
+        others = self.compiled.person_terms
+        located = [items, *([others.entries(x, rows)] if others else [])]
+        if self.structure.terms:
+            return [np.concatenate([*located, *people.parameters], axis=None), np.zeros(0)]
         # An SD multiplies a correlation, which is no effect.
-        return [np.ravel(part) for part in (items, people.mean, people.sd)]
+        return [np.concatenate([*located, people.mean], axis=None), np.ravel(people.sd)]
 
     def is_silent(self, name: str) -> bool:
         """Tell whether a variable moves no item and no mean, as long as effects are at rest."""
-        before, after = self._inputs()[:2], self._inputs(name)[:2]
-        return not _differ(np.concatenate(before), np.concatenate(after)).any()
+        return not _differ(self._inputs()[0], self._inputs(name)[0]).any()
 
     def is_curved(self, effect: str) -> bool:
         """Tell whether a prior has the curvature that Laplace's method needs: a cusp has none."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -13,34 +12,41 @@ from pymc.logprob.transforms import IntervalTransform
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV, UniformRV
 
+from pmcore._models.reading.latent import marginalised
 from pmcore._models.reading.structure import Structure
 from pmcore._ops.arguments import is_fixed
 from pmcore._ops.graphs import freeze, interpret, value_of
+from pmcore._ops.lock import graph_lock
 from pmcore._persons.grid import JointPrior
 
 # A normal cut this many SDs out has lost under 1e-6 of its mass.
 _HARMLESS_CUT = 5.0
-_USE_MARGINAL = 'pmcore.MarginalIRT(mu=, sigma=), or a builder with abilities="marginal"'
 
 
 def with_abilities(structure: Structure) -> Structure:
-    """Return the structure with the mean, SD and bounds of its abilities' prior."""
+    """Return the structure with the mean, SD and bounds of its abilities' prior.
+
+    It raises a ValueError that says why if there can be no joint fit.
+    """
     model, theta = structure.model, structure.mu
     if theta not in model.free_RVs or theta.ndim != 1 or theta.owner.op.ndim_supp:
         raise ValueError(
             f"The abilities of {structure.rv.name!r} ({theta}) must be one free variable with an "
-            "independent prior for each person, such as pm.Normal('theta', dims='person'). For "
-            f"regressions and groups use {_USE_MARGINAL}; for fixed abilities, pm.find_MAP."
+            "independent prior for each person, such as pm.Normal('theta', dims='person')."
         )
     transform, op = model.rvs_to_transforms.get(theta), theta.owner.op
     given = list(op.dist_params(theta.owner))
     prior = JointPrior()
     if transform is not None:
-        limits = transform.args_fn(*theta.owner.inputs) if _is_interval(transform) else None
+        limits = (
+            transform.args_fn(*theta.owner.inputs)
+            if isinstance(transform, IntervalTransform)
+            else None
+        )
         if limits is None or not all(limit is None or _is_number(limit) for limit in limits):
             raise ValueError(
-                f"The abilities {theta.name!r} have the transform {transform.name!r}, which pmcore "
-                "cannot follow. Use a prior on the real line, or between fixed bounds."
+                f"The abilities {theta.name!r} have the transform {transform.name!r}, which is "
+                "neither the real line nor a range between fixed bounds."
             )
         lower, upper = (
             end if limit is None else value_of(pt.as_tensor(limit)).item()
@@ -55,8 +61,7 @@ def with_abilities(structure: Structure) -> Structure:
             return replace(structure, theta=theta, mu=mu, sigma=sigma, prior=prior)
     if not all(map(_is_number, given)):
         raise ValueError(
-            f"The prior of {theta.name!r} is a {op.name} that is learned or differs by person. "
-            "pmcore can do that for pm.Normal alone: use it, or give this prior fixed numbers."
+            f"The prior of {theta.name!r} is a {op.name} that is learned or differs by person."
         )
     density = None if isinstance(op, FlatRV | UniformRV) else _log_density(theta)
     centre, spread = (0.0, 1.0) if density is None else _centre_and_spread(density, prior)
@@ -70,11 +75,7 @@ def with_abilities(structure: Structure) -> Structure:
     return replace(structure, theta=theta, mu=mu, sigma=sigma, prior=prior)
 
 
-def _is_interval(transform: Any) -> bool:
-    return isinstance(transform, IntervalTransform)
-
-
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     value = pt.as_tensor(value)
     return is_fixed(value) and value_of(value).size == 1
 
@@ -105,14 +106,12 @@ def can_integrate(structure: Structure) -> bool:
     return structure.prior.normal and not _is_cut(structure.prior, structure.mu, structure.sigma)
 
 
-def integrated(structure: Structure, reason: str) -> Structure:
-    """Return a joint model with its abilities integrated out, as ``reason`` requires."""
-    if not can_integrate(structure):
-        raise ValueError(
-            f"{reason}, so {structure.theta} must be integrated out. pmcore can do that only if "
-            f"its prior is normal, with no near bounds. Use {_USE_MARGINAL}."
-        )
-    return replace(structure, marginal=True, prior=JointPrior())
+@graph_lock
+def integrated(structure: Structure) -> Structure:
+    """Return a joint model with its abilities integrated out."""
+    if can_integrate(structure):
+        return replace(structure, marginal=True, prior=JointPrior())
+    return marginalised(replace(structure, mu=structure.theta))
 
 
 def _is_cut(prior: JointPrior, mu: TensorVariable, sigma: TensorVariable) -> bool:

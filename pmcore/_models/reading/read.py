@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
@@ -14,10 +15,14 @@ from pmcore._data.order import check_order
 from pmcore._data.responses import Responses
 from pmcore._data.stores import MemoryStore, Store
 from pmcore._data.weights import check_weights
+from pmcore._families.itemset import ItemSet, Scales
+from pmcore._families.names import one_family
 from pmcore._models.labels import labels_of
 from pmcore._models.likelihoods.variables import ResponsesRV
 from pmcore._models.reading.joint import integrated, with_abilities
+from pmcore._models.reading.latent import latent_variables, marginalised
 from pmcore._models.reading.plain_tensors import with_plain_tensors
+from pmcore._models.reading.side_by_side import side_by_side
 from pmcore._models.reading.stacking import stacked
 from pmcore._models.reading.structure import Structure, is_by_person
 from pmcore._ops.arguments import is_fixed, known_shape
@@ -29,21 +34,21 @@ from pmcore._ops.replacing import ResponsesData
 
 @graph_lock
 def read_model(
-    model: pm.Model | None, *, integrate: bool = False, unanswered: bool = False
+    model: pm.Model | None, *, integrate: bool | None = None, unanswered: bool = False
 ) -> Structure:
     """Take a model apart, refusing by name what pmcore cannot fit.
 
-    A joint model's abilities are integrated out with ``integrate``, or if their prior is learned:
-    a joint mode would shrink its SD to zero, and overstate the gaps between groups.
+    The abilities of an `IRT` are integrated out if ``integrate`` says so. By default they are
+    unless they are one free variable with a fixed prior that nothing else uses: a joint mode would
+    shrink a learned SD to zero, and overstate the gaps between groups.
     With ``unanswered``, the responses need not be observed.
     """
-    structure = _joined(_likelihoods(model, unanswered))
-    if not structure.marginal:
-        structure = with_abilities(structure)
-        if integrate:
-            structure = integrated(structure, "Item draws at fixed abilities are no posterior")
-        elif depends_on([structure.mu, structure.sigma], structure.model.free_RVs):
-            structure = integrated(structure, "The abilities' prior is learned")
+    structure = _joined(_likelihoods(model, unanswered), integrate)
+    if integrate is False and structure.marginal:
+        raise ValueError(
+            'abilities="joint" needs one pmcore.IRT whose abilities are one free variable with a '
+            "fixed prior, which nothing else uses. Leave abilities= out to integrate them out."
+        )
     _check_links(structure)
     _check_parameters(structure)
     return structure
@@ -55,23 +60,49 @@ def read_any(model: pm.Model | None) -> Structure:
 
     Otherwise ``mu`` is the abilities, which may be any expression.
     """
-    structure = _joined(_likelihoods(model, unanswered=True))
-    if structure.marginal:
-        return structure
+    parts = _likelihoods(model, unanswered=True)
+    first = parts[0]
     try:
-        found = integrated(with_abilities(structure), "")
-        _check_links(found)
+        found = _joined(parts, True)
+        if not first.marginal:
+            _check_links(found)
     except ValueError:
-        is_free = structure.mu in structure.model.free_RVs
-        return replace(structure, theta=structure.mu if is_free else None)
+        if len(parts) > 1 or not first.itemset.size:
+            raise
+        return replace(first, theta=first.mu if first.mu in first.model.free_RVs else None)
     return found
 
 
-def _joined(parts: list[Structure]) -> Structure:
+def _joined(parts: list[Structure], integrate: bool | None) -> Structure:
+    """Return one structure for all IRT variables, whose persons may be the same or others."""
     if len(parts) == 1:
-        return parts[0]
-    reason = "The model has several IRT variables"
-    return stacked([p if p.marginal else integrated(with_abilities(p), reason) for p in parts])
+        return _with_population(parts[0], integrate)
+    free = parts[0].model.free_RVs
+    latents = [[] if part.marginal else latent_variables(part, free, alone=False) for part in parts]
+    linked = [rv for own in latents for rv in free if rv in own or depends_on(rv.owner.inputs, own)]
+    if len(set(linked)) < len(linked):
+        return _with_population(side_by_side(parts), True)
+    alone = [
+        _with_population(part, True, latents=own) for part, own in zip(parts, latents, strict=True)
+    ]
+    return (
+        marginalised(side_by_side(parts)) if any(part.terms for part in alone) else stacked(alone)
+    )
+
+
+def _with_population(
+    structure: Structure, integrate: bool | None, latents: list[TensorVariable] | None = None
+) -> Structure:
+    """Find the abilities' prior. One of several structures is told its own ``latents``."""
+    if structure.marginal:
+        return structure
+    try:
+        joint = with_abilities(structure)
+        _check_links(joint)
+    except ValueError:
+        return marginalised(structure, latents)
+    is_learned = depends_on([joint.mu, joint.sigma], joint.model.free_RVs)
+    return integrated(joint) if integrate or is_learned or not joint.itemset.size else joint
 
 
 def _likelihoods(model: pm.Model | None, unanswered: bool) -> list[Structure]:
@@ -84,12 +115,41 @@ def _likelihoods(model: pm.Model | None, unanswered: bool) -> list[Structure]:
     found = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, ResponsesRV)]
     if unanswered and not found:
         found = [rv for rv in model.free_RVs if isinstance(rv.owner.op, ResponsesRV)]
-    if not found:
+    others = [(rv.name, rv.owner.inputs) for rv in model.basic_RVs]
+    _refuse_links([*others, *((v.name, [v]) for v in model.potentials)], found)
+    return [_likelihood(model, rv, unanswered) for rv in found] or [_without_items(model)]
+
+
+def _without_items(model: pm.Model) -> Structure:
+    """Return the structure of a model whose only answers are its own terms."""
+    dims = model.named_vars_to_dims
+    latents = [rv for rv in model.free_RVs if (dims.get(rv.name) or (None,))[0] == "person"]
+    if not latents:
         raise ValueError(
-            "The model has 0 observed IRT or MarginalIRT variables, and pmcore needs one. Add one "
-            "with observed=, or use a builder such as pmcore.irt_model."
+            "The model has 0 observed IRT or MarginalIRT variables, and no free variable with the "
+            "dimension 'person'. Add one with observed=, or use a builder such as irt_model. "
+            "For continuous answers alone, give the abilities dims='person'."
         )
-    return [_likelihood(model, rv, unanswered) for rv in found]
+    theta = model.named_vars.get("theta")
+    theta = theta if theta is not None and depends_on([theta], latents) else latents[0]
+    persons, scales = labels_of(model, "person"), None
+    if theta.ndim > 1:
+        dim = (dims.get(theta.name) or (None, None))[1]
+        names = labels_of(model, dim) if dim else pd.RangeIndex(known_shape(theta)[1])
+        scales = Scales(tuple(names), ())
+    store = MemoryStore(np.zeros((len(persons), 0), np.uint8))
+    return Structure(
+        *(model, pt.matrix("no_items", dtype="uint8"), Responses(store, persons, pd.RangeIndex(0))),
+        *(
+            ItemSet([one_family("2pl")], [], scales),
+            ("person", "no_item"),
+            pt.zeros(0),
+            theta,
+            pt.ones(()),
+        ),
+        weights=1.0,
+        marginal=False,
+    )
 
 
 def _likelihood(model: pm.Model, rv: TensorVariable, unanswered: bool) -> Structure:
@@ -176,14 +236,22 @@ def _blank(rv: TensorVariable) -> Store:
 
 
 def _check_links(structure: Structure) -> None:
-    model, hidden = structure.model, structure.hidden
     users = [
         *((v.name, v.owner.inputs) for v in (*structure.parameters, *structure.other_observed)),
-        *((potential.name, [potential]) for potential in model.potentials),
+        *((potential.name, [potential]) for potential in structure.potentials),
         ("An item parameter", [structure.items]),
     ]
+    observed = structure.model.observed_RVs
+    _refuse_links(users, [v for v in structure.hidden if v not in observed], observed)
+
+
+def _refuse_links(
+    users: Sequence[tuple[str, Sequence[TensorVariable]]],
+    hidden: Sequence[TensorVariable],
+    known: Sequence[TensorVariable] = (),
+) -> None:
     for name, graphs in users:
-        if used := depends_on(graphs, hidden):
+        if used := [v for v in depends_on(graphs, [*hidden, *known]) if v in hidden]:
             raise ValueError(
                 f"{name!r} depends on {used[0].name!r}, which pmcore handles person by person "
                 "apart from the rest of the model. Remove that link, or use pm.sample."
@@ -202,9 +270,10 @@ def _check_parameters(structure: Structure) -> None:
                 f"The free variable {parameter.name!r} is {parameter.dtype}, and pmcore needs "
                 "continuous ones in float64. Marginalise or observe it, or use pm.sample."
             )
-    for parameter in depends_on([structure.mu, structure.sigma], structure.parameters):
+    for parameter in depends_on(structure.population_graphs, structure.parameters):
         if structure.is_per_person(parameter):
             raise ValueError(
                 f"The free variable {parameter.name!r} has a value for each person, which a "
-                "coreset of persons cannot estimate. Let sigma carry that spread."
+                "coreset of persons cannot estimate. Let sigma carry that spread, or use "
+                "pmcore.IRT, whose variables by person are all integrated out."
             )

@@ -16,6 +16,7 @@ from pmcore._data.stores import MemoryStore, Store, densify
 from pmcore._models.labels import add_dim
 from pmcore._models.likelihoods.variables import JointRV, MarginalRV
 from pmcore._models.reading.structure import Structure
+from pmcore._models.reading.terms import Observation
 from pmcore._ops.arguments import is_fixed
 from pmcore._ops.graphs import depends_on, take_rows, value_of
 from pmcore._ops.lock import graph_lock
@@ -37,8 +38,15 @@ def subset_model(
 ) -> pm.Model:
     """Return the model of the persons ``index``, or of all; ``rows`` may hold their responses.
 
-    Priors and other likelihood terms are the original's own variables, on all of their data.
+    Priors and other likelihood terms are the original's own variables, on all of their data. A
+    term by person becomes a weighted potential if the calibration or the weights bear on it.
     """
+    if structure.terms:
+        raise NotImplementedError(
+            "This model's abilities have a population or outcomes of their own, which pmcore "
+            "integrates out but a plain PyMC model cannot. Use pmcore.sample, with any sampler "
+            "but JAX's."
+        )
     old, (person, item) = structure.model, structure.dims
     dims = {name: tuple(names) for name, names in old.named_vars_to_dims.items()}
     own = row_dim(structure, index)
@@ -71,9 +79,17 @@ def subset_model(
                     pm.Deterministic(
                         variable.name, lifted, dims=(own, *names[1:]) if names else None
                     )
+        weighed = _weighed_terms(structure)
+        for term in weighed:
+            entries = on_rows(term.log_density({}))
+            pm.Potential(
+                term.name, weights * pt.flatten(entries[..., None], 2).sum(axis=1), dims=own
+            )
         for rv in structure.other_observed:
+            if any(rv in term.variables for term in weighed):
+                continue
             model.register_rv(rv, rv.name, observed=old.rvs_to_values[rv], dims=dims.get(rv.name))
-        for potential in old.potentials:
+        for potential in structure.potentials:
             pm.Potential(potential.name, potential, dims=dims.get(potential.name))
         rv = (MarginalRV if structure.marginal else JointRV).rv_op(
             *(mu, sigma, structure.items, pt.constant(weights, dtype="float64")),
@@ -90,10 +106,22 @@ def subset_model(
     return model
 
 
+def _weighed_terms(structure: Structure) -> list[Observation]:
+    """Return the terms by person that would give another answer on all rows, unweighted."""
+    shared = depends_on([structure.items, structure.mu, structure.sigma], structure.parameters)
+    return [
+        term
+        for term in structure.person_terms
+        if np.any(structure.weights != 1)
+        or term.present is not None
+        or depends_on([term.rv], shared)
+    ]
+
+
 def row_dim(structure: Structure, index: np.ndarray | None) -> str:
     """Name the chosen rows' dimension: the persons', unless other terms keep all of those."""
     model, person = structure.model, structure.dims[0]
-    kept = [*structure.parameters, *structure.other_observed, *model.potentials]
+    kept = [*structure.parameters, *structure.other_observed, *structure.potentials]
     in_use = any(person in model.named_vars_to_dims.get(v.name, ()) for v in kept)
     return "coreset_row" if in_use and index is not None else person
 
@@ -101,7 +129,7 @@ def row_dim(structure: Structure, index: np.ndarray | None) -> str:
 def shared_data(structure: Structure) -> list[TensorVariable]:
     """Return the model's data containers that are not by person."""
     model = structure.model
-    answers = [model.rvs_to_values[rv] for rv in structure.hidden]
+    answers = [model.rvs_to_values[rv] for rv in structure.responses_rvs if rv.owner]
     return [
         data
         for data in model.data_vars

@@ -1,7 +1,7 @@
 """Draws of the persons' abilities, each given one draw of everything else."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -13,15 +13,26 @@ from pmcore._compat import Result
 from pmcore._data.cells import show_some
 from pmcore._families.items import Items
 from pmcore._guards import require_memory, warn
-from pmcore._models.reading.structure import Structure
+from pmcore._models.reading.structure import Latents, Structure
 from pmcore._ops.graphs import depends_on, substitute, take_rows
+from pmcore._ops.lock import graph_lock
 from pmcore._persons.choice import integrator_for
+from pmcore._persons.latent import Latent, without_one_scale
+from pmcore._persons.nodes import OnNodes
 from pmcore._posterior.predictive.persons import chosen_rows, labels_at
 from pmcore._results.ability_group import scale_coords
 from pmcore._results.fitted import Fitted, by_model_dims
 from pmcore._results.labels import SAMPLE_DIMS, storable
 
 _DRAWS_AT_A_MODE = 100
+
+
+class Drawn(NamedTuple):
+    """One draw's items and abilities, and the persons' rows of all their latent variables."""
+
+    items: Items
+    theta: np.ndarray
+    point: np.ndarray
 
 
 def sample_abilities(
@@ -65,13 +76,12 @@ def sample_abilities(
     structure, index = fitted.structure, chosen_rows(persons, fitted.structure)
     labels, person = labels_at(structure, index), structure.dims[0]
     draw = ability_draws(fitted, index, np.random.default_rng(random_seed))
-    stand_in = pt.dvector()
-    graphs = _dependents(structure, index, stand_in)
-    function = fitted.evaluator(list(graphs.values()), [stand_in])
+    point, graphs = _dependents(structure, index)
+    function = fitted.evaluator(list(graphs.values()), [point])
     arrays: list[np.ndarray] = []
     for k in range(fitted.size):
-        theta = draw(k)[1]
-        values = [theta, *(function(k, theta.ravel()) if graphs else ())]
+        _, theta, rows = draw(k)
+        values = [theta, *(function(k, rows) if graphs else ())]
         if not arrays:
             require_memory(
                 fitted.size * sum(value.nbytes for value in values),
@@ -94,7 +104,7 @@ def sample_abilities(
 
 def ability_draws(
     fitted: Fitted, index: np.ndarray | None, rng: np.random.Generator, *, given: bool = True
-) -> Callable[[int], tuple[Items, np.ndarray]]:
+) -> Callable[[int], Drawn]:
     """Return a function from a draw's number to the items and abilities, ``given`` any answers.
 
     Abilities that cannot be integrated out are the result's own.
@@ -103,14 +113,27 @@ def ability_draws(
     n = len(labels_at(structure, index))
     store = fitted.answers(index) if given and structure.answered and structure.marginal else None
 
-    def draw(k: int) -> tuple[Items, np.ndarray]:
+    def draw(k: int) -> Drawn:
         items, population = parameters(k)
+        if isinstance(population, Latent):
+            if store is None:
+                points = population.draw_points(rng, n)[:, None]
+            else:
+                points = OnNodes.of(items, population, None).draw_points(
+                    store, population, rng.random((n, 1))
+                )
+            return Drawn(
+                items, without_one_scale(population.log_density(points)[1][:, 0]), points[:, 0]
+            )
         if not structure.marginal:
-            return items, np.full(n, population.mean)
-        if store is None:
-            return items, population.draw(rng, n)
-        integrator = integrator_for(items, population)
-        return items, integrator.draw(store, population, rng.random((n, 1)))[:, 0]
+            theta = np.full((n, *np.shape(population.mean)[1:]), population.mean)
+        elif store is None:
+            theta = population.draw(rng, n)
+        else:
+            theta = integrator_for(items, population).draw(store, population, rng.random((n, 1)))[
+                :, 0
+            ]
+        return Drawn(items, theta, theta.reshape(n, -1))
 
     return draw
 
@@ -123,33 +146,54 @@ def _names(structure: Structure) -> list[str]:
     return names or [f"{structure.rv.name}_theta"]
 
 
-def _dependents(
-    structure: Structure, index: np.ndarray | None, stand_in: TensorVariable
-) -> dict[str, TensorVariable]:
-    """Return the variables that vary with the persons, as graphs of the chosen ones' abilities."""
-    model, person, graphs, left_out = structure.model, structure.dims[0], {}, []
-    theta = [structure.theta] if structure.marginal and structure.theta is not None else []
+def _latents(structure: Structure) -> Latents:
+    """Return the variables that are integrated out, which may be the abilities alone or none."""
+    point, theta = pt.dmatrix(), structure.theta
+    if structure.latents or theta is None or not structure.marginal:
+        return structure.latents or Latents(point, (), {})
+    column = point[:, 0] if theta.ndim == 1 else point[:, :]
+    return Latents(point, (column,), {theta: column})
 
-    unknown = [variable for variable in structure.hidden if variable is not structure.theta]
+
+@graph_lock
+def _dependents(
+    structure: Structure, index: np.ndarray | None
+) -> tuple[TensorVariable, dict[str, TensorVariable]]:
+    """Return the chosen persons' point, and the variables that vary with them as graphs of it."""
+    model, person, graphs, left_out = structure.model, structure.dims[0], {}, []
+    point, columns, values, *_ = _latents(structure)
+    unknown = [v for v in structure.hidden if v is not structure.theta and v not in values]
+    # Whatever is picked from all persons' values must not involve the point, which has only these.
+    everybody = pt.dmatrix()
 
     def select(variable: TensorVariable) -> TensorVariable:
-        return stand_in if variable in theta else variable[index]
+        return (
+            variable
+            if variable in columns
+            else substitute([variable], {point: everybody})[0][index]
+        )
 
-    for variable in (*structure.parameters, *model.deterministics):
+    for variable in (*structure.parameters, *values, *model.deterministics):
         if not structure.is_per_person(variable) or depends_on([variable], unknown):
             continue
-        graph, dims = variable, model.named_vars_to_dims.get(variable.name, ())
-        if index is None:
-            (graph,) = substitute(
-                [variable], {v: pt.specify_shape(stand_in, v.type.shape) for v in theta}
+        (graph,), dims = (
+            substitute([variable], values),
+            model.named_vars_to_dims.get(variable.name, ()),
+        )
+        if index is not None and person in dims[1:]:
+            graph = select(graph.swapaxes(0, dims.index(person))).swapaxes(0, dims.index(person))
+        elif (
+            index is not None
+            and graph.ndim
+            and (
+                person in dims
+                or (not dims and (values or variable in (structure.mu, structure.sigma)))
             )
-        elif person in dims[1:]:
-            graph = variable.take(index, axis=dims.index(person))
-        elif person in dims or (
-            not dims and (theta or variable in (structure.mu, structure.sigma))
         ):
-            graph = take_rows(variable, select, model.free_RVs)
-        if depends_on([graph], theta):
+            graph = take_rows(graph, select, [*model.free_RVs, *columns])
+        elif index is not None:
+            (graph,) = substitute([graph], {point: everybody})
+        if depends_on([graph], [everybody]):
             left_out.append(variable.name)
         else:
             graphs[variable.name] = graph
@@ -158,7 +202,7 @@ def _dependents(
             f"{show_some(left_out)} may need every person's ability, and so is not computed. "
             "Leave out persons=, and lower draws= if memory is short."
         )
-    return graphs
+    return point, graphs
 
 
 def _without_persons(fitted: Fitted, replaced: list[Any]) -> xr.Dataset:

@@ -9,14 +9,15 @@ import xarray as xr
 
 from pmcore._compat import Result, groups_of, make_result
 from pmcore._data.stores import MISSING, densify
-from pmcore._families.items import Items
 from pmcore._guards import require_memory, warn
+from pmcore._models.likelihoods.variables import MarginalRV
 from pmcore._models.reading.read import read_model
 from pmcore._models.reading.structure import Structure
 from pmcore._models.reading.subset import row_dim, shared_data, subset_model
 from pmcore._ops.graphs import interpreting, value_of
 from pmcore._passes.run import cut
-from pmcore._posterior.predictive.abilities import ability_draws
+from pmcore._posterior.predictive.abilities import Drawn, ability_draws
+from pmcore._posterior.predictive.outcomes import drawn_outcomes
 from pmcore._posterior.predictive.persons import chosen_rows, labels_at
 from pmcore._results.fitted import Fitted, by_model_dims, count
 from pmcore._results.labels import SAMPLE_DIMS, storable
@@ -69,6 +70,10 @@ def sample_predictive(
     name = structure.rv.name
     if fitted:
         groups = _from_fit(fitted, index, draws, rng)
+    elif structure.terms:
+        prior = prior_draws(structure, draws, rng)
+        groups = _from_fit(prior, index, draws, rng, given=False)
+        groups |= {"prior": prior.posterior, "prior_predictive": groups.pop("posterior_predictive")}
     else:
         groups = from_prior(structure, index, draws, rng)
     if not structure.answered:
@@ -81,6 +86,8 @@ def sample_predictive(
             f"hold {MISSING} for them, which ArviZ and plain means take for data. Mask it with "
             f"y.where(y != {MISSING}), or use pmcore.predictive_check, which has NaN."
         )
+    if not structure.itemset.size:
+        groups = {key: v.drop_dims(structure.dims[1], errors="ignore") for key, v in groups.items()}
     return make_result({key: group for key, group in groups.items() if group.data_vars}, {})
 
 
@@ -112,38 +119,59 @@ def from_prior(
     return groups_of(drawn)
 
 
+def prior_draws(structure: Structure, draws: int, rng: np.random.Generator) -> Fitted:
+    """Return draws of the parameters from their priors, in the place of a fit's."""
+    names = [rv.name for rv in structure.parameters]
+    with interpreting() as options:
+        drawn = pm.draw(structure.parameters, draws, rng, **options)
+    arrays = (np.reshape(v, (1, draws, *np.shape(v)[draws > 1 :])) for v in drawn)
+    prior = by_model_dims(structure.model, zip(names, arrays, strict=True), SAMPLE_DIMS)
+    return Fitted(structure, {"posterior": prior.assign_coords(chain=[0], draw=np.arange(draws))})
+
+
 def drawn_answers(
     structure: Structure,
     index: np.ndarray | None,
-    draw: Callable[[int], tuple[Items, np.ndarray]],
+    draw: Callable[[int], Drawn],
     picks: Sequence[int],
     rng: np.random.Generator,
-) -> np.ndarray:
-    """Return picks x persons x items of answers, given each pick's items and abilities."""
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return picks x persons x items of answers, and the points at which other outcomes are due."""
     n, versions = len(labels_at(structure, index)), structure.versions
     answers = np.empty((len(picks), n, structure.test.size), np.uint8)
     group = np.broadcast_to(structure.group if index is None else cut(structure.group, index), n)
-    step, pieces = max(_TABLE_CELLS // structure.test.n_codes, 1), []
+    step, pieces = max(_TABLE_CELLS // max(structure.test.n_codes, 1), 1), []
+    points = []
     for number in np.unique(group):
         own = np.flatnonzero(group == number)
         pieces += [(number, own[start : start + step]) for start in range(0, own.size, step)]
-    for place, (items, theta) in enumerate(map(draw, picks)):
-        for number, rows in pieces:
+    for place, (items, theta, point) in enumerate(map(draw, picks)):
+        points += [point] if structure.observations else []
+        for number, rows in pieces if items.set.size else ():
             form = items.subset(versions.columns[number]) if versions else items
             chances = np.exp(form.at_abilities(theta[rows]))
             for alike in form.set.groups:
                 below = alike.by_code(chances)[:, :-1].cumsum(axis=1)
                 uniform = rng.random((len(below), 1, below.shape[2]))
                 answers[place][rows[:, None], alike.items] = (uniform >= below).sum(axis=1).T
-    return answers
+    return answers, points
 
 
 def _from_fit(
-    fitted: Fitted, index: np.ndarray | None, draws: int, rng: np.random.Generator
+    fitted: Fitted,
+    index: np.ndarray | None,
+    draws: int,
+    rng: np.random.Generator,
+    *,
+    given: bool = True,
 ) -> dict[str, xr.Dataset]:
     structure, model = fitted.structure, fitted.structure.model
     picks = (np.arange(draws) * fitted.size // draws).tolist()
-    answers = drawn_answers(structure, index, _abilities(fitted, index, rng), picks, rng)
+    draw = (
+        _abilities(fitted, index, rng) if given else ability_draws(fitted, index, rng, given=False)
+    )
+    answers, points = drawn_answers(structure, index, draw, picks, rng)
+    outcomes, observed = drawn_outcomes(fitted, index, picks, points, rng)
     name, dims = structure.rv.name, (row_dim(structure, index), structure.dims[1])
     labels = map(storable, (labels_at(structure, index), structure.responses.items))
     coords = dict(zip(dims, labels, strict=True))
@@ -153,8 +181,8 @@ def _from_fit(
         "posterior_predictive": xr.Dataset(
             {name: ((*SAMPLE_DIMS, *dims), answers[None])},
             {"chain": [0], "draw": np.arange(draws), **coords},
-        ),
-        "observed_data": own.assign(by_model_dims(model, others)),
+        ).assign(outcomes),
+        "observed_data": own.assign(by_model_dims(model, others)).assign(observed),
         "constant_data": by_model_dims(
             model, ((data.name, np.array(value_of(data))) for data in shared_data(structure))
         ),
@@ -163,11 +191,16 @@ def _from_fit(
 
 def _abilities(
     fitted: Fitted, index: np.ndarray | None, rng: np.random.Generator
-) -> Callable[[int], tuple[Items, np.ndarray]]:
+) -> Callable[[int], Drawn]:
     structure, stored = fitted.structure, fitted.stored
     if stored is None or stored.marginal or not fitted.same_persons:
-        return ability_draws(fitted, index, rng, given=not structure.rv.owner.op.marginal)
+        return ability_draws(
+            fitted,
+            index,
+            rng,
+            given=not isinstance(getattr(structure.rv.owner, "op", None), MarginalRV),
+        )
     # A joint mode's items belong with its abilities.
     items = stored.items.mean()
     theta = stored.abilities["theta"].to_numpy()[slice(None) if index is None else index]
-    return lambda _: (items, theta)
+    return lambda _: Drawn(items, theta, theta[:, None])

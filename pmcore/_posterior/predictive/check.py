@@ -17,8 +17,10 @@ from pmcore._posterior.predictive.answers import (
     drawn_answers,
     from_prior,
     observed_answers,
+    prior_draws,
     require_draws_memory,
 )
+from pmcore._posterior.predictive.outcomes import drawn_outcomes
 from pmcore._posterior.predictive.persons import chosen_rows, labels_at
 from pmcore._posterior.predictive.pointwise import pointwise
 from pmcore._results.fitted import Fitted, count
@@ -72,12 +74,15 @@ def predictive_check(
     index, rng = chosen_rows(persons, structure), np.random.default_rng(random_seed)
     require_draws_memory(structure, index, fitted.size if fitted else count(draws, "draws"), 6)
     index, observed = _with_answers(structure, index)
-    if fitted:
-        draw = ability_draws(fitted, index, rng, given=False)
-        answers = drawn_answers(structure, index, draw, range(fitted.size), rng)
+    outcomes = xr.Dataset(), xr.Dataset()
+    if source := fitted or (structure.terms and prior_draws(structure, draws, rng)):
+        draw, picks = ability_draws(source, index, rng, given=False), range(source.size)
+        answers, points = drawn_answers(structure, index, draw, picks, rng)
+        rows = None if index.size == structure.store.shape[0] else index
+        outcomes = drawn_outcomes(source, rows, picks, points, rng)
         # The result's own persons may be others than those checked.
-        parameters = fitted.posterior.drop_dims(structure.dims[0], errors="ignore")
-        kind = "posterior"
+        parameters = source.posterior.drop_dims(structure.dims[0], errors="ignore")
+        kind = "posterior" if fitted else "prior"
     else:
         prior = from_prior(structure, index, draws, rng)
         answers = prior["prior_predictive"][structure.rv.name].to_numpy()[0]
@@ -86,8 +91,10 @@ def predictive_check(
     lead = {dim: parameters[dim].to_numpy() for dim in SAMPLE_DIMS}
     groups = {
         kind: parameters,
-        f"{kind}_predictive": _summarised(structure, index, answers, lead, rng),
-        "observed_data": _summarised(structure, index, observed[None], {}, rng),
+        f"{kind}_predictive": _summarised(structure, index, answers, lead, rng).assign(
+            _by_chain(outcomes[0], lead)
+        ),
+        "observed_data": _summarised(structure, index, observed[None], {}, rng).assign(outcomes[1]),
     }
     if fitted and structure.marginal and not fitted.is_mode:
         groups["log_likelihood"] = pointwise(fitted, index).to_dataset(name="total_score")
@@ -100,10 +107,18 @@ def predictive_check(
     return make_result(groups, {})
 
 
+def _by_chain(draws: xr.Dataset, lead: dict[str, np.ndarray]) -> xr.Dataset:
+    """Split one chain of draws into the result's own chains."""
+    shape = tuple(map(len, lead.values()))
+    variables = {k: (v.dims, v.to_numpy().reshape(*shape, *v.shape[2:])) for k, v in draws.items()}
+    return xr.Dataset(variables, draws.coords)
+
+
 def _with_answers(structure: Structure, index: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     observed = observed_answers(structure, index)
     index = np.arange(len(observed)) if index is None else index
-    kept = (observed != MISSING).any(axis=1) & (cut(structure.weights, index) > 0)
+    has_data = (observed != MISSING).any(axis=1) | bool(structure.observations)
+    kept = has_data & (cut(structure.weights, index) > 0)
     if not kept.any():
         raise ValueError(
             "These persons have no observed answers to check. For draws alone, use "
@@ -143,6 +158,8 @@ def _summarised(
     }
     shape = tuple(map(len, lead.values()))
     labels = {person: labels_at(structure, index), item: structure.responses.items}
+    if not structure.itemset.size:
+        variables, labels = {}, {person: labels[person]}
     return xr.Dataset(
         {k: ((*lead, *dims), v.reshape(shape + v.shape[1:])) for k, (dims, v) in variables.items()},
         lead | {dim: storable(values) for dim, values in labels.items()},

@@ -1,0 +1,67 @@
+"""Draws of the observed variables that depend on ability, beside the answers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pmcore._models.reading.terms import Observation
+from pmcore._ops.graphs import depends_on, interpreting, substitute, value_of
+from pmcore._results.fitted import Fitted, by_model_dims
+from pmcore._results.labels import SAMPLE_DIMS
+
+
+def drawn_outcomes(
+    fitted: Fitted,
+    index: np.ndarray | None,
+    picks: Sequence[int],
+    points: Sequence[np.ndarray],
+    rng: np.random.Generator,
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return one chain of draws at these persons' ``points``, and what was observed.
+
+    Both have NaN where a value was missing. Of some persons, long rows are left out.
+    """
+    structure, n = fitted.structure, fitted.structure.store.shape[0]
+    model, latents = structure.model, structure.latents
+    kept = [v for v in structure.observations if index is None or len(value_of(v.value)) == n]
+    if latents is None or not kept:
+        return xr.Dataset(), xr.Dataset()
+    with interpreting() as options:
+        # Each is drawn given the observed values of the others, as its logp is.
+        known = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs} | latents.values
+        graphs = [
+            substitute([v.rv], {k: g for k, g in known.items() if k is not v.rv})[0] for v in kept
+        ]
+        used = depends_on(graphs, structure.parameters)
+        inputs = [rv.type() for rv in used]
+        graphs = substitute(graphs, dict(zip(used, inputs, strict=True)))
+        function = pm.pytensorf.compile(
+            [latents.point, *inputs], graphs, random_seed=rng, on_unused_input="ignore", **options
+        )
+        rows, parameters, draws = (
+            slice(None) if index is None else index,
+            fitted.evaluator(used),
+            [],
+        )
+        for k, point in zip(picks, points, strict=True):
+            everybody = np.repeat(point[:1], n, axis=0)
+            everybody[rows] = point
+            found = function(everybody, *parameters(k))
+            draws.append([_masked(v, values)[rows] for v, values in zip(kept, found, strict=True)])
+    names = [each.name for each in kept]
+    arrays = (np.stack(each)[None] for each in zip(*draws, strict=True))
+    observed = (_masked(each, value_of(each.value))[rows] for each in kept)
+    found = (
+        by_model_dims(model, zip(names, arrays, strict=True), SAMPLE_DIMS),
+        by_model_dims(model, zip(names, observed, strict=True)),
+    )
+    # The answers beside them bring the chosen persons' labels.
+    return tuple(each.drop_vars(structure.dims[0], errors="ignore") for each in found)
+
+
+def _masked(observation: Observation, values: np.ndarray) -> np.ndarray:
+    if observation.present is None:
+        return np.array(values)
+    return np.where(observation.present.T, values.T, np.nan).T
