@@ -378,7 +378,7 @@ class ItemSet:
         """Yield each group's rows in runs of about so many codes."""
         for group in self.groups:
             step = max(most_codes // group.n_categories, 1)
-            for start in range(0, group.items.size, step):
+            for start in range(0, max(group.items.size, 1), step):
                 yield group, slice(start, start + step)
 
     def block_diagonal(self, blocks: Sequence[np.ndarray]) -> sparse.csr_array:
@@ -390,7 +390,8 @@ class ItemSet:
 def block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
     """Return the matrix with a stack of equal-sized blocks on its diagonal."""
     layout = np.arange(len(blocks)), np.arange(len(blocks) + 1)
-    return sparse.csr_array(sparse.bsr_array((np.ascontiguousarray(blocks), *layout)))
+    shape = np.multiply(len(blocks), blocks.shape[1:])
+    return sparse.csr_array(sparse.bsr_array((np.ascontiguousarray(blocks), *layout), tuple(shape)))
 
 
 def has_predictor(family: Family) -> bool:

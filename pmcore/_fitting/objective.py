@@ -13,7 +13,7 @@ from pmcore._families.items import Items
 from pmcore._fitting.kinds import Kinds
 from pmcore._fitting.log_posterior import LogPosterior
 from pmcore._fitting.problem import Problem
-from pmcore._fitting.term_plans import plans
+from pmcore._fitting.term_plans import TermPlans
 from pmcore._models.compiling import differences
 from pmcore._models.compiling.compiled import NO_ROWS
 from pmcore._passes.counts import Counts, ItemTerms
@@ -106,9 +106,9 @@ class Sample:
         )
 
     @cached_property
-    def term_plans(self) -> tuple[differences.Plan, differences.Plan]:
+    def term_plans(self) -> TermPlans:
         """How to measure the first and second derivatives of terms that involve ability."""
-        return plans(self.problem.compiled, self.rows)
+        return TermPlans(self.problem.compiled, self.rows)
 
     @cached_property
     def person_term_plans(self) -> tuple[differences.Plan, differences.Plan]:

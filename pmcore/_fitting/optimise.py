@@ -20,11 +20,12 @@ from pmcore._fitting.search import better_point
 from pmcore._fitting.selection import CORESET_STEPS, Raking, evenly_spaced, on_rows
 from pmcore._fitting.solver import distance
 from pmcore._passes.run import cut
+from pmcore._persons.quadrature import HIGHEST
 from pmcore._persons.scales import FEW_SCALES
 
 # Data with fewer answers is fitted a hundred times more tightly, which costs next to nothing.
 _SMALL, _ANSWERS_A_PARAMETER = 2_000_000, 200
-_MOST_SEARCHES = 5
+_MOST_SEARCHES, _STEPS_A_LEVEL, _PILOT = 5, 40, 3_000
 # In standard errors. The rough integral's own optimum is about this far from the exact one.
 _CLOSE = 0.1
 # Each coreset has its own curvature, which moves variance components by less than this.
@@ -100,12 +101,12 @@ def _with_terms(fit: Fit, on_coreset: bool) -> None:
     """Fit with ever finer rules until one is good enough. A sample shows where to begin."""
     level = fit.everybody.accuracy
     assert isinstance(level, int)
-    if on_coreset and fit.full is None:
-        sample = replace(evenly_spaced(fit.problem, fit.plan.size or 0, 0), accuracy=level)
+    if fit.full is None:
+        sample = replace(evenly_spaced(fit.problem, fit.plan.size or _PILOT, 0), accuracy=level)
         own = replace(
             sample, weights=sample.weights * min(sample.store.shape[0] / sample.total_weight, 1.0)
         )
-        state = fit.solver.solve(own, fit.begin(own), _CLOSE, CORESET_STEPS)[0]
+        state = fit.solver.solve(own, fit.begin(own), 3 * _CLOSE, CORESET_STEPS)[0]
         covariance = fit.solver.measure(
             sample, sample.evaluate(state.x) or state, exact=True
         ).inverse()
@@ -116,8 +117,10 @@ def _with_terms(fit: Fit, on_coreset: bool) -> None:
         fit.stop = "stalled"
         on_coreset = on_coreset and calibrated(fit)
         if not on_coreset:
-            _on_full_data(fit)
+            _on_full_data(fit, _STEPS_A_LEVEL)
         assert fit.covariance is not None
+        # A coarse rule's value and gradient can disagree by enough to stall the search.
+        level = min(level + 2 * (fit.stop != "converged"), HIGHEST)
         level, fit.integration = sufficient_level(fit.problem, fit.answer, fit.covariance, level)
         if level == fit.everybody.accuracy:
             return
@@ -167,20 +170,20 @@ def _rake_everybody(fit: Fit) -> bool:
     return True
 
 
-def _on_full_data(fit: Fit) -> None:
+def _on_full_data(fit: Fit, max_steps: int = 10**6) -> None:
     tolerance, solver, everybody = fit.plan.tolerance, fit.solver, fit.everybody
     small = fit.problem.summary.n_answers + _ANSWERS_A_PARAMETER * fit.x.size < _SMALL
     tight = tolerance / 100 if small else tolerance
     fit.objective, fit.calibration = everybody, "full"
     solver.forget()
     state, remaining = solver.solve(
-        everybody, fit.full or fit.begin(everybody), tight, 10**6, enough=tolerance
+        everybody, fit.full or fit.begin(everybody), tight, max_steps, enough=tolerance
     )
     # The cheap curvature can hide a slow direction, so the exact one has the last word.
     for _ in range(3):
         before = state
         covariance = fit.invert(solver.measure(everybody, state, exact=True), state.x)
-        state, remaining = solver.solve(everybody, state, tight, 10**6, enough=tolerance)
+        state, remaining = solver.solve(everybody, state, tight, max_steps, enough=tolerance)
         if distance(state.x - before.x, covariance) < 0.1:
             break
     fit.stop = "converged" if remaining <= tolerance else "stalled"

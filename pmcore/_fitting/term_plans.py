@@ -1,6 +1,7 @@
 """A model's terms as functions of ``x`` at fixed nodes, and plans for their finite differences."""
 
 from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -44,15 +45,26 @@ def gradient_at(
     return gradient
 
 
-def plans(compiled: CompiledModel, rows: np.ndarray) -> tuple[Plan, Plan]:
-    """Plan the differences of both, with one node for each person."""
-    x, n, rng = compiled.probe, rows.size, np.random.default_rng(0)
-    population = _population(compiled, x, rows)
-    points = population.start.points(rng.normal(0, 0.5, (n, 1, population.terms.n_latents)))
-    theta = population.log_density(points)[1]
-    nodes = Nodes(points, np.ones((n, 1)), theta, rng.uniform(1, 2, theta.shape), np.zeros(n))
-    where = x, compiled.box, compiled.population
-    return (
-        differences.jacobian_plan(entries_at(compiled, rows, points), *where),
-        differences.hessian_plan(gradient_at(compiled, x, rows, nodes, 1.0), *where),
-    )
+class TermPlans:
+    """Plans for the differences of both, made with one node for each person."""
+
+    def __init__(self, compiled: CompiledModel, rows: np.ndarray) -> None:
+        x, n, rng = compiled.probe, rows.size, np.random.default_rng(0)
+        population = _population(compiled, x, rows)
+        points = population.start.points(rng.normal(0, 0.5, (n, 1, population.terms.n_latents)))
+        theta = population.log_density(points)[1]
+        nodes = Nodes(points, np.ones((n, 1)), theta, rng.uniform(1, 2, theta.shape), np.zeros(n))
+        self._entries = entries_at(compiled, rows, points)
+        self._gradient = partial(gradient_at, compiled, x, rows, nodes)
+        self._n, self._where = n, (x, compiled.box, compiled.population)
+        self.entries = differences.jacobian_plan(self._entries, *self._where)
+        self.gradient = differences.hessian_plan(self._gradient(1.0), *self._where)
+
+    @cached_property
+    def kinked_gradient(self) -> Plan:
+        """Short steps miss a kink, so this links all parameters that move the same person."""
+
+        def linked(x: np.ndarray) -> np.ndarray:
+            return self._gradient(self._entries(x).reshape(self._n, -1).sum(axis=1))(x)
+
+        return differences.hessian_plan(linked, *self._where)

@@ -25,6 +25,8 @@ _Found = TypeVar("_Found")
 _LEAST_MASS = 1e-6
 # A matrix with more than this share of entries multiplies faster as a dense one.
 _DENSE = 0.05
+# A long step changes a typical node's log-density by this much.
+_LONG_STEP = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class _Piece:
             )
 
         entries = entries_at(sample.problem.compiled, sample.rows[self.rows], self.nodes.points)
-        plan = [(v, None if s is None else at_nodes(s)) for v, s in sample.term_plans[0]]
+        plan = [(v, None if s is None else at_nodes(s)) for v, s in sample.term_plans.entries]
         return differences.jacobian(entries, self.state.x, sample.problem.box, plan).tocoo()
 
     def by_x(self, of_theta: np.ndarray, of_terms: float) -> sparse.csr_array:
@@ -76,23 +78,57 @@ class _Piece:
         theta = self.nodes.theta.reshape(self.nodes.mass.size, -1)[kept] + shift
         return self.curves.scores(kept // self.nodes.mass.shape[1], theta, self.derivatives)
 
-    def information(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        return np.broadcast_to(cut(self.objective.weights, self.rows), len(self.nodes.mass))
+
+    @property
+    def _gradient(self) -> differences.Function:
+        sample, x = self.objective.sample, self.state.x
+        rows = sample.rows[self.rows]
+        return gradient_at(sample.problem.compiled, x, rows, self.nodes, self._weights)
+
+    @property
+    def _long_steps(self) -> np.ndarray:
+        by_x, mass, x = self.by_x(self.nodes.slope, 1.0), self.nodes.mass.ravel(), self.state.x
+        rates = np.sqrt((mass @ by_x**2) / np.maximum(mass @ (by_x != 0), 1e-300))
+        lower, upper = self.objective.problem.box
+        steps = _LONG_STEP / np.maximum(rates, 1 / np.maximum(np.abs(x), 1.0))
+        return np.minimum(steps, np.minimum(x - lower, upper - x) / 2)
+
+    def has_kinks(self) -> bool:
+        """Tell whether a long step finds curvature that a short one misses, as Laplace's has."""
+        x, gradient = self.state.x, self._gradient
+        step = self._long_steps * np.random.default_rng(0).uniform(-1, 1, x.size)
+        long, short = (
+            step * (gradient(x + share * step) - gradient(x - share * step)) / share
+            for share in (1.0, 1e-5)
+        )
+        return bool(np.abs(long - short).max() > 0.02 * np.abs(long).max())
+
+    def _curvature(self, kinked: bool) -> sparse.csr_array:
+        """Return the terms' Hessian, summed over the nodes."""
+        plans = self.objective.sample.term_plans
+        where = self._gradient, self.state.x, self.objective.problem.box
+        return differences.symmetrised(
+            differences.secants(*where, plans.kinked_gradient, self._long_steps)
+            if kinked
+            else differences.jacobian(*where, plans.gradient)
+        )
+
+    def information(self, kinked: bool) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
         """Return the blocks of the items' values, of ``x`` by those, and of ``x``.
 
         What the items' values would have at known abilities is left out.
         """
-        sample, x, nodes = self.objective.sample, self.state.x, self.nodes
-        weights = np.broadcast_to(cut(self.objective.weights, self.rows), len(nodes.mass))
+        nodes, weights = self.nodes, self._weights
         kept = np.flatnonzero(nodes.mass > _LEAST_MASS)
         roots = np.sqrt((nodes.mass * weights[:, None]).ravel()[kept])[:, None]
         owner, averaging = kept // nodes.mass.shape[1], self.averaging[:, kept]
         at_nodes, by_x = self.item_scores(kept), self.by_x(nodes.slope, 1.0)[kept]
         items = (at_nodes - (averaging @ at_nodes)[owner]) * roots
         terms = _quickest((by_x - (averaging @ by_x)[owner]) * roots)
-        gradient = gradient_at(sample.problem.compiled, x, sample.rows[self.rows], nodes, weights)
-        known = differences.jacobian(gradient, x, sample.problem.box, sample.term_plans[1])
-
-        of_x = -differences.symmetrised(known) - sparse.csr_array(terms.T @ terms)
+        of_x = -self._curvature(kinked) - sparse.csr_array(terms.T @ terms)
         crossed, step = -(terms.T @ items), 1e-5 * self.curves.grid.spacing
         # Where parameters move ability itself, they also meet the curvature of the items' curves.
         for k in self.curves.tables:
@@ -112,12 +148,15 @@ def _quickest(matrix: sparse.coo_array) -> np.ndarray | sparse.csr_array:
 
 
 def _each_piece(
-    objective: Objective, state: State, work: Callable[[_Piece], _Found]
+    objective: Objective,
+    state: State,
+    work: Callable[[_Piece], _Found],
+    most_pieces: int | None = None,
 ) -> Iterator[_Found]:
     integrator, population = state.integrator, state.population
     assert isinstance(integrator, OnNodes) and isinstance(population, Latent)
     derivatives = integrator.derivative_tables(integrator.tables.grid.nodes)
-    objective.spend_pass()
+
     # Threads may not be the first to build the model's functions.
     objective.sample.term_plans  # noqa: B018
 
@@ -129,11 +168,12 @@ def _each_piece(
     # A piece's gradients by the items take about 30 MB.
     most = (1 << 22) // (integrator.n_nodes * (1 + state.items.values.size))
     step = max(min(population.rows_at_once(integrator.level), most), 1)
-    return ordered_map(one, list(pieces(objective.store.shape[0], step)))
+    return ordered_map(one, list(pieces(objective.store.shape[0], step))[:most_pieces])
 
 
 def term_scores(objective: Objective, state: State) -> sparse.csr_array:
     """Return each row's unweighted gradient by ``x``, through its terms."""
+    objective.spend_pass()
     parts = _each_piece(objective, state, lambda v: v.averaging @ v.by_x(v.nodes.slope, 1.0))
     return sparse.vstack(list(parts), format="csr")
 
@@ -142,7 +182,9 @@ def term_information(
     objective: Objective, state: State, by_items: sparse.csr_array
 ) -> sparse.csr_array:
     """Return the likelihood's information, less the items' own at known abilities."""
-    parts = _each_piece(objective, state, _Piece.information)
+    objective.spend_pass()
+    kinked = any(_each_piece(objective, state, _Piece.has_kinks, 2))
+    parts = _each_piece(objective, state, lambda piece: piece.information(kinked))
     items, crossed, of_x = next(parts)
     for part in parts:
         items, crossed, of_x = items + part[0], crossed + part[1], of_x + part[2]

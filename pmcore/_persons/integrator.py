@@ -165,7 +165,9 @@ class ByScale(Integrator[P]):
         derivatives = self.derivative_tables(self.tables.grid.nodes if nodes is None else nodes)
 
         def add(block: Block, population: P, rows: np.ndarray) -> Sums:
-            step = max(PIECE // chain.shape[0], 1) if isinstance(block, np.ndarray) else 1024
+            step = (
+                max(PIECE // max(chain.shape[0], 1), 1) if isinstance(block, np.ndarray) else 1024
+            )
             target = out[rows[0] : rows[-1] + 1]
             for k, scale in self.posterior(block, population).scales.items():
                 itemset, onward = scale.tables.items.set, chain[scale.values]

@@ -107,12 +107,15 @@ class OnNodes(ByScale[Latent]):
 
     start: Placement
     level: int
+    # The nodes follow the parameters, which the value feels and the gradient does not.
+    noise = 1e-4
 
     @classmethod
     def of(cls, items: Items, population: Latent, level: int | None) -> "OnNodes":
         """Tabulate the items further out for higher levels, whose nodes reach further too."""
         level, (centre, spread) = population.level if level is None else level, population.extent
-        tables = Tables.covering(items, centre, spread * (1.25 + level / 4))
+        slopes = items.steepness if items.set.size else np.zeros(1)
+        tables = Tables.covering(items, centre, spread * (1.25 + level / 4), slopes)
         return cls(tables, population.start, level)
 
     @property

@@ -55,7 +55,7 @@ def check_scale(problem: Problem, x: np.ndarray) -> None:
     if not loose:
         return
     steps = np.abs([*loose.values()]).sum(axis=0) * compiled.in_population
-    ability = structure.theta or next(iter(structure.latents.values))
+    ability = next(iter(structure.latents.values)) if structure.theta is None else structure.theta
     problem_text = (
         f"No data fix the {' or the '.join(loose)} of {ability.name!r}: "
         f"{show_some(problem.names(steps > steps.max() / 20))} can change together with the "

@@ -96,9 +96,11 @@ def hessian_plan(gradient: Function, x: np.ndarray, box: Box, variables: Sequenc
     return plan
 
 
-def jacobian(function: Function, x: np.ndarray, box: Box, plan: Plan) -> sparse.csr_array:
-    """Return the derivatives that ``plan`` covers."""
-    base, steps = function(x), _steps(x, box, 1e-6)
+def jacobian(
+    function: Function, x: np.ndarray, box: Box, plan: Plan, steps: np.ndarray | None = None
+) -> sparse.csr_array:
+    """Return the derivatives that ``plan`` covers, by default from tiny steps."""
+    base, steps = function(x), _steps(x, box, 1e-6) if steps is None else steps
     rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
     for variable, found in plan:
         singles = (
@@ -115,6 +117,16 @@ def jacobian(function: Function, x: np.ndarray, box: Box, plan: Plan) -> sparse.
             values.append(change[rows[-1]] / steps[columns[-1]])
     where = (np.concatenate(rows), np.concatenate(columns))
     return sparse.csr_array((np.concatenate(values), where), shape=(base.size, x.size))
+
+
+def secants(
+    function: Function, x: np.ndarray, box: Box, plan: Plan, steps: np.ndarray
+) -> sparse.csr_array:
+    """Return the mean derivatives within ``steps`` of ``x``, which count jumps too."""
+    tiny = _steps(x, box, 1e-6)
+
+    sides = (np.where(steps > np.abs(tiny), side * steps, tiny) for side in (1, -1))
+    return sum(jacobian(function, x, box, plan, each) for each in sides) / 2
 
 
 def symmetrised(half: sparse.csr_array) -> sparse.csr_array:

@@ -204,7 +204,11 @@ def _inlined(graphs: list[TensorVariable]) -> list[TensorVariable]:
         if isinstance(node.op, OpFromGraph) and not hasattr(node.op, "ndim_supp")
     ]:
         node = closed[0]
-        inputs = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
-        opened = substitute(node.op.inner_outputs, inputs)
+        new = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
+        # PyTensor 3 freezes the inner nodes, so they cannot be cloned.
+        for inner in toposort(node.op.inner_outputs):
+            outputs = inner.op.make_node(*(new.get(v, v) for v in inner.inputs)).outputs
+            new.update(zip(inner.outputs, outputs, strict=True))
+        opened = [new.get(v, v) for v in node.op.inner_outputs]
         graphs = substitute(graphs, dict(zip(node.outputs, opened, strict=True)))
     return graphs

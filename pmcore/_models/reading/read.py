@@ -107,7 +107,7 @@ def _with_population(
 
 def _likelihoods(model: pm.Model | None, unanswered: bool) -> list[Structure]:
     model = pm.modelcontext(model)
-    if not isinstance(model, pm.Model):
+    if not hasattr(model, "free_RVs"):  # A frozen model is no pm.Model.
         raise TypeError(
             f"model is a {type(model).__name__}. Build one first, as in pmcore.two_pl(responses)."
         )
