@@ -23,6 +23,7 @@ from pmcore._models.building.anchors import fixed_items, what_is_fixed
 from pmcore._models.building.covariates import read_covariates
 from pmcore._models.building.defaults import POPULATION
 from pmcore._models.building.dif import Dif
+from pmcore._models.building.flexible import flexible_abilities
 from pmcore._models.building.item_variables import ItemVariables
 from pmcore._models.building.labelled_data import Coder, add_data
 from pmcore._models.building.labelled_model import LabelledModel
@@ -153,6 +154,7 @@ def irt_model(
     groups: ArrayLike | None = None,
     dif: Collection[Hashable] | None = None,
     scales: ArrayLike | Mapping[Hashable, object] | None = None,
+    population: Literal["normal", "flexible"] = "normal",
 ) -> pm.Model:
     """Build a model of right/wrong answers, ordered answers, or a mixture.
 
@@ -215,6 +217,10 @@ def irt_model(
         whose slopes may then have either sign. A scale that lies wholly inside another is
         uncorrelated with the rest, which gives bifactor and two-tier models. A prior for
         ``correlation`` is that of the partial correlations, and "by_group" lets groups differ.
+    population : {"normal", "flexible"}, default "normal"
+        "flexible" learns a smooth shape for the abilities of one scale, which may be skewed or
+        have two modes. Groups and covariates share it, and ``mu`` and ``sigma`` stay its mean and
+        SD. The model then has ``theta``, which is integrated out, and ``population_shape``.
 
     Returns
     -------
@@ -233,13 +239,8 @@ def irt_model(
     >>> irt_model(answers, "graded").named_vars_to_dims["b"]
     ('item', 'threshold')
     """
-    if abilities not in ("joint", "marginal"):
-        raise ValueError(f'abilities is {abilities!r}. Choose "joint" or "marginal".')
-    marginal = abilities == "marginal"
-    if not marginal and (dif is not None or scales is not None):
-        raise ValueError(
-            'dif= and scales= need the abilities integrated out: abilities="marginal".'
-        )
+    _check_choices(abilities, population, dif, scales)
+    marginal, flexible = abilities == "marginal", population == "flexible"
     data, itemset = read_anchored_test(responses, family, link, anchors)
     itemset, persons = on_scales(itemset, scales, data.items), data.persons
     weights = np.ones(()) if weights is None else read_weights(weights, data)
@@ -253,8 +254,8 @@ def irt_model(
         "beta": covariates is not None,
         "correlation": itemset.scales,
     }
-    population = {name: p for name, p in POPULATION.items() if optional.get(name, True)}
-    parameters = itemset.parameters | population | (differences.parameters if differences else {})
+    of_persons = {name: p for name, p in POPULATION.items() if optional.get(name, True)}
+    parameters = itemset.parameters | of_persons | (differences.parameters if differences else {})
     given = Priors.read(priors, bounds, parameters)
     fixed = fixed_items(anchors, given, itemset, data.items)
     design = None if covariates is None else read_covariates(covariates, persons, groups)
@@ -284,8 +285,11 @@ def irt_model(
             items = differences.create(items, fixed, given, metric)
         people = Population(data, given, metric, itemset, groups, weights)
         mu, sigma = people.mean(design, free=has_origin), people.sigma(fixed, free=has_unit)
-        if not marginal:
-            mu, sigma = people.abilities(mu, sigma), np.float64(1)
+        if flexible or not marginal:
+            mu, sigma = (
+                (flexible_abilities if flexible else people.abilities)(mu, sigma),
+                np.float64(1),
+            )
         given.check_used()
         array, dims = dense_array(data), ("person", "item")
         if array is None:
@@ -298,7 +302,7 @@ def irt_model(
             weights = pytensor.shared(weights, name="person_weights")
             model.register_data_var(weights, dims=("person",))
         answered = versions.itemset(itemset) if versions else itemset
-        rv = (MarginalRV if marginal else JointRV).rv_op(
+        rv = (MarginalRV if marginal and not flexible else JointRV).rv_op(
             *(mu, sigma, flattened(answered, items, answered.size), weights),
             people.group if versions else 0,
             versions=versions,
@@ -309,6 +313,22 @@ def irt_model(
         )
         model.register_rv(rv, "y", observed=y, dims=dims)
     return model
+
+
+def _check_choices(abilities: str, population: str, dif: object, scales: object) -> None:
+    if abilities not in ("joint", "marginal"):
+        raise ValueError(f'abilities is {abilities!r}. Choose "joint" or "marginal".')
+    if population not in ("normal", "flexible"):
+        raise ValueError(f'population is {population!r}. Choose "normal" or "flexible".')
+    if abilities == "joint" and (dif is not None or scales is not None or population != "normal"):
+        raise ValueError(
+            'dif=, scales= and population= need the abilities integrated out: abilities="marginal".'
+        )
+    if population == "flexible" and scales is not None:
+        raise ValueError(
+            'population="flexible" is for one scale. Fit each scale alone, or write the population '
+            "of several in your own model, around pmcore.IRT."
+        )
 
 
 def _sums_to_zero(model: pm.Model, items: dict[str, TensorVariable], itemset: ItemSet) -> bool:
