@@ -21,7 +21,7 @@ from pmcore._data.matching import match
 from pmcore._data.order import check_order
 from pmcore._data.responses import Responses
 from pmcore._data.storage.spread import Part, Selection, SpreadStore
-from pmcore._data.stores import MemoryStore, Store
+from pmcore._data.stores import MISSING, MemoryStore, Store, densify
 from pmcore._data.weights import Weights, WeightType
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
@@ -42,6 +42,8 @@ from pmcore._results.table import from_table
 _MOST_CHECKED, _CLEAR = 20_000, 5.0
 # Published banks on a standard normal scale have median slopes well inside this range.
 _SLOPES = (0.1, 10.0)
+# One person may well never give the lowest answer, but ten rarely do.
+_FEWEST_PERSONS = 10
 _NO_GROUPS = (
     "groups= needs a fit of irt_model(groups=) with no covariates. Pass model= with a model of "
     "these persons, or each one's mu= and sigma=."
@@ -297,7 +299,25 @@ def _matched(stored: Stored, responses: object) -> tuple[Responses, np.ndarray]:
         for place, own in zip(places, responses.categories, strict=True):
             if place >= 0 and categories[place] == tuple(range(len(own))):
                 categories[place] = own
-    return match(responses, labels, categories)
+    data, positions = match(responses, labels, categories)
+    if stored.is_table and not isinstance(responses, Responses):
+        _check_lowest_code(data)
+    return data, positions
+
+
+def _check_lowest_code(data: Responses) -> None:
+    """Warn if ordered answers that a table counts from 0 seem to be coded from 1."""
+    assumed = [len(own) > 2 and own == tuple(range(len(own))) for own in data.categories]
+    if any(assumed):
+        rows = evenly(data.shape[0], max(_MOST_CHECKED // data.shape[1], _FEWEST_PERSONS))
+        answers = densify(data._store.take(rows))[:, assumed]
+        if (answers != MISSING).any(axis=1).sum() >= _FEWEST_PERSONS and answers.all():
+            warn(
+                "The item table's answers count from 0, and these have no 0. If they are coded "
+                "from 1, subtract 1, or give the table their codes with "
+                "pmcore.read_items(..., categories=). If not, declare them with "
+                "pmcore.as_responses(answers, categories=...)."
+            )
 
 
 def _group_numbers(stored: Stored, data: Responses, groups: ArrayLike | Hashable) -> np.ndarray:

@@ -97,3 +97,16 @@ def test_a_rating_scale_has_one_number_of_categories():
         pmcore.irt_model(np.minimum(y, [3] * 7 + [2]), "rating_scale")
     two, rasch = (fit(pmcore.irt_model(y > 1, family)) for family in ("rating_scale", "1pl"))
     assert_allclose(mode(two, "b"), mode(rasch, "b"), atol=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_key_of_multiple_choice_items_sets_the_direction():
+    rng = np.random.default_rng(0)
+    theta, key = rng.normal(size=1500), np.arange(8) % 3
+    logits = (key[:, None] == np.arange(3)) * (1.5 * theta[:, None, None] + 0.5)
+    y = (logits + rng.gumbel(size=logits.shape)).argmax(axis=2)
+    with pytest.warns(UserWarning, match="direction is arbitrary"):
+        fit(pmcore.irt_model(y, "nominal"))
+    last = {i: [*(k for k in range(3) if k != own), own] for i, own in enumerate(key)}
+    result = fit(pmcore.irt_model(pmcore.as_responses(y, categories=last), "nominal"))
+    assert np.corrcoef(mode(result, "theta"), theta)[0, 1] > 0.8

@@ -225,6 +225,18 @@ def fixed(y, family, anchors, name="b", **options):
     return pm.draw(pmcore.irt_model(y, family, anchors=anchors, **options)[name])
 
 
+def test_answers_that_seem_to_be_coded_from_one():
+    y = answers(n_categories=3)
+    prior = {"mu": 0, "sigma": 1}
+    with pytest.raises(UserWarning, match="these have no 0"):
+        pmcore.score(MIRT_GRADED, y + 1, **prior)
+    coded = pmcore.read_items(MIRT_GRADED, "mirt", categories=range(1, 5))
+    found, expected = pmcore.score(coded, y + 1, **prior), pmcore.score(MIRT_GRADED, y, **prior)
+    assert_allclose(found["theta"], expected["theta"])
+    high = pmcore.score(MIRT_GRADED, pmcore.as_responses(y + 1, categories=range(4)), **prior)
+    assert (high["theta"] > expected["theta"]).all()
+
+
 @pytest.mark.parametrize("anchors", [{}, pd.DataFrame()])
 def test_no_anchors_fix_nothing(anchors):
     model = pmcore.irt_model(answers(n_categories=2), anchors=anchors)

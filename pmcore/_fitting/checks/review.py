@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from pmcore._data.cells import show_some
+from pmcore._families.nominal import Nominal
 from pmcore._fitting.checks import bounds, chance, data, errors
 from pmcore._fitting.checks.bias import Bias, measured_bias, warn_of_bias
 from pmcore._fitting.checks.factors import of_factors
@@ -21,6 +22,8 @@ from pmcore._persons.choice import integrator_for
 # Item fit is measured on evenly spaced persons: at least this many, with this many answers.
 _CHECKED_ROWS, _CHECKED_ANSWERS = 10_000, 1_000_000
 _FEWEST_IN_A_CATEGORY, _FALSE_ALARMS, _LEAST_SIGNAL = 5, 0.05, 0.9
+# If codes are arbitrary, about half of the items' rise with ability, and this share is rare.
+_MOST_ITEMS = 0.9
 _ITEM_PROBLEMS = {
     "unanswered": "have no answers, so they keep their priors",
     "constant": "are all right or all wrong, or have one answer only, so priors and bounds set "
@@ -96,6 +99,7 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
             if (chosen := flags[kind] & ~(turned & (kind == "reversed"))).any()
         ),
         *_of_reverse_keyed(fit, flags["reversed"] & turned),
+        *_of_direction(fit, measures["correlation"]),
         *_of_decided(fit, decided, flags, bias),
         *bounds.of_shared(fit, decided),
         *(bounds.of_scale(fit) if is_plain else ()),
@@ -147,10 +151,12 @@ def _flags(
     answers = np.minimum(np.maximum(answers, 1), measures["bin_weight"].sum(axis=1))
     scored = np.array([family.scored for family in itemset.families])
     limit = special.ndtri(_FALSE_ALARMS / max(int((used > 1).sum()), 20))
+    # A rating scale's steps rest on the answers to all of its items.
+    own_steps = ~itemset.any_by_item(itemset.of_values(lambda p, _: p.per_threshold and p.shared))
     return {
         "unanswered": (used == 0) & free,
         "constant": (used == 1) & free,
-        "rare": (used > 1) & (itemset.n_categories > 2) & fewest & free,
+        "rare": (used > 1) & (itemset.n_categories > 2) & fewest & free & own_steps,
         "reversed": (used > 1) & scored & (measures["correlation"] * np.sqrt(answers) < limit),
     }
 
@@ -169,6 +175,21 @@ def _of_reverse_keyed(fit: Fit, negative: np.ndarray) -> Iterator[str]:
             "negative slopes. That is right for reverse-keyed questions, and otherwise a sign of "
             'a wrong key. bounds={"a": None} allows it without this warning'
         )
+
+
+def _of_direction(fit: Fit, correlations: np.ndarray) -> Iterator[str]:
+    """Say if a scale of nominal items could as well point the other way."""
+    problem, itemset = fit.problem, fit.problem.structure.itemset
+    is_nominal = np.array([isinstance(family, Nominal) for family in itemset.families])
+    is_held = itemset.any_by_item(~problem.is_free & (itemset.kinds == "slope"))
+    for own in itemset.loads.T if is_nominal.any() else ():
+        rising = np.mean(correlations[own] > 0)
+        if (is_nominal & ~is_held)[own].all() and rising < _MOST_ITEMS:
+            yield (
+                f"the order of the categories of {data.items(problem, own)} does not say which end "
+                "of their scale is high, so its direction is arbitrary. List each item's right or "
+                "highest answer last, with categories= in pmcore.as_responses"
+            )
 
 
 def _of_decided(
