@@ -123,6 +123,7 @@ def curvature_sums(
     slopes: np.ndarray,
     grid: tuple[float, float],
     curves: np.ndarray,
+    moves: np.ndarray,
     points: np.ndarray,
     masses: np.ndarray,
     weights: np.ndarray,
@@ -134,8 +135,9 @@ def curvature_sums(
 ) -> None:
     """Sum what Louis's identity needs over ``masses``: the posterior's, and then some contrasts.
 
-    ``curves`` is codes x values x nodes of derivatives, first that by the predictor. ``by_value``
-    gets, for each person, the posterior mean of every score's derivative by its predictor, and then
+    ``curves`` is codes x values x nodes of derivatives, first that by the predictor, and ``moves``
+    flags its rows that are not 0: a graded answer has only two thresholds. ``by_value`` gets,
+    for each person, the posterior mean of every score's derivative by its predictor, and then
     the scores under each contrast. ``by_item`` gets the mean first and second derivatives by each
     predictor. ``by_slopes`` gets the weighted total of the scores' derivatives by their item's
     slopes, and ``cells`` that of the mass.
@@ -159,6 +161,8 @@ def curvature_sums(
                 at, share = load(found, q), load(masses, j * n_masses * count + q)
                 deposit(cells, splat(code * n_nodes) + at, share * splat(weights[j]))
                 for v in range(n_curves):
+                    if v and not moves[code, v]:
+                        continue
                     curve, slope = read(curves, splat((code * n_curves + v) * n_nodes) + at)
                     row = width + v - 1 if v else last
                     store(scores, row * count + q, curve)
@@ -170,6 +174,8 @@ def curvature_sums(
             by_item[j, 0, item] = _dot(scores, last, masses, j * n_masses)
             by_item[j, 1, item] = _dot(trends, last, masses, j * n_masses)
             for v in range(last):
+                if v >= width and not moves[code, v - width + 1]:
+                    continue
                 value = places[item, v]
                 by_value[j, 0, value] = _dot(trends, v, masses, j * n_masses)
                 for c in range(1, n_masses):

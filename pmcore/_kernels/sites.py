@@ -43,6 +43,7 @@ def _tilted(
     rows: Lanes,
     mean: Lanes,
     sd: Lanes,
+    nodes: np.ndarray,
     masses: np.ndarray,
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Return an answer's chance under a normal, and its first two derivatives by the mean over it.
@@ -50,9 +51,11 @@ def _tilted(
     The second is the rule's own derivative by the variance, so that the fixed point is stationary.
     """
     chance = first = second = splat(0.0)
+    # In one loop, each node would wait for its own place, and the processor would idle.
     for q in range(rule[0], rule[1]):
-        at = place(rows, mean + sd * splat(_NODES[q]), grid, table.shape[1])
-        value, slope = read(table, at)
+        store(nodes, q * WIDTH, place(rows, mean + sd * splat(_NODES[q]), grid, table.shape[1]))
+    for q in range(rule[0], rule[1]):
+        value, slope = read(table, load(nodes, q * WIDTH))
         store(masses, q * WIDTH, value * splat(_WEIGHTS[q]))
         chance = chance + value * splat(_WEIGHTS[q])
         first = first + slope * splat(_WEIGHTS[q])
@@ -110,7 +113,8 @@ def propagate(
     (n, n_slots), size, n_nodes = codes.shape, means.shape[1], table.shape[1]
     laid, used = np.empty((n_slots, size, WIDTH)), np.empty((n_slots, size + 1), np.int64)
     prior, mean, column = np.empty((size, WIDTH)), np.empty((size, WIDTH)), np.empty((size, WIDTH))
-    covariance, masses = np.empty((size, size, WIDTH)), np.empty((len(_NODES), WIDTH))
+    covariance = np.empty((size, size, WIDTH))
+    nodes, masses = np.empty((len(_NODES), WIDTH)), np.empty((len(_NODES), WIDTH))
     rows, factors = np.empty((n_slots, WIDTH)), np.empty((n_slots, WIDTH))
     # Each site's precision, and its precision times its mean, around the prior's mean.
     precisions, shifts = np.empty((n_slots, WIDTH)), np.empty((n_slots, WIDTH))
@@ -151,11 +155,12 @@ def propagate(
                 precision, shift, wider = share / variance, load(shifts, slot), one / (one - share)
                 cavity, spread = (at - shift * variance) * wider, variance * wider
                 row, middle, sd = load(rows, slot), centre + cavity, root(spread)
-                width, level = largest(sd) * steepness, 0
+                # The first sweep only finds the neighbourhood, and may be coarser.
+                width, level = largest(sd) * steepness * (1.0 if sweep else 0.6), 0
                 for limit in _LIMITS:
                     level += width > limit
                 rule = _FIRST[level], _FIRST[level + 1]
-                chance, first, second = _tilted(table, grid, rule, row, middle, sd, masses)
+                chance, first, second = _tilted(table, grid, rule, row, middle, sd, nodes, masses)
                 if sweep < sweeps:
                     ratio = clip(one + (second - first * first) * spread, _LEAST_RATIO, _MOST_RATIO)
                     gained = (one - ratio) / (spread * ratio)
@@ -179,8 +184,7 @@ def propagate(
                 exponent = exponent + shift * at + (at * excess - shift * cavity / wider) * wider
                 weighted = load(weight, 0) / chance
                 for q in range(rule[0], rule[1] if cells.size else 0):
-                    node = place(row, middle + sd * splat(_NODES[q]), grid, n_nodes)
-                    deposit(cells, node, load(masses, q * WIDTH) * weighted)
+                    deposit(cells, load(nodes, q * WIDTH), load(masses, q * WIDTH) * weighted)
                 if not scores.size:
                     continue
                 along = (first * excess + second) * wider
@@ -194,9 +198,9 @@ def propagate(
                     for r in range(scales.shape[1]):
                         scores[target, places[item, r]] += column[scales[item, r], lane]
                 for v in range(derivatives.shape[1]):
-                    score, line = zero, row * splat(derivatives.shape[1]) + splat(v * n_nodes)
+                    score, line = zero, row * splat(derivatives.shape[1] - 1) + splat(v * n_nodes)
                     for q in range(rule[0], rule[1]):
-                        node = place(line, middle + sd * splat(_NODES[q]), grid, n_nodes)
+                        node = line + load(nodes, q * WIDTH)
                         score = score + read(derivatives, node)[0] * load(masses, q * WIDTH)
                     store(spare, 0, score * weighted)
                     for lane in range(count):

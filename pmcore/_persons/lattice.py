@@ -68,7 +68,7 @@ def _quantiles(widening: float) -> np.ndarray:
 
 def _widening(count: int, size: int) -> float:
     """Return the proposal's SD. A wider one smooths the integrand, but needs more points."""
-    return 1 + min(0.2 * np.log2(count) / size**1.2, 1.0)
+    return 1 + min(0.23 * np.log2(count) / size**1.2, 1.0)
 
 
 def _mixed(bits: np.ndarray) -> np.ndarray:
@@ -100,10 +100,14 @@ def _standard(seeds: np.ndarray, count: int, size: int) -> tuple[np.ndarray, np.
     shifts = _mixed(_mixed(seeds)[:, None] + np.arange(count, count + size, dtype=np.uint64))
     steps = (shifts % np.uint64(_STEPS)).astype(np.int64)[..., None]
     found = _quantiles(widening)[(steps + _lattice(count >> mirrored, size)) & (_STEPS - 1)]
-    logs = np.einsum("jkq,jkq->jq", found, found) / (2 * widening**2)
+    squares = np.einsum("jkq,jkq->jq", found, found)
+    shares = _normalised(squares * (widening**-2 - 1) / 2)[0]
     if mirrored:
-        found, logs = np.concatenate([found, -found], axis=2), np.tile(logs, 2)
-    return found, logs + size * np.log(widening) - np.log(count)
+        # With the normal's own second moments, the rule errs only by what is not normal.
+        root = np.linalg.cholesky((found * shares[:, None]) @ found.swapaxes(1, 2))
+        found = np.linalg.inv(root) @ found
+        found, shares = np.concatenate([found, -found], axis=2), np.tile(shares / 2, 2)
+    return found, np.log(shares) + np.einsum("jkq,jkq->jq", found, found) / 2
 
 
 class Weighted(NamedTuple):

@@ -70,7 +70,7 @@ class _Block:
             int(np.clip(total // n_persons, *ends)) for total, *ends in (_POINTS, _CONTRASTS)
         )
         self.rule = Rule(np.zeros(itemset.n_scales, bool), 1 << count.bit_length() - 1)
-        self.cells = tables.empty_cells()
+        self.cells, self.moves = tables.empty_cells(), tables.all_derivatives.any(axis=2)
         self.by_slopes = np.zeros((itemset.size, tables.places.shape[1], itemset.n_slopes))
 
     def factors(
@@ -94,7 +94,7 @@ class _Block:
             (by_value, by_item, self.by_slopes),
         )
         at = theta, masses, weights, self.cells, tables.places
-        points.curvature_sums(*answers, tables.all_derivatives, *at, *sums)
+        points.curvature_sums(*answers, tables.all_derivatives, self.moves, *at, *sums)
 
         slopes = tables.items.slope_matrix
         root = _inverse_root(precision - (slopes.T * by_item[:, 1:]) @ slopes, precision)
@@ -195,7 +195,9 @@ def _whole(
     total = sparse.csr_array((width, width))
     for found, some in _each(sums, approximate, block, population, weights):
         flat = found.items.reshape(-1, size)
-        items += flat.T @ flat
+        # This product is most of the work, and its rounding is far below the sampling error.
+        single = flat.astype(np.float32)
+        items += single.T @ single
         if jacobian is None:
             continue
         known, factor = _of_population(found, sums.columns, some), found.population
