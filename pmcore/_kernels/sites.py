@@ -23,9 +23,9 @@ from pmcore._kernels.simd import WIDTH, helper, kernel, larger, largest, load, l
 _SIZES, _LIMITS = (4, 6, 10, 18, 32), np.array([0.6, 1.1, 1.7, 2.6])
 _NODES, _WEIGHTS = np.hstack([np.polynomial.hermite_e.hermegauss(size) for size in _SIZES])
 _WEIGHTS, _FIRST = _WEIGHTS / np.sqrt(2 * np.pi), np.cumsum((0, *_SIZES))
-# A site may hold this share of its predictor's precision, and change its variance by these
-# factors. Only guessing and very steep items reach the limits, which keep every cavity proper.
-_MOST_SHARE, _LEAST_RATIO, _MOST_RATIO = 0.98, 0.03, 2.0
+# With guessing a site's precision can be negative, and the others' cavities improper. So no normal
+# gets over this multiple of the prior's variance, and no update changes one by more than these.
+_WIDEST, _LEAST_RATIO, _MOST_RATIO = 1.5, 0.03, 2.0
 _LEAST_VARIANCE, _LEAST_CHANCE = 1e-8, 1e-40
 
 
@@ -95,6 +95,7 @@ def propagate(
     grid: tuple[float, float],
     table: np.ndarray,
     steepness: float,
+    variances: np.ndarray,
     sweeps: int,
     means: np.ndarray,
     covariances: np.ndarray,
@@ -106,9 +107,9 @@ def propagate(
 ) -> np.ndarray:
     """Turn the priors' means and covariances into the posteriors', and return the log-likelihoods.
 
-    ``table`` holds probabilities, of curves up to this ``steepness``. Unless they are empty, the
-    weighted mass is added to ``cells``, and the weighted gradients to ``scores``, which has one row
-    or a row a person.
+    ``table`` holds probabilities, of curves up to this ``steepness``, and ``variances`` each
+    item's predictor's under the prior. Unless they are empty, the weighted mass is added to
+    ``cells``, and the weighted gradients to ``scores``, which has one row or a row a person.
     """
     (n, n_slots), size, n_nodes = codes.shape, means.shape[1], table.shape[1]
     laid, used = np.empty((n_slots, size, WIDTH)), np.empty((n_slots, size + 1), np.int64)
@@ -116,6 +117,7 @@ def propagate(
     covariance = np.empty((size, size, WIDTH))
     nodes, masses = np.empty((len(_NODES), WIDTH)), np.empty((len(_NODES), WIDTH))
     rows, factors = np.empty((n_slots, WIDTH)), np.empty((n_slots, WIDTH))
+    widest = np.empty((n_slots, WIDTH))
     # Each site's precision, and its precision times its mean, around the prior's mean.
     precisions, shifts = np.empty((n_slots, WIDTH)), np.empty((n_slots, WIDTH))
     weight, spare, loglik = np.empty(WIDTH), np.empty(WIDTH), np.empty(n)
@@ -124,6 +126,10 @@ def propagate(
         count = min(WIDTH, n - start)
         if start == 0 or len(items) > 1:
             _lay_slopes(items[start : start + WIDTH], scales, slopes, laid, used)
+            for t in range(n_slots):
+                for lane in range(WIDTH):
+                    item = items[min(start + lane, len(items) - 1), t]
+                    widest[t, lane] = _WIDEST * variances[item] + 2 * _LEAST_VARIANCE
         for lane in range(WIDTH):
             j = min(start + lane, n - 1)
             weight[lane] = weights[j] if lane < count else 0.0
@@ -151,8 +157,11 @@ def propagate(
                 for k in range(0, whole, WIDTH):
                     variance = variance + load(column, k) * load(laid, t * whole + k)
                 variance = larger(variance, splat(_LEAST_VARIANCE))
-                share = smaller(load(precisions, slot) * variance, splat(_MOST_SHARE))
-                precision, shift, wider = share / variance, load(shifts, slot), one / (one - share)
+                # Only so much of the site is taken out as leaves the cavity within the limit.
+                room = larger(one - variance / load(widest, slot), splat(_LEAST_VARIANCE))
+                part = room / larger(load(precisions, slot) * variance, room)
+                precision, shift = part * load(precisions, slot), part * load(shifts, slot)
+                wider = one / (one - precision * variance)
                 cavity, spread = (at - shift * variance) * wider, variance * wider
                 row, middle, sd = load(rows, slot), centre + cavity, root(spread)
                 # The first sweep only finds the neighbourhood, and may be coarser.
@@ -163,10 +172,11 @@ def propagate(
                 chance, first, second = _tilted(table, grid, rule, row, middle, sd, nodes, masses)
                 if sweep < sweeps:
                     ratio = clip(one + (second - first * first) * spread, _LEAST_RATIO, _MOST_RATIO)
+                    ratio = smaller(ratio, load(widest, slot) / spread)
                     gained = (one - ratio) / (spread * ratio)
                     added, moved = gained - precision, first / ratio + gained * cavity - shift
                     store(precisions, slot, load(precisions, slot) + added)
-                    store(shifts, slot, shift + moved)
+                    store(shifts, slot, load(shifts, slot) + moved)
                     kept = ratio * wider
                     store(factors, slot, load(factors, slot) * kept)
                     step, fall = (moved - added * at) * kept, added * kept
@@ -181,7 +191,11 @@ def propagate(
                     continue
                 store(factors, slot, load(factors, slot) * chance * chance * wider)
                 excess = precision * at - shift
-                exponent = exponent + shift * at + (at * excess - shift * cavity / wider) * wider
+                exponent = (
+                    exponent
+                    + load(shifts, slot) * at
+                    + (at * excess - shift * cavity / wider) * wider
+                )
                 weighted = load(weight, 0) / chance
                 for q in range(rule[0], rule[1] if cells.size else 0):
                     deposit(cells, load(nodes, q * WIDTH), load(masses, q * WIDTH) * weighted)

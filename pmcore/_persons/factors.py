@@ -53,11 +53,13 @@ class OnFactors(Integrator[MultiNormal]):
     """Expectation propagation over the items, made exact on a lattice unless "rough".
 
     ``specific`` flags the scales that are integrated one by one, given the others.
+    ``variances`` has the largest prior variance of each item's predictor, and a last one of 0.
     """
 
     tables: PredictorTables
     accuracy: Accuracy
     specific: np.ndarray
+    variances: np.ndarray
     noise: ClassVar[float] = 1e-5
 
     @classmethod
@@ -69,7 +71,9 @@ class OnFactors(Integrator[MultiNormal]):
         n = max(map(len, population.parameters))
         some = population.take(np.unique(np.concatenate([np.arange(0, n, -(-n // 64)), *ends])))
         tables = PredictorTables.around(items, some.mean, some.covariance, _SPACINGS[accuracy])
-        return cls(tables, accuracy, lattice.specific_scales(items.set.loads, some.covariance))
+        variances = (items.slope_matrix @ some.covariance * items.slope_matrix).sum(axis=-1)
+        specific = lattice.specific_scales(items.set.loads, some.covariance)
+        return cls(tables, accuracy, specific, np.append(variances.max(axis=0), 0.0))
 
     def rough(self) -> "OnFactors":
         """Return expectation propagation alone."""
@@ -110,7 +114,7 @@ class OnFactors(Integrator[MultiNormal]):
             *(np.array(np.broadcast_to(v, (n, *v.shape[1:])), order="C") for v in prior)
         )
         sums = np.full(n, weights, float), cells, derivatives, tables.places, scores
-        curves = tables.chances, self.items.on_predictor.steepness.max()
+        curves = tables.chances, self.items.on_predictor.steepness.max(), self.variances
         return found, sites.propagate(*answers, *curves, _SWEEPS, *found, *sums)
 
     def _weigh(self, answers: Answers, prior: Normals, rule: Rule) -> Weighted:
