@@ -28,7 +28,7 @@ EXAMPLES = {
     "reproduce_paper.py": "(?s)calibrated.*epsilon.*Exact",
 }
 BENCHMARKS = {
-    "first_run.py": r"[\d.]+ s",
+    "waiting.py": r"[\d.]+ s",
     "likelihood.py": r"e-1\d \|",
     "peers.py": r"plain PyMC \| [\d.]+ s",
     "releases.py": r"\| 0\.000 \|",

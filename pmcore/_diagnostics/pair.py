@@ -97,6 +97,7 @@ def is_full_data(fit: Stored) -> bool:
 
 
 def _require_same_data(full: Stored, other: Stored, name: str) -> None:
+    other.require_persons(name)
     full.require_same_data(other.fingerprints, f"full and {name}")
     if full.record.attrs["weights_fingerprint"] != other.record.attrs["weights_fingerprint"]:
         raise ValueError(

@@ -1,14 +1,11 @@
 """The public entry to MAP fits, and the set-up that sampling shares with it."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
-from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from pmcore._compat import Result
 from pmcore._coresets.sampling import check_size
@@ -21,14 +18,16 @@ from pmcore._fitting.checks.review import review, warn_of_stop
 from pmcore._fitting.fit import Fit, Plan
 from pmcore._fitting.optimise import run
 from pmcore._fitting.problem import Passes, Problem
+from pmcore._fitting.progress import progress_line
 from pmcore._fitting.start import first_point
+from pmcore._fitting.two_phase import FirstPhase
 from pmcore._models.compiling.cache import compile_model
 from pmcore._models.reading.joint import can_integrate, integrated
 from pmcore._models.reading.read import read_model
 from pmcore._models.reading.structure import Structure
 from pmcore._passes.summary import summarise
 from pmcore._passes.threads import serial_blas
-from pmcore._results.format import pack
+from pmcore._results.format import pack, without_persons
 
 Size = int | Literal["auto"] | None
 TOLERANCE, MAX_PASSES = 0.01, 1000
@@ -48,6 +47,7 @@ def find_map(
     start: Any = None,
     random_seed: Any = None,
     progressbar: bool = True,
+    per_person: bool = True,
 ) -> Result:
     """Find a model's posterior mode on a coreset of the persons.
 
@@ -84,6 +84,10 @@ def find_map(
         Makes the coreset repeatable.
     progressbar : bool, default True
         Whether to show progress.
+    per_person : bool, default True
+        False leaves everything about single persons out of the result; `score` gives abilities
+        later. Memory then does not grow with the persons, if the model is marginal, has one scale
+        and holds no groups, weights or other data by person.
 
     Returns
     -------
@@ -110,8 +114,15 @@ def find_map(
     if abilities not in (None, "joint", "marginal"):
         raise ValueError(f'abilities is {abilities!r}. Choose "joint" or "marginal".')
     with serial_blas():
+        structure = read_model(
+            model, integrate=None if abilities is None else abilities == "marginal"
+        )
+        # The published algorithm and a user's scores draw from all persons.
+        lean = not per_person and calibrate and isinstance(method, str)
+        phase = FirstPhase.of(structure) if lean else None
         fit = optimise(
-            read_model(model, integrate=None if abilities is None else abilities == "marginal"),
+            phase.structure() if phase else structure,
+            phase=phase,
             joint=abilities == "joint",
             coreset_size=coreset_size,
             item_coreset_size=item_coreset_size,
@@ -126,7 +137,8 @@ def find_map(
         groups = assemble.map_groups(fit, review(fit))
     warn_of_stop(fit)
     record = assemble.record(fit, "map", time.perf_counter() - began)
-    return pack({**groups, "optimizer_result": record})
+    groups = (phase.for_everybody(groups) if phase else groups) | {"optimizer_result": record}
+    return pack(groups if per_person else without_persons(groups, structure))
 
 
 def optimise(
@@ -142,6 +154,7 @@ def optimise(
     max_passes: int = MAX_PASSES,
     start: Any = None,
     sampling: bool = False,
+    phase: FirstPhase | None = None,
     joint: bool = False,
 ) -> Fit:
     """Check the options, then fit. For ``sampling``, the mode is that of the sampler's density."""
@@ -154,48 +167,52 @@ def optimise(
     check_method(method, n)
     if not isinstance(method, str):
         check_order(method, structure.labels["person"], "method")
-    summary = summarise(structure.store, structure.itemset)
-    if m and not np.any(structure.weights * (summary.person_given > 0)):
-        raise ValueError(
-            "Every response is missing or has weight zero. Check the missing codes and weights."
-        )
-    compiled = compile_model(structure, jacobian=sampling)
-    problem = Problem(structure, compiled, summary, Passes(limit=max_passes))
-    # Standardising needs items that follow, and without it free slopes grow without end.
-    # Fixed slopes cannot, so there an ability prior that must stay joint is no reason to refuse.
-    if not (structure.marginal or all(problem.follows)) and (
-        problem.has_free_slopes or (can_integrate(structure) and item_coreset_size is None)
-    ):
-        if joint:
+    with progress_line(progressbar) as show:
+        summary = summarise(structure.store, structure.itemset)
+        if m and not np.any(structure.weights * (summary.person_given > 0)):
             raise ValueError(
-                'abilities="joint" needs items that can all follow a shift and a stretch of the '
-                "abilities, and some of these are fixed or tied together. Leave abilities= out."
+                "Every response is missing or has weight zero. Check the missing codes and weights."
             )
-        structure = integrated(structure)
-        _check_item_size(structure, item_coreset_size)
         compiled = compile_model(structure, jacobian=sampling)
-        problem = Problem(structure, compiled, summary, problem.passes)
-    size: Any = coreset_size
-    if automatic:
-        size = automatic_size(
-            summary,
-            compiled.size,
-            marginal=structure.marginal,
-            sampling=sampling,
-            terms=bool(structure.terms),
-        )
-    if problem.components.names:
-        size, item_coreset_size = _size_with_effects(problem, size), None
-    if size is not None and size >= np.count_nonzero(np.broadcast_to(problem.weights, n)):
-        size = None
-    item_size = item_coreset_size if item_coreset_size and item_coreset_size < m else None
-    if sampling and problem.components.names:
-        # Samplers have no max_passes to raise, and every component costs passes.
-        problem.passes.limit = max_passes * (1 + problem.held.index.size)
-    plan = Plan(size, item_size, method, calibrate, tolerance, sampling)
-    with _progress(progressbar) as show:
+        problem = Problem(structure, compiled, summary, Passes(limit=max_passes))
+        # Standardising needs items that follow, and without it free slopes grow without end.
+        # Fixed slopes cannot, so there a prior that must stay joint is no reason to refuse.
+        if not (structure.marginal or all(problem.follows)) and (
+            problem.has_free_slopes or (can_integrate(structure) and item_coreset_size is None)
+        ):
+            if joint:
+                raise ValueError(
+                    'abilities="joint" needs items that can all follow a shift and a stretch of '
+                    "the abilities, and some of these are fixed or tied together. Leave "
+                    "abilities= out."
+                )
+            structure = integrated(structure)
+            _check_item_size(structure, item_coreset_size)
+            compiled = compile_model(structure, jacobian=sampling)
+            problem = Problem(structure, compiled, summary, problem.passes)
+        size: Any = coreset_size
+        if automatic:
+            size = automatic_size(
+                summary,
+                compiled.size,
+                marginal=structure.marginal,
+                sampling=sampling,
+                terms=bool(structure.terms),
+            )
+        if problem.components.names:
+            size, item_coreset_size = _size_with_effects(problem, size), None
+        if size is not None and size >= np.count_nonzero(np.broadcast_to(problem.weights, n)):
+            size = None
+        item_size = item_coreset_size if item_coreset_size and item_coreset_size < m else None
+        if sampling and problem.components.names:
+            # Samplers have no max_passes to raise, and every component costs passes.
+            problem.passes.limit = max_passes * (1 + problem.held.index.size)
+        plan = Plan(size, item_size, method, calibrate, tolerance, sampling)
         check_scale(problem, x := first_point(problem, start))
-        return run(Fit(problem, plan, rng, x, show))
+        fit = Fit(problem, plan, rng, x, show)
+        if phase is not None:
+            fit.everybody = fit.objective = phase.corrected(fit.everybody)
+        return run(fit)
 
 
 def _size_with_effects(problem: Problem, size: int | None) -> int | None:
@@ -225,20 +242,3 @@ def _check_options(tolerance: Any, max_passes: Any) -> None:
         raise ValueError(f"tolerance is {tolerance!r}. Give a positive number of standard errors.")
     if not (isinstance(max_passes, Real) and float(max_passes) >= 2):
         raise ValueError(f"max_passes is {max_passes!r}. Allow at least 2: the first only counts.")
-
-
-@contextmanager
-def _progress(visible: bool) -> Iterator[Callable[[int, int, float], None]]:
-    if not visible:
-        yield lambda *_: None
-        return
-    columns = (SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn())
-    with Progress(*columns) as progress:
-        task = progress.add_task("MAP", total=None)
-
-        def show(passes: int, rows: int, distance: float) -> None:
-            text = f"MAP: pass {passes}, on {rows:,} rows, {distance:.2g} standard errors to go"
-            progress.update(task, description=text)
-
-        yield show
-        progress.update(task, total=1, completed=1)

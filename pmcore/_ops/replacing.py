@@ -3,8 +3,8 @@
 PyTensor would take only uint8, and advise a cast that turns NaN into a wrong answer.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,10 +26,10 @@ class Reader:
     """Reads answers as a model's own were read. What is None is not known of them."""
 
     pattern: ItemSet
-    categories: tuple[tuple[Any, ...], ...] | None = None
+    categories: tuple[tuple[Hashable, ...], ...] | None = None
     items: pd.Index | None = None
 
-    def read(self, data: Any) -> Responses:
+    def read(self, data: object) -> Responses:
         """Return the answers with the model's items in its order; absent items are missing."""
         if self.items is None:
             declared = as_positions(self.pattern)
@@ -51,7 +51,7 @@ class Reader:
         """Return the answers that `read` finds, as a dense matrix."""
         return in_memory(self.read(data))
 
-    def _categories(self, m: int) -> tuple[tuple[Any, ...], ...]:
+    def _categories(self, m: int) -> tuple[tuple[Hashable, ...], ...]:
         known = self.categories or tuple(tuple(range(k)) for k in self.pattern.n_categories)
         if len(known) != m and len(set(known)) > 1:
             raise ValueError(
@@ -73,29 +73,34 @@ def in_memory(responses: Responses) -> np.ndarray:
     return block
 
 
-class ResponsesData(TensorSharedVariable):
-    """A ``pm.Data`` of responses. Its `Reader` is in its tag, which PyMC's copies keep."""
+class _Validating(TensorType):
+    def __init__(self, data: TensorSharedVariable, reader: Reader) -> None:
+        super().__init__(data.dtype, data.type.shape, name=data.name)
+        self.reader = reader
 
-    @classmethod
-    def adopt(cls, data: TensorSharedVariable, reader: Reader) -> None:
-        """Make an existing ``pm.Data`` one of these."""
-        data.__class__, data.tag.reader = cls, reader
-
-    def set_value(self, new_value: Any, borrow: bool = False) -> None:
-        """Validate and store new answers."""
-        reader = self.tag.reader
-        if reader.items is not None and np.shape(new_value)[1:] != (len(reader.items),):
-            reader = Reader(reader.pattern, reader.categories)
-        self.hold(reader.read(new_value))
-
-    def hold(self, responses: Responses) -> None:
-        """Store answers that its reader has read."""
-        block = in_memory(responses)
+    def filter(self, data: object, *args: object, **kwargs: object) -> np.ndarray:
+        block = in_memory(self.reader.read(data))
         if np.dtype(self.dtype).kind == "f":
             block = np.where(block == MISSING, np.nan, block)
         elif np.dtype(self.dtype).kind == "b" and (block == MISSING).any():
             raise ValueError(f"{self.name!r} is boolean. To hold missing answers, make it float.")
-        super().set_value(block.astype(self.dtype, copy=False), borrow=True)
+        return block.astype(self.dtype, copy=False)
+
+    def clone(self, *args: object, **kwargs: object) -> TensorType:
+        return TensorType(self.dtype, self.shape).clone(*args, **kwargs)
+
+
+def validate_new_values(data: TensorSharedVariable, reader: Reader) -> None:
+    """Have a user's ``pm.Data`` read what ``pm.set_data`` gives it, NaN included.
+
+    Its storage filters each new value through a type. The variable's own class and type stay.
+    """
+    data.container.type = _Validating(data, reader)
+
+
+def holds_responses(data: TensorSharedVariable) -> bool:
+    """Tell whether `validate_new_values` has been given this ``pm.Data``."""
+    return isinstance(data.container.type, _Validating)
 
 
 class ResponsesType(TensorType):
@@ -105,7 +110,7 @@ class ResponsesType(TensorType):
         super().__init__("uint8", shape)
         self.reader = reader
 
-    def filter_variable(self, other: Any, allow_convert: bool = True) -> TensorVariable:
+    def filter_variable(self, other: object, allow_convert: bool = True) -> TensorVariable:
         """Return a tensor that can stand for the variable."""
         if isinstance(other, Variable) and getattr(other, "dtype", "uint8") == "uint8":
             return self.clone().filter_variable(other, allow_convert)
@@ -116,15 +121,15 @@ class ResponsesType(TensorType):
         tensor.tag.labels = responses.persons, responses.items
         return tensor
 
-    def clone(self, *args: Any, **kwargs: Any) -> TensorType:
+    def clone(self, *args: object, **kwargs: object) -> TensorType:
         """Return a plain type."""
         return TensorType(self.dtype, self.shape).clone(*args, **kwargs)
 
-    def is_super(self, otype: Any) -> bool:
+    def is_super(self, otype: object) -> bool:
         """Answer as the plain type does."""
         return self.clone().is_super(otype)
 
-    def in_same_class(self, otype: Any) -> bool:
+    def in_same_class(self, otype: object) -> bool:
         """Answer as the plain type does."""
         return self.clone().in_same_class(otype)
 

@@ -47,7 +47,7 @@ def _logit_error(fit: Stored, position: int, nodes: np.ndarray) -> np.ndarray:
         return np.exp(item.log_probabilities(at)), scores[:, free] * errors[free, None]
 
     # The bins may hold only a sample of the answers.
-    mean_weight = float(fit.record["total_weight"]) / fit.abilities.sizes["person"]
+    mean_weight = float(fit.record["total_weight"]) / fit.n_persons
     weight = weight[seen] / weight.sum() * float(statistics["n_answers"][position]) * mean_weight
     chances, scores = chances_and_scores(theta[seen].astype(float))
     correlation = _correlation(np.einsum("kq,kpq,krq->pr", chances * weight, scores, scores))

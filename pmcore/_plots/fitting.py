@@ -106,7 +106,7 @@ def plot_weights(fit: Result, *, axes: Any = None) -> "Figure":
     right.stairs(*np.histogram(weight, edges), orientation="horizontal", fill=True, color=CORESET)
     right.set(xlabel="Persons", yscale=left.get_yscale(), ylim=left.get_ylim())
     return canvas.finish(
-        f"Weights of {weight.size:,} of {stored.abilities.sizes['person']:,} persons: "
+        f"Weights of {weight.size:,} of {stored.n_persons:,} persons: "
         f"effective size {weight.sum() ** 2 / np.sum(weight**2):,.0f}",
         legend=False,
     )

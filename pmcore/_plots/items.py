@@ -76,7 +76,7 @@ def plot_item_curves(
         statistics[f"bin_{name}"].to_numpy() for name in ("weight", "theta", "observed")
     )
     # Relative to the mean weight, so that weights that sum to one lose no bins.
-    mean_weight = float(stored.record["total_weight"]) / stored.abilities.sizes["person"]
+    mean_weight = float(stored.record["total_weight"]) / stored.n_persons
     canvas = Canvas.of(axes, chosen.size, (2.4, 2.0), sharex=True, sharey=True)
     curves = shares(shown, nodes)
     lower, upper = (curves * np.nan,) * 2 if has_vectors else bands(stored, chosen, nodes)

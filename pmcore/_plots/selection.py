@@ -42,6 +42,7 @@ def item_positions(fit: Stored, items: Any) -> np.ndarray:
 
 def abilities_of(fit: Stored, name: str = "fit") -> np.ndarray:
     """Return the persons' abilities, or refuse a fit that never reached them."""
+    fit.require_persons(name)
     theta = fit.abilities["theta"].to_numpy()
     if np.isnan(theta).any():
         raise ValueError(

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pmcore._compat import Result, groups_of, make_result, read_result
+from pmcore._models.reading.structure import Structure
 from pmcore._passes.run import PerPerson
 from pmcore._results.ability_group import PopulationDraws
 from pmcore._results.item_group import StoredItems, upgraded
@@ -18,6 +19,7 @@ from pmcore._results.persons import FittedPersons, log_shape
 
 FORMAT_VERSION = 2
 _VERSION_KEY = "pmcore_format_version"
+_DIGESTS = ("fingerprint", "exact_fingerprint")
 _REQUIRED = ("posterior", "coreset", "optimizer_result", "item_statistics", "abilities")
 
 
@@ -25,6 +27,18 @@ def pack(groups: dict[str, xr.Dataset]) -> Result:
     """Return the groups as a result. Each carries the version, since some tools drop the root's."""
     stamp = {_VERSION_KEY: FORMAT_VERSION}
     return make_result({name: group.assign_attrs(stamp) for name, group in groups.items()}, stamp)
+
+
+def without_persons(groups: dict[str, xr.Dataset], structure: Structure) -> dict[str, xr.Dataset]:
+    """Drop what has a row for each person, and the digests that would promise such rows."""
+    dims = {"person", *(part.dims[0] for part in structure.parts or [structure])}
+    groups = {name: group.drop_dims(dims & set(group.dims)) for name, group in groups.items()}
+    record = groups["optimizer_result"]
+    record.attrs = {k: v for k, v in record.attrs.items() if k not in _DIGESTS} | {
+        "n_persons": structure.store.shape[0],
+        "weights_fingerprint": weights_fingerprint(structure.weights),
+    }
+    return groups
 
 
 def _version(result: object) -> int:
@@ -118,6 +132,19 @@ class Stored:
         return self.groups["abilities"]
 
     @property
+    def n_persons(self) -> int:
+        """How many rows were fitted."""
+        return int(self.abilities.sizes.get("person", self.record.attrs.get("n_persons", 0)))
+
+    def require_persons(self, name: str = "fit") -> None:
+        """Refuse a result that holds nothing for each person."""
+        if "person" not in self.abilities.dims and not self.is_table:
+            raise ValueError(
+                f"{name} holds nothing about single persons, which this needs. Fit the model "
+                "without per_person=False; pass this result as start= to save time."
+            )
+
+    @property
     def is_posterior(self) -> bool:
         """Whether the result holds draws and not a mode."""
         return self.record.attrs["estimator"] != "map"
@@ -198,7 +225,7 @@ class Stored:
     def fingerprints(self) -> tuple[str, ...]:
         """The digests of the responses; format 1 has only the first."""
         attrs = self.record.attrs
-        return tuple(attrs[key] for key in ("fingerprint", "exact_fingerprint") if key in attrs)
+        return tuple(attrs[key] for key in _DIGESTS if key in attrs)
 
     def has_data(self, fingerprints: tuple[str, ...]) -> bool:
         """Tell whether the result was fitted to the responses with these digests."""
@@ -207,6 +234,7 @@ class Stored:
 
     def require_same_data(self, fingerprints: tuple[str, ...], names: str) -> None:
         """Refuse a result that was fitted to other responses."""
+        self.require_persons()
         if not self.has_data(fingerprints):
             raise ValueError(
                 f"{names} are of different data: the responses or their order differ. "

@@ -361,7 +361,7 @@ def _are_fitted(
     stored: Stored, data: Responses, positions: np.ndarray, group: np.ndarray | None
 ) -> bool:
     """Tell whether these are the fitted persons in their order, whatever that of the items."""
-    if stored.is_table or data.shape != (stored.abilities.sizes["person"], stored.items.own.size):
+    if stored.is_table or data.shape != (stored.n_persons, stored.items.own.size):
         return False
     store = data._store
     if (np.diff(positions) < 0).any():

@@ -127,7 +127,7 @@ def _parts_of_booklet(joined: Joined) -> np.ndarray:
     takers = np.bincount(versions.item, takers)[versions.item] if versions else takers
     takers = takers[joined.stored_rows]
     order = np.argsort(-takers)
-    ranked = np.r_[stored.abilities.sizes["person"], takers[order]]
+    ranked = np.r_[stored.n_persons, takers[order]]
     parts[order] = np.cumsum(ranked[1:] < _SAME_COUNT * ranked[:-1])
     return parts
 

@@ -155,7 +155,7 @@ def fit_summary(fit: Result, *, model: pm.Model | None = None) -> pd.Series:
     size = int(record["n_parameters"]) if "n_parameters" in record else np.nan
     names = ("coreset_size", "converged", "distance", "n_passes", "seconds", "log_likelihood")
     figures = {
-        "n_persons": stored.abilities.sizes["person"],
+        "n_persons": stored.n_persons,
         "n_items": stored.items.own.size,
         "abilities": record.attrs["abilities"],
         "n_parameters": size,

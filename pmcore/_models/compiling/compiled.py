@@ -10,9 +10,9 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.initial_point import make_initial_point_expression
 from pymc.logprob import conditional_logp
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pytensor.tensor import TensorVariable
@@ -121,13 +121,7 @@ class CompiledModel:
         """Give each variable its slice of ``x``; return their values and log-Jacobians."""
         model, parameters = structure.model, structure.parameters
         transforms = {rv: model.rvs_to_transforms.get(rv) for rv in parameters}
-        initial = make_initial_point_expression(
-            free_rvs=parameters,
-            rvs_to_transforms=transforms,
-            initval_strategies=model.rvs_to_initial_values,
-            return_transformed=True,
-        )
-        starts = interpret([], initial)() if parameters else []
+        starts = _initial_values(model, parameters) if parameters else []
         natural: dict[Any, Any] = {}
         log_jacobian, x_of_u, u_of_x, size = [], [pt.zeros(0)], [pt.zeros(0)], 0
         for rv, start in zip(parameters, starts, strict=True):
@@ -311,3 +305,21 @@ class CompiledModel:
     def rowless_hessian_plan(self) -> Plan:
         """`hessian_plan` where the population is fixed."""
         return self.hessian_plan(NO_ROWS)
+
+
+def _initial_values(model: pm.Model, parameters: list[TensorVariable]) -> list[np.ndarray]:
+    """Return PyMC's initial point of some variables, transformed."""
+    try:
+        from pymc.initial_point import make_initial_point_expression
+
+        graphs = make_initial_point_expression(
+            free_rvs=parameters,
+            rvs_to_transforms={rv: model.rvs_to_transforms.get(rv) for rv in parameters},
+            initval_strategies=model.rvs_to_initial_values,
+            return_transformed=True,
+        )
+    except (ImportError, TypeError):
+        # That function is undocumented. This one builds the abilities' values too.
+        point = model.initial_point()
+        return [point[model.rvs_to_values[rv].name] for rv in parameters]
+    return interpret([], graphs)()

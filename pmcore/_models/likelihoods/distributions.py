@@ -16,7 +16,7 @@ from pmcore._models.likelihoods.structure_of_slopes import place_on_scales
 from pmcore._models.likelihoods.variables import JointRV, MarginalRV
 from pmcore._ops.arguments import Test, as_tensor, for_persons, known_shape, read_arguments
 from pmcore._ops.lock import graph_lock
-from pmcore._ops.replacing import Reader, ResponsesData
+from pmcore._ops.replacing import Reader, validate_new_values
 
 _NOT_BY_ITEM = ("categories", "scales", "correlation")
 _SHARED_DOC = """    a, b : tensor_like
@@ -67,7 +67,7 @@ def _attach(
         labels = [labels_of(model, dim) if dim else pd.RangeIndex(size) for dim, size in pairs]
     dims = attach_dims(model, dims, *labels, resizable=is_data)
     if is_data:
-        ResponsesData.adopt(observed, Reader(test.pattern))
+        validate_new_values(observed, Reader(test.pattern))
         # pm.set_data resizes only the dimensions that the data is known to have.
         own = model.named_vars_to_dims[observed.name] = own or dims
     follows_dim = test.responses is not None or (own and own[0] == dims[0])

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.continuous import FlatRV, TruncatedNormalRV
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import IntervalTransform
 from pytensor.tensor import TensorVariable
@@ -53,7 +52,7 @@ def with_abilities(structure: Structure) -> Structure:
             for limit, end in zip(limits, (-np.inf, np.inf), strict=True)
         )
         prior = JointPrior(lower, upper)
-    truncated = isinstance(op, TruncatedNormalRV) and transform is not None
+    truncated = isinstance(op, pm.TruncatedNormal.rv_type) and transform is not None
     if isinstance(op, NormalRV) or (truncated and all(map(is_fixed, given))):
         mu, sigma = (v[0] if v.ndim and v.type.broadcastable[0] else v for v in given[:2])
         # Near bounds change a normal's mean and SD.
@@ -63,7 +62,7 @@ def with_abilities(structure: Structure) -> Structure:
         raise ValueError(
             f"The prior of {theta.name!r} is a {op.name} that is learned or differs by person."
         )
-    density = None if isinstance(op, FlatRV | UniformRV) else _log_density(theta)
+    density = None if isinstance(op, pm.Flat.rv_type | UniformRV) else _log_density(theta)
     centre, spread = (0.0, 1.0) if density is None else _centre_and_spread(density, prior)
     if not prior.lower < centre - spread < centre + spread < prior.upper:
         raise ValueError(

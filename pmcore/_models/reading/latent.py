@@ -8,7 +8,6 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.continuous import FlatRV, HalfFlatRV
 from pymc.initial_point import make_initial_point_expression
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Variable
@@ -112,7 +111,7 @@ def _check(
                 f"{rv.name!r} has a value of type {rv.dtype} for each person, and pmcore "
                 "integrates only continuous ones. Sum it out, as pm.Mixture does."
             )
-        if isinstance(rv.owner.op, FlatRV | HalfFlatRV):
+        if isinstance(rv.owner.op, pm.Flat.rv_type | pm.HalfFlat.rv_type):
             raise ValueError(
                 f"{rv.name!r} must be integrated out, but its flat prior is no population and "
                 "fixes neither its origin nor its unit. Give it a proper prior, such as pm.Normal."

@@ -29,7 +29,7 @@ from pmcore._ops.arguments import is_fixed, known_shape
 from pmcore._ops.graphs import depends_on, value_of
 from pmcore._ops.lock import graph_lock
 from pmcore._ops.observed import store_of
-from pmcore._ops.replacing import ResponsesData
+from pmcore._ops.replacing import holds_responses
 
 
 @graph_lock
@@ -223,7 +223,7 @@ def _own_labels(model: pm.Model, rv: TensorVariable) -> Sequence[pd.Index]:
     y, dims = model.rvs_to_values[rv], model.named_vars_to_dims
     for data in depends_on([y], model.data_vars):
         own = dims.get(data.name, (None,))
-        if isinstance(data, ResponsesData) and all(own) and own[0] not in dims.get(rv.name, ()):
+        if holds_responses(data) and all(own) and own[0] not in dims.get(rv.name, ()):
             return [labels_of(model, dim) for dim in own]
     return getattr(y.tag, "labels", ())
 
