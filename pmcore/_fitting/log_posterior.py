@@ -78,6 +78,7 @@ class LogPosterior:
             joint=self.joint,
             subset=self.subset,
             sums_only=self.sums_only,
+            store=self.store,
         )
         return Point(x, integrator, population, by_kind)
 

@@ -1,5 +1,6 @@
 """Which integrator serves some items and their population."""
 
+from pmcore._data.stores import Store
 from pmcore._families.items import Items
 from pmcore._families.scales import MOST_SCALES
 from pmcore._passes.tables import ItemCoreset
@@ -10,6 +11,7 @@ from pmcore._persons.latent import Latent
 from pmcore._persons.nodes import OnNodes
 from pmcore._persons.population import MultiNormal, Normal, Population
 from pmcore._persons.scales import FEW_SCALES, Accuracy, OnScales
+from pmcore._persons.shared_nodes import OnSharedNodes, PackedStore
 
 
 def integrator_for(
@@ -20,11 +22,13 @@ def integrator_for(
     joint: JointPrior | None = None,
     subset: ItemCoreset | None = None,
     sums_only: bool = False,
+    store: Store | None = None,
 ) -> Integrator:
     """Return the integrator, whose nodes cover wherever these persons can end up.
 
     With a ``joint`` prior, abilities are put at their modes, which may be found from a ``subset``
-    of the items. With ``sums_only``, it need serve only integrals, and no modes or draws.
+    of the items. With ``sums_only``, it need serve only integrals, and no modes or draws. If
+    it will read one ``store`` alone, it may suit that.
     """
     if isinstance(population, Latent):
         return OnNodes.of(items, population, accuracy if isinstance(accuracy, int) else None)
@@ -37,4 +41,6 @@ def integrator_for(
     assert isinstance(population, Normal)
     if joint is not None:
         return AtModes.under(items, population, joint, subset)
+    if isinstance(store, PackedStore):
+        return OnSharedNodes.for_store(items, population, store)
     return OnGrid.of(items, population, sums_only=sums_only)

@@ -20,6 +20,7 @@ from pmcore._fitting.find_map import Size, optimise
 from pmcore._fitting.fit import Fit
 from pmcore._fitting.information import information
 from pmcore._guards import import_extra, require_memory, warn
+from pmcore._kernels.transforms import constrained
 from pmcore._models.reading.read import read_model
 from pmcore._models.reading.structure import Structure
 from pmcore._passes.threads import serial_blas
@@ -190,9 +191,11 @@ def _checked(
 ) -> dict[str, xr.Dataset]:
     """Return the draws' groups and their check. Laplace draws come with no ``statistics``."""
     rows, seen, health = standard.reshape(-1, standard.shape[2]), None, None
-    u = target.coordinates.place(rows).u.reshape(standard.shape)
+    u = np.ascontiguousarray(target.coordinates.place(rows).u).reshape(standard.shape)
+    # A long tail of a logit, as of an asymptote near 0, is none in what the user reads.
+    x = constrained(u.reshape(rows.shape), *fit.problem.box)[0].reshape(u.shape)
     with suppress(KeyboardInterrupt):  # The draws are kept, as unchecked.
-        health = sampler_health(u) if statistics else None
+        health = sampler_health(x) if statistics else None
         if (n_checked := min(check_draws, len(rows))) >= _FEWEST_CHECK_DRAWS:
             seen = visit(fit, target, rows, n_checked, sampled=bool(statistics))
     groups = draw_groups(fit, u, seen) | statistics

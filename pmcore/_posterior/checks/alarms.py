@@ -43,8 +43,8 @@ def sampler_health(draws: np.ndarray) -> Health:
     squares = (draws - draws.mean(axis=(0, 1))) ** 2
     with np.errstate(all="ignore"):
         rough = squares.std(axis=(0, 1)) / squares.mean(axis=(0, 1)) / (2 * np.sqrt(ess))
-    if (unsure := rough > _MOST_ALLOWANCE / 3).any():
-        unsure[unsure] = width_errors(draws[..., unsure]) > _MOST_ALLOWANCE
+    if (unsure := rough > (limit := SD_RATIOS[1] - 1) / 4).any():
+        unsure[unsure] = width_errors(draws[..., unsure]) > limit
     return Health(r_hat, ess, unmixed, unsure)
 
 

@@ -1,12 +1,13 @@
 """Draws of the persons' abilities, each given one draw of everything else."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pmcore._compat import Result
@@ -39,9 +40,9 @@ def sample_abilities(
     fit: Result,
     model: pm.Model | None = None,
     *,
-    persons: Any = None,
+    persons: int | ArrayLike | None = None,
     draws: int | None = None,
-    random_seed: Any = None,
+    random_seed: int | np.random.Generator | None = None,
 ) -> Result:
     """Add draws of the persons' abilities to a result.
 
@@ -205,7 +206,7 @@ def _dependents(
     return point, graphs
 
 
-def _without_persons(fitted: Fitted, replaced: list[Any]) -> xr.Dataset:
+def _without_persons(fitted: Fitted, replaced: list[str]) -> xr.Dataset:
     """Drop what the result had of its persons, who may be others or have other abilities."""
     structure, posterior = fitted.structure, fitted.posterior
     stale = [v.name for v in structure.model.deterministics if structure.is_per_person(v)]

@@ -1,11 +1,11 @@
 """Responses drawn from the prior or from a fit."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pmcore._compat import Result, groups_of, make_result
 from pmcore._data.stores import MISSING, densify
@@ -29,9 +29,9 @@ def sample_predictive(
     model: pm.Model | None = None,
     fit: Result | None = None,
     *,
-    persons: Any = None,
+    persons: int | ArrayLike | None = None,
     draws: int = 100,
-    random_seed: Any = None,
+    random_seed: int | np.random.Generator | None = None,
 ) -> Result:
     """Draw responses from the prior or from a fit, in the cells that were answered.
 

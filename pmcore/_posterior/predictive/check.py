@@ -1,10 +1,9 @@
 """Predictive draws and their summaries, laid out for ArviZ."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pmcore._compat import Result, for_loo_pit, make_result
 from pmcore._data.stores import MISSING
@@ -31,9 +30,9 @@ def predictive_check(
     model: pm.Model | None = None,
     fit: Result | None = None,
     *,
-    persons: Any = 2_000,
+    persons: int | ArrayLike | None = 2_000,
     draws: int = 100,
-    random_seed: Any = None,
+    random_seed: int | np.random.Generator | None = None,
 ) -> Result:
     """Replicate the responses, for ArviZ's predictive plots and ``loo_pit``.
 

@@ -1,16 +1,15 @@
 """Which persons a call is about."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pmcore._data.cells import show
 from pmcore._models.reading.structure import Structure
 from pmcore._results.fitted import count
 
 
-def chosen_rows(persons: Any, structure: Structure) -> np.ndarray | None:
+def chosen_rows(persons: int | ArrayLike | None, structure: Structure) -> np.ndarray | None:
     """Return increasing row positions, or None for all. A count always picks the same rows."""
     n = structure.store.shape[0]
     if persons is None:

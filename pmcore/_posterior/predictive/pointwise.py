@@ -1,11 +1,11 @@
 """Each person's log-likelihood at each draw."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pmcore._compat import Result
 from pmcore._guards import require_memory, warn
@@ -20,7 +20,7 @@ def compute_log_likelihood(
     fit: Result,
     model: pm.Model | None = None,
     *,
-    persons: Any = None,
+    persons: int | ArrayLike | None = None,
     draws: int | None = None,
     total: bool = False,
 ) -> Result:
@@ -99,7 +99,7 @@ def pointwise(fitted: Fitted, index: np.ndarray | None) -> xr.DataArray:
     return xr.DataArray(values.reshape(*fitted.shape, -1), coords, (*SAMPLE_DIMS, dim))
 
 
-def _sample_coords(fitted: Fitted) -> dict[str, Any]:
+def _sample_coords(fitted: Fitted) -> dict[str, np.ndarray]:
     return {dim: fitted.posterior[dim].to_numpy() for dim in SAMPLE_DIMS}
 
 
