@@ -12,6 +12,7 @@ from pmcore._fitting.factor_start import factored
 from pmcore._fitting.keys import keyed
 from pmcore._fitting.problem import Problem
 from pmcore._fitting.solver import newton_step
+from pmcore._fitting.unordered import by_reciprocal_averaging
 from pmcore._models.building.metric import LEARNED
 from pmcore._results.format import Stored
 
@@ -102,7 +103,8 @@ def _near_classical(problem: Problem) -> np.ndarray:
         target = factored(problem, means, sds).values
     else:
         target = np.empty(itemset.n_values)
-        for k, items in keyed(problem, problem.classical_items()).by_scale.items():
+        guess = by_reciprocal_averaging(problem, keyed(problem, problem.classical_items()))
+        for k, items in guess.by_scale.items():
             target[itemset.by_scale[k].values] = items.rescaled(means[k], sds[k]).values
     return nearest_point(problem, compiled.start, target, np.arange(compiled.size), reach=0.98)
 

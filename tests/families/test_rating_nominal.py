@@ -110,3 +110,12 @@ def test_the_key_of_multiple_choice_items_sets_the_direction():
     last = {i: [*(k for k in range(3) if k != own), own] for i, own in enumerate(key)}
     result = fit(pmcore.irt_model(pmcore.as_responses(y, categories=last), "nominal"))
     assert np.corrcoef(mode(result, "theta"), theta)[0, 1] > 0.8
+    # Two anchors or two right/wrong items set it too, whichever way they point.
+    for sign in (1, -1):
+        anchors = {i: {"a": sign * 1.5 * (np.eye(3)[i, 1:] - (i == 0))} for i in (0, 1)}
+        scored = np.column_stack([(y[:, :2] == key[:2]) == (sign > 0), y[:, 2:]])
+        for model in (
+            pmcore.irt_model(y, "nominal", anchors=anchors),
+            pmcore.irt_model(scored, ["2pl"] * 2 + ["nominal"] * 6),
+        ):
+            assert sign * np.corrcoef(mode(fit(model), "theta"), theta)[0, 1] > 0.8
