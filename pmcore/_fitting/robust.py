@@ -154,7 +154,8 @@ def _rebuilt(result: Result, stored: Stored, structure: Structure) -> Fit:
     fit = Fit(
         problem, plan, np.random.default_rng(0), first_point(problem, result), lambda *_: None
     )
-    fit.objective = fit.everybody = replace(fit.everybody, accuracy="rough")
+    accuracy = int(stored.record["integration_level"]) if structure.terms else "rough"
+    fit.objective = fit.everybody = replace(fit.everybody, accuracy=accuracy)
     fit.state = fit.full = full = fit.begin(fit.everybody)
     moved = (full.theta - stored.abilities["theta"].to_numpy()) ** 2 / full.variance
     if not np.mean(moved) < 0.02**2:
@@ -164,7 +165,7 @@ def _rebuilt(result: Result, stored: Stored, structure: Structure) -> Fit:
         )
     if stored.record.attrs["calibration"] != "full":
         index, weight = (stored.groups["coreset"][name].to_numpy() for name in ("index", "weight"))
-        fit.state = fit.begin(on_rows(problem, index, weight / unit, "rough"))
+        fit.state = fit.begin(on_rows(problem, index, weight / unit, accuracy))
     curvature = information(fit.objective, fit.state, exact=True)
     if fit.objective is not fit.everybody:
         curvature = corrected(curvature, (fit.objective, fit.state), (fit.everybody, full))

@@ -131,7 +131,7 @@ class _Piece:
         of_x = -self._curvature(kinked) - sparse.csr_array(terms.T @ terms)
         crossed, step = -(terms.T @ items), 1e-5 * self.curves.grid.spacing
         # Where parameters move ability itself, they also meet the curvature of the items' curves.
-        for k in self.curves.tables:
+        for k in self.curves.scales:
             own = np.arange(nodes.theta.shape[2]) == k
             moves = self.by_x(np.broadcast_to(own, nodes.theta.shape), 0.0)[kept] * roots
             if moves.nnz:
@@ -161,7 +161,7 @@ def _each_piece(
     objective.sample.term_plans  # noqa: B018
 
     def one(rows: slice) -> _Found:
-        curves = Curves(integrator.tables, objective.store.read(rows.start, rows.stop))
+        curves = integrator.curves(objective.store.read(rows.start, rows.stop))
         nodes = integrator.nodes(curves, population.take(rows), rows.stop - rows.start)
         return work(_Piece(objective, state, rows, curves, nodes, derivatives))
 

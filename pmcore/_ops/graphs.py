@@ -16,7 +16,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import SpecifyShape
-from pytensor.tensor.subtensor import AdvancedSubtensor
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 from pytensor.tensor.type import DenseTensorType
 from scipy import sparse
 
@@ -129,6 +129,8 @@ def take_rows(
         return lifted(inputs[0])
     if isinstance(op, DimShuffle) and op.new_order[0] == 0:
         return lifted(inputs[0]).dimshuffle(op.new_order)
+    if isinstance(op, Subtensor) and op.idx_list[0] == slice(None):
+        return op(lifted(inputs[0]), *inputs[1:])
     if isinstance(op, Sum) and op.axis is not None and 0 not in op.axis:
         return lifted(inputs[0]).sum(axis=op.axis)
     if isinstance(getattr(op, "core_op", op), Dot) and inputs[0].ndim == 2 >= inputs[1].ndim:

@@ -142,6 +142,16 @@ class PredictorTables(Tables):
         points.pull_back(*self.answers(block), self.logs, *at, *outputs)
         return scores[:, :-1] if by_person else scores[0, :-1]
 
+    def counts_at(
+        self, block: Block, theta: np.ndarray, mass: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the counts of that mass, and a gradient that is right for the slopes."""
+        cells, scores = self.empty_cells(), np.zeros((1, self.items.set.n_values + 1))
+        at = self.one_cluster, _in_lanes(theta.swapaxes(1, 2)), _in_lanes(mass[:, None])
+        outputs = cells, NO_DERIVATIVES, self.places, scores
+        points.pull_back(*self.answers(block), self.logs, *at, *outputs)
+        return self.counted(cells), scores[0, :-1]
+
     @property
     def one_cluster(self) -> np.ndarray:
         """The items' clusters, where all are summed together."""

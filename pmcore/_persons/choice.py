@@ -10,6 +10,7 @@ from pmcore._persons.integrator import Integrator
 from pmcore._persons.latent import Latent
 from pmcore._persons.nodes import OnNodes
 from pmcore._persons.population import MultiNormal, Normal, Population
+from pmcore._persons.predictor_nodes import OnPredictorNodes
 from pmcore._persons.scales import FEW_SCALES, Accuracy, OnScales
 from pmcore._persons.shared_nodes import OnSharedNodes, PackedStore
 
@@ -31,7 +32,8 @@ def integrator_for(
     it will read one ``store`` alone, it may suit that.
     """
     if isinstance(population, Latent):
-        return OnNodes.of(items, population, accuracy if isinstance(accuracy, int) else None)
+        kind = OnPredictorNodes if items.set.has_slope_vectors else OnNodes
+        return kind.of(items, population, accuracy if isinstance(accuracy, int) else None)
     if isinstance(population, MultiNormal):
         most = MOST_SCALES if accuracy in (None, "rough") else FEW_SCALES
         itemset = items.set

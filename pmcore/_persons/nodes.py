@@ -54,6 +54,7 @@ class Curves:
     def __init__(self, tables: Tables, block: Block) -> None:
         self.grid, self.itemset = tables.grid, tables.items.set
         self.tables = tables.by_scale if self.itemset.size else {}
+        self.scales = tuple(self.tables)
         self.blocks = {
             k: Selection(self.itemset.by_scale[k].items).apply(block)
             if self.itemset.scales
@@ -114,9 +115,18 @@ class OnNodes(ByScale[Latent]):
     def of(cls, items: Items, population: Latent, level: int | None) -> "OnNodes":
         """Tabulate the items further out for higher levels, whose nodes reach further too."""
         level, (centre, spread) = population.level if level is None else level, population.extent
-        slopes = items.steepness if items.set.size else np.zeros(1)
-        tables = Tables.covering(items, centre, spread * (1.25 + level / 4), slopes)
-        return cls(tables, population.start, level)
+        return cls(
+            cls.tabulated(items, centre, spread * (1.25 + level / 4)), population.start, level
+        )
+
+    @classmethod
+    def tabulated(cls, items: Items, centre: np.ndarray, spread: np.ndarray) -> Tables:
+        """Cover persons with about these rows of means and SDs."""
+        return Tables.covering(items, centre, spread, None if items.set.size else np.zeros(1))
+
+    def curves(self, block: Block) -> Curves:
+        """Return a block's log-likelihoods."""
+        return Curves(self.tables, block)
 
     @property
     def n_nodes(self) -> int:
@@ -148,15 +158,16 @@ class OnNodes(ByScale[Latent]):
     def pieces(self, block: Block, population: Latent) -> Iterator[tuple[slice, Curves, Latent]]:
         """Yield a block's rows a few at a time, with their curves and population."""
         for rows in pieces(block.shape[0], population.rows_at_once(self.level)):
-            yield rows, Curves(self.tables, block[rows]), population.take(rows)
+            yield rows, self.curves(block[rows]), population.take(rows)
 
-    def _each(self, block: Block, population: Latent) -> Iterator[tuple[slice, Latent, Nodes]]:
+    def each(self, block: Block, population: Latent) -> Iterator[tuple[slice, Latent, Nodes]]:
+        """Yield the same rows and populations, with their posteriors."""
         for rows, curves, some in self.pieces(block, population):
             yield rows, some, self.nodes(curves, some, rows.stop - rows.start)
 
     def posterior(self, block: Block, population: Latent, *, by_code: bool = False) -> Posterior:
         """Integrate the latent variables out."""
-        found = _joined([nodes for *_, nodes in self._each(block, population)])
+        found = _joined([nodes for *_, nodes in self.each(block, population)])
         scales = Curves(self.tables, block).spread(found.theta, found.mass, by_code)
         return Posterior(_estimates(found), scales)
 
@@ -165,7 +176,7 @@ class OnNodes(ByScale[Latent]):
     ) -> Sums:
         """Also pull the weighted mass back to the terms' inputs."""
         parts, gradients = [], []
-        for rows, some, nodes in self._each(block, population):
+        for rows, some, nodes in self.each(block, population):
             parts.append(nodes)
             if weights is not None and population.terms.pullback is not None:
                 gradients.append(pullback(some, nodes, cut(weights, rows)))
@@ -173,8 +184,7 @@ class OnNodes(ByScale[Latent]):
         sums = Sums({}, _estimates(found).rows)
         if weights is None:
             return sums
-        scales = Curves(self.tables, block).spread(found.theta, found.mass, by_code)
-        sums.totals.update({k: tally_of(scale, weights) for k, scale in scales.items()})
+        sums.totals.update(self.item_totals(block, found, weights, by_code))
         for k, (by_row, *each) in enumerate(
             zip(_free_by_row(population), *gradients, strict=False)
         ):
@@ -183,6 +193,11 @@ class OnNodes(ByScale[Latent]):
             elif each:
                 sums.totals[f"input {k}"] = np.sum(each, axis=0)
         return sums
+
+    def item_totals(self, block: Block, nodes: Nodes, weights: PerPerson, by_code: bool) -> dict:
+        """Return a block's share of what `counts` takes."""
+        scales = self.curves(block).spread(nodes.theta, nodes.mass, by_code)
+        return {k: tally_of(scale, weights) for k, scale in scales.items()}
 
     def count(
         self,
@@ -235,7 +250,7 @@ class OnNodes(ByScale[Latent]):
         )
 
     def _modes(self, block: Block, population: Latent) -> Sums:
-        found = _joined([nodes for *_, nodes in self._each(block, population)])
+        found = _joined([nodes for *_, nodes in self.each(block, population)])
         theta, rows = found.theta[..., 0], np.arange(block.shape[0])[:, None]
         with np.errstate(divide="ignore", invalid="ignore"):
             heights = np.log(found.mass / np.abs(np.gradient(theta, axis=1)))
