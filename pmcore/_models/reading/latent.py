@@ -16,6 +16,7 @@ from pytensor.tensor.random.basic import NormalRV
 
 from pmcore._models.likelihoods.variables import ResponsesRV
 from pmcore._models.reading.lifting import Input, Lifter
+from pmcore._models.reading.normal import normal_on_scales
 from pmcore._models.reading.structure import Latents, Structure
 from pmcore._models.reading.terms import Observation, affine, log_density, summands
 from pmcore._ops.arguments import known_shape
@@ -53,7 +54,7 @@ def latent_variables(
 def marginalised(structure: Structure, latents: list[TensorVariable] | None = None) -> Structure:
     """Return a structure whose ``mu`` is any expression for ability, with its latents integrated.
 
-    One normal latent that only the items see becomes the items' own normal population.
+    Normal latents that only the items see become the items' own normal population.
     """
     model, theta = structure.model, structure.mu
     free = [rv for rv in model.free_RVs if not isinstance(rv.owner.op, ResponsesRV)]
@@ -86,6 +87,11 @@ def marginalised(structure: Structure, latents: list[TensorVariable] | None = No
         mu, sigma = (v.squeeze() for v in moments)
         values = {z: ((column := point[:, 0]) - intercept) / slope}
         return replace(structure, mu=mu, sigma=sigma, latents=Latents(point, (column,), values))
+    if structure.itemset.scales and not observations and not potentials:
+        trial = {rv: value for rv, (_, value) in _trial_values(model, free).items()}
+        is_plain = not any(map(model.rvs_to_transforms.get, latents))
+        if is_plain and (normal := normal_on_scales(substitute([theta], data)[0], latents, trial)):
+            return replace(structure, mu=normal[0], sigma=normal[1], latents=normal[2])
     reader = _Reader(structure, latents, parameters, line)
     observed = [(each.name, each.log_density(reader.known)) for each in observations]
     for potential in potentials:
