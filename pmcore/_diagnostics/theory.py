@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pmcore._compat import Result
 from pmcore._coresets.mu import estimate_mu, exact_mu
@@ -18,7 +18,7 @@ from pmcore._families.items import Items
 from pmcore._models.building.defaults import PAPER_BOUNDS
 from pmcore._models.building.priors import Priors
 from pmcore._passes.known import Stencils, counts_at
-from pmcore._passes.run import Sums, run_pass
+from pmcore._passes.run import PerPerson, Rows, Sums, run_pass
 from pmcore._passes.summary import fingerprints
 from pmcore._results.format import Stored, weights_fingerprint
 
@@ -27,7 +27,7 @@ _TRIALS = {"a": 21, "b": 49, "c": 6}
 
 
 def mu_complexity(
-    fit: Result, responses: Any, *, weights: Any = None, exact: bool = True
+    fit: Result, responses: object, *, weights: ArrayLike | None = None, exact: bool = True
 ) -> pd.DataFrame:
     """Return each item's mu-complexity, with which the coreset size in the guarantee grows.
 
@@ -67,7 +67,7 @@ def mu_complexity(
     return table.assign(degenerate=np.isinf(found).any(axis=0) | (right == 0) | (right == given))
 
 
-def _by_items(store: Store) -> Iterator[tuple[Any, slice, np.ndarray]]:
+def _by_items(store: Store) -> Iterator[tuple[Rows, slice, np.ndarray]]:
     """Yield rows, columns and their dense answers, until every answer has been seen."""
     n, m = store.shape
     if isinstance(store, MemoryStore) and not isinstance(store.block, np.ndarray):
@@ -87,11 +87,11 @@ def _columns(columns: slice, block: Block) -> Sums:
 
 def coreset_epsilon(
     fit: Result,
-    responses: Any,
+    responses: object,
     *,
     coreset: xr.Dataset | None = None,
-    weights: Any = None,
-    bounds: Any = None,
+    weights: ArrayLike | None = None,
+    bounds: dict[str, tuple[float, float]] | None = None,
 ) -> pd.DataFrame:
     """Measure a coreset's largest relative error in each item's loss, over all its parameters.
 
@@ -155,7 +155,7 @@ def coreset_epsilon(
     return table.where(table["epsilon"].notna(), axis=0)
 
 
-def _checked_coreset(coreset: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
+def _checked_coreset(coreset: xr.Dataset, n: int) -> tuple[np.ndarray, np.ndarray]:
     index = np.asarray(coreset["index"])
     if not (index.size and index[0] >= 0 and index[-1] < n and (index[1:] > index[:-1]).all()):
         raise ValueError(
@@ -165,7 +165,9 @@ def _checked_coreset(coreset: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     return index, check_weights(np.asarray(coreset["weight"]), index.size)
 
 
-def _fitted(fit: Result, responses: Any, weights: Any) -> tuple[Stored, Store, np.ndarray, Any]:
+def _fitted(
+    fit: Result, responses: object, weights: ArrayLike | None
+) -> tuple[Stored, Store, np.ndarray, PerPerson]:
     stored = Stored.of(fit)
     if (families := set(stored.items.families)) not in ({"1pl"}, {"2pl"}, {"3pl"}):
         raise ValueError(
@@ -179,8 +181,8 @@ def _fitted(fit: Result, responses: Any, weights: Any) -> tuple[Stored, Store, n
         )
     store = as_responses(responses)._store
     stored.require_same_data(fingerprints(store), "fit and responses")
-    weights = 1.0 if weights is None else check_weights(weights, store.shape[0])
-    if weights_fingerprint(weights) != stored.record.attrs["weights_fingerprint"]:
+    own = 1.0 if weights is None else check_weights(weights, store.shape[0])
+    if weights_fingerprint(own) != stored.record.attrs["weights_fingerprint"]:
         raise ValueError("fit was made with other weights. Pass the model's as weights=.")
     stored.require_abilities()
-    return stored, store, stored.abilities["theta"].to_numpy(), weights
+    return stored, store, stored.abilities["theta"].to_numpy(), own

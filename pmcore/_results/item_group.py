@@ -1,10 +1,10 @@
 """The layout of a result's ``item_statistics``: writing it, and reading any format's."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from pmcore._families.itemset import ItemSet, Scales
 from pmcore._families.names import stored_family
 from pmcore._families.versions import Versions
 from pmcore._results.labels import SAMPLE_DIMS, storable
+
+_Described = TypeVar("_Described")
 
 
 def item_group(
@@ -27,7 +29,7 @@ def item_group(
 ) -> xr.Dataset:
     """Return the group, from the draws and errors of what the items report, and their measures."""
     draws, errors = estimates
-    variables: dict[str, Any] = {
+    variables: dict[str, tuple] = {
         **{k: ((*SAMPLE_DIMS, *itemset.dims_of(k))[: v.ndim], v) for k, v in draws.items()},
         **{f"{k}_se": (itemset.dims_of(k)[: v.ndim], v) for k, v in errors.items()},
         **{k: (("item", "bin")[: v.ndim], v) for k, v in measures.items()},
@@ -48,7 +50,7 @@ def item_group(
     }
     if any("threshold" in variables[f"{name}_se"][0] for name in errors):
         coords["threshold"] = np.arange(1, itemset.n_categories.max())
-    attrs: dict[str, Any] = {
+    attrs: dict[str, object] = {
         "kinds": described,
         "parameters": list(itemset.parameters),
         "reported": list(draws),
@@ -71,7 +73,7 @@ def item_group(
     )
 
 
-def _plain(label: Any) -> Any:
+def _plain(label: object) -> object:
     return label.item() if isinstance(label, np.number | np.bool_) else str(label)
 
 
@@ -101,7 +103,7 @@ class StoredItems:
         # Text is of one type in a fresh result and of another in a reloaded one.
         return labels if labels.dtype.kind in "iuf" else pd.Index(labels.tolist(), name="item")
 
-    def _by_item(self, describe: Any) -> list[Any]:
+    def _by_item(self, describe: Callable[[dict], _Described]) -> list[_Described]:
         kinds = [describe(kind) for kind in json.loads(self.group.attrs["kinds"])]
         return [kinds[k] for k in self.group["kind"].to_numpy().tolist()]
 

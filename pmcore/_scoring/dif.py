@@ -12,7 +12,8 @@ from pmcore._data.grouping import person_column, read_grouping
 from pmcore._data.weights import WeightType
 from pmcore._guards import warn
 from pmcore._passes.threads import serial_blas
-from pmcore._persons.population import MultiNormal, Normal
+from pmcore._persons.latent import Latent
+from pmcore._persons.population import Normal
 from pmcore._scoring.by_group import Scores, deviations, scores
 from pmcore._scoring.join import Joined, join, read_fit
 from pmcore._scoring.no_dif import NoDif
@@ -122,8 +123,7 @@ def _start(joined: Joined, group: np.ndarray) -> NoDif:
     if not joined.weights.are_counts:
         total, squares = (np.bincount(group, weights**k) for k in (1, 2))
         weights = weights * (total / np.maximum(squares, 1e-300))[group]
-    if not isinstance(population, MultiNormal):
-        population = Normal(population.mean, population.sd)
+    population = population.normal if isinstance(population, Latent) else population
     if joined.assumed and not items.set.scales and (lines := items.lines())[:, 0].any():
         # A table may be on any scale, where its persons are at least near its items.
         centre = np.linalg.lstsq(lines[:, :1], lines[:, 1], rcond=None)[0].item()

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from pmcore._data.stores import MISSING, densify
-from pmcore._persons.population import MultiNormal, Population
+from pmcore._persons.population import MultiNormal, Normal, Population
 from pmcore._scoring.join import Joined
 from pmcore._scoring.margins import Margins
 from pmcore._scoring.moments import Moments
@@ -20,6 +20,8 @@ from pmcore._scoring.moments import Moments
 # The operations that a covariance may cost, within limits on its points or patterns of answers.
 _BUDGET, _FEWEST, _MOST = 1e11, 2**12, 2**14
 _MOST_ROWS = 200_000
+# Pairs of items tell next to nothing of a population's moments beyond the sixth.
+_BENDS = (2, 3, 4, 5)
 # Difference quotients are good to 1e-7, so smaller squared singular values are no parameters.
 _LEAST_EIGENVALUE = 1e-11
 
@@ -40,7 +42,8 @@ def quadratic_form(
 ) -> tuple[float, int]:
     """Return the statistic and its degrees of freedom."""
     items, free = joined.at(None)[0], _free_values(joined)
-    moves = [dict(_population_moves(own)) for own in strata]
+    is_normal = isinstance(joined.at(None)[1], Normal | MultiNormal)
+    moves = [dict(_population_moves(own, is_normal)) for own in strata]
     names = list(dict.fromkeys(name for own in moves for name in own))
     size = free.shape[1] + len(names) + 1
     gram = np.zeros((size, size))
@@ -48,7 +51,7 @@ def quadratic_form(
         moments, owner = own.moments, items.set.item_of_code
         if not moments.size:
             continue
-        points = own.points[: _affordable(moments.size)]
+        points = own.points[: _n_points(moments)]
         curves = moments.curves(items, points)
         columns = np.zeros((moments.size, size))
         columns[:, : free.shape[1]] = moments.by_values(items, points, curves) @ free
@@ -75,8 +78,10 @@ def quadratic_form(
     return max(gram[-1, -1] - explained, 0.0), sum(own.moments.size for own in strata) - kept.sum()
 
 
-def _affordable(n_moments: int) -> int:
-    return int(np.clip(2 ** np.round(np.log2(_BUDGET / n_moments**2)), _FEWEST, _MOST))
+def _n_points(moments: Moments) -> int:
+    """Return how many points give the covariance and derivatives. One scale needs a quarter."""
+    count = np.clip(2 ** np.round(np.log2(_BUDGET / moments.size**2)), _FEWEST, _MOST)
+    return int(count) // (1 if moments.itemset.scales else 4)
 
 
 def _overlap(joined: Joined, stratum: Stratum) -> np.ndarray:
@@ -127,10 +132,11 @@ def _free_values(joined: Joined) -> sparse.csr_array:
     return sparse.csr_array(entries, (itemset.n_values, distinct.size))
 
 
-def _population_moves(stratum: Stratum) -> Iterator[tuple[Hashable, np.ndarray]]:
+def _population_moves(stratum: Stratum, is_normal: bool) -> Iterator[tuple[Hashable, np.ndarray]]:
     """Yield how the points follow each of the population's parameters, under a name for it.
 
-    A mean or a correlation of exactly 0 was fixed, as was an SD of 1. Equal values are one.
+    A mean or a correlation of exactly 0 was fixed, as was an SD of 1. Equal values are one. A result
+    does not say how a shape other than the normal was learned, so that may bend in any smooth way.
     """
     points, pooled = stratum.points, stratum.population
     away, axes = points - points.mean(axis=0), np.eye(points.shape[1])
@@ -139,6 +145,8 @@ def _population_moves(stratum: Stratum) -> Iterator[tuple[Hashable, np.ndarray]]
             yield ("mean", k, round(mean, 9)), np.ones_like(away) * axes[k]
         if round(sd, 9) != 1:
             yield ("sd", k, round(sd, 9)), away * axes[k]
+        for power in () if is_normal else _BENDS:
+            yield ("shape", k, power), np.tanh(away / sd / 2) ** power * sd * axes[k]
     if isinstance(pooled, MultiNormal):
         standard = away @ np.linalg.inv(pooled.covariance[0])
         for j, k in np.argwhere(np.triu(correlation := pooled.correlation[0].round(9), 1)):

@@ -118,22 +118,27 @@ def _require_short(n_moments: int) -> None:
 
 
 def _stratum_numbers(joined: Joined) -> np.ndarray:
-    """Return a number for each person's population. Small populations share one."""
+    """Return a number for each person's population, where those of few persons are merged.
+
+    Persons who differ by covariates still share their group's SD and versions of the items.
+    """
     n, population = joined.data.shape[0], joined.at(None)[1]
-    both = np.hstack(
-        [
-            np.reshape(v, (-1, joined.itemset.n_scales)) * np.ones((n, 1))
-            for v in (population.mean, population.sd)
-        ]
+    weights = np.broadcast_to(joined.weights.values, n)
+    mixture = np.random.default_rng(0).random(joined.itemset.n_scales)
+    mean, sd = (
+        (np.reshape(v, (-1, mixture.size)) * mixture).sum(axis=1) + np.zeros(n)
+        for v in (population.mean, population.sd)
     )
-    mixture = np.random.default_rng(0).random(both.shape[1])
-    kind = pd.factorize((both * mixture).sum(axis=1) + 1j * joined.group)[0]
-    sizes = np.bincount(kind, np.broadcast_to(joined.weights.values, n))
-    # A row that counts for many persons does not make its covariates a group.
-    sizes *= np.bincount(kind) > 1
-    small = sizes < _FEWEST_PERSONS
-    rest = -1 if sizes[small].sum() >= _FEWEST_PERSONS or small.all() else sizes.argmax()
-    return pd.factorize(np.where(small[kind], rest, kind))[0]
+    number, left = np.zeros(n, int), np.ones(n, bool)
+    for key in (sd + np.pi * mean, sd, 0 * sd):
+        kind = pd.factorize(key[left] + 1j * np.broadcast_to(joined.group, n)[left])[0]
+        # A row that counts for many persons does not make its covariates a group.
+        large = (np.bincount(kind, weights[left]) >= _FEWEST_PERSONS) & (np.bincount(kind) > 1)
+        number[left] = np.where(large[kind], number.max() + 1 + kind, 0)
+        left = number == 0
+    if weights[left].sum() < _FEWEST_PERSONS:
+        number[left] = np.bincount(number, weights).argmax()
+    return pd.factorize(number)[0]
 
 
 def _stratum(joined: Joined, rows: np.ndarray) -> Stratum:

@@ -27,10 +27,12 @@ from pmcore._persons.posterior import Estimates
 from pmcore._scoring.shapes import DEGREES, ShapeAnswers, with_shapes
 
 # A log-likelihood this far short of its top adds twice as much to all the statistics together.
-_SHORTFALL, _SHORTFALL_A_PARAMETER = 0.05, 0.002
+_SHORTFALL, _SHORTFALL_A_PARAMETER = 0.02, 0.001
 _MOST_STEPS, _MEMORY, _MOST_TRIALS = 100, 30, 5
 # In plain gradient steps, which are those of EM.
 _LONGEST_STEP = 20
+# The prior SD of a shape's coefficients. The first is 0.4 at a skewness of 1.
+_SHAPE_SD = 0.3
 
 
 class _Pass(NamedTuple):
@@ -155,7 +157,7 @@ class NoDif:
         return replace(self, items=items, kinds=self.kinds.with_parameters(*columns))
 
     def _units(self, free: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-        """Return directions of about one standard error, and the persons who tell of each."""
+        """Return directions of about one standard error, and the prior's variance along each."""
         found, itemset, population = self._pass, self.items.set, self.population
         sizes = np.bincount(self.group, self.weights) + 1
         blocks = found.counts.terms(self.items).information
@@ -165,10 +167,10 @@ class NoDif:
             known = (1 - found.estimates.variance / population.sd**2).clip(0.1)
             known = known.reshape(len(known), -1)[:, self.shaped]
             reliability = np.bincount(self.group, self.weights * known) / sizes
-            told = 1 + sizes[:, None] * reliability[:, None] ** DEGREES
+            told = _SHAPE_SD**-2 + sizes[:, None] * reliability[:, None] ** DEGREES
             blocks[-1] = np.zeros_like(blocks[-1])
             np.einsum("ipp->ip", blocks[-1])[:, -DEGREES.size :] = told
-            itemset.groups[-1].matrix(persons)[:, -DEGREES.size :] = told
+            itemset.groups[-1].matrix(persons)[:, -DEGREES.size :] = told * _SHAPE_SD**2
             answers = np.bincount(itemset.item_of_code, found.counts.at_nodes.sum(axis=1))
             real = slice(itemset.groups[-1].first_value)
             persons[real] = 1 + answers[itemset.item_of_value[real]]
@@ -185,7 +187,7 @@ class NoDif:
         return sparse.csr_array(units), np.r_[persons, sizes.repeat(len(columns))]
 
     def _fitted(self, free: np.ndarray) -> "NoDif":
-        """Return the mode, under a prior around the start that weighs as much as one person."""
+        """Return the mode, under a prior around the start that weighs about as much as a person."""
         units, persons = self._units(free)
 
         def evaluate(z: np.ndarray) -> tuple[float, np.ndarray] | None:

@@ -89,3 +89,23 @@ def test_too_few_answers_are_no_test_and_the_plot_marks_flags():
     ((column, row),) = axes.collections[0].get_offsets().astype(int)
     assert (axes.get_yticklabels()[row].get_text(), column) == ("3", 1)
     plt.close("all")
+
+
+def test_sizes_are_logits_under_any_link_and_on_any_scale():
+    y, group = with_shift(0, 2)
+    logit, probit = (
+        pmcore.item_table(fit(pmcore.irt_model(y, link=k))) for k in ("logit", "probit")
+    )
+    reported = logit[["a", "difficulty"]] * [0.01, 100] + [0, 500]
+    shifts = [pmcore.dif_table(v, y, group).loc[(3, 1), "shift"] for v in (logit, probit, reported)]
+    assert_allclose(shifts[1:], shifts[0], rtol=0.07)
+
+
+def test_integer_labels_of_another_variable_are_not_the_fits_groups():
+    y, country = with_shift(0, 3, shift=0.8)
+    sex, result = np.arange(len(y)) // 3 % 2, fit(pmcore.irt_model(y, groups=country, dif=[3]))
+    assert pmcore.dif_table(result, y, sex)["p_adjusted"].min() > 0.05
+    with pytest.warns(UserWarning, match="only some of the fit's labels"):
+        pmcore.dif_table(result, y[1:], sex[1:])
+    with pytest.raises(ValueError, match="differ by other groups"):
+        pmcore.dif_table(result, y[1:], sex[1:] + 7)
