@@ -20,6 +20,7 @@ from pmcore._results.ability_group import ability_group
 from pmcore._results.format import weights_fingerprint
 from pmcore._results.item_group import item_group
 from pmcore._results.labels import SAMPLE_DIMS, storable
+from pmcore._results.persons import person_variables
 
 
 def labelled(
@@ -97,7 +98,10 @@ def abilities(
     # Posterior means vary less than abilities do; standardised joint estimates include their error.
     spread = square - mean**2 + (error if structure.marginal else 0.0)
     reliability = (1 - error / np.maximum(spread, error)) * (review.signal if review else 1.0)
-    return ability_group(structure, estimates, reliability, populations, shape)
+    group = ability_group(structure, estimates, reliability, populations, shape)
+    has_more = structure.populations_differ or structure.terms
+    own = everybody.parameters(fit.answer)[1] if has_more else populations[0]
+    return group.assign(person_variables(structure, own))
 
 
 def coreset(fit: Fit) -> xr.Dataset:
