@@ -1,40 +1,43 @@
+# The settings of Zensical. Build the site with `python docs/tools/build.py`, which first fills
+# docs_dir with the pages of docs/, the README as index.md, and the folders examples/ and api/.
 site_name: pmcore
 site_description: Item response theory for very large data in PyMC
-strict: true
+docs_dir: build/manual
 # So that the site also opens from a folder, with no server.
 use_directory_urls: false
 
-# Every page in docs/ must be here. docs/hooks/pages.py makes index.md from the README, and fills
-# examples/ and api/.
+# Every page in docs/ must be here.
 nav:
   - Start:
       - Overview: index.md
+      - Tutorial: tutorial.md
       - Choosing a model: choosing.md
-      - A whole workflow: workflow.md
-      - From mirt or py-irt: conversion.md
+      - Glossary: glossary.md
+      - From mirt, TAM or py-irt: conversion.md
       - Upgrading: upgrading.md
-  - Prepare data:
+  - Data:
       - Data in: data.md
       - Large data: scale.md
-  - Build a model:
+  - Models:
       - Item families: families.md
-      - Composing models: composing.md
       - Groups and DIF: groups.md
       - Several scales: scales.md
+      - Composing models: composing.md
       - Hierarchical models: hierarchical.md
-  - Use the results:
+  - Results:
       - Results out: results.md
       - Scores and predictions: scoring.md
+      - The posterior: posterior.md
+      - Working with draws: workflow.md
       - Surveys: surveys.md
-      - Posterior: posterior.md
-  - Check a fit:
+  - Checks:
       - Warnings and flags: evidence.md
       - Model fit: fit.md
-      - Diagnostics: diagnostics.md
-  - Examples: examples/
+      - Comparing and plotting fits: diagnostics.md
   - Reference:
       - All names: reference.md
       - Functions and classes: api/
+      - Examples: examples/
   - Background:
       - Method: method.md
       - Benchmarks: benchmarks.md
@@ -42,19 +45,11 @@ nav:
       - Architecture: architecture.md
       - Licence: licence.md
 
-exclude_docs: /hooks/
 validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
-
-hooks:
-  - docs/hooks/pages.py
-  - docs/hooks/outputs.py
+  invalid_links: true
+  invalid_link_anchors: true
 
 theme:
-  name: material
   font: false
   features: [navigation.tabs, navigation.footer, content.code.copy, search.highlight]
   palette:
@@ -65,6 +60,7 @@ theme:
 extra_css: [site.css]
 
 markdown_extensions:
+  - tables
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:
@@ -72,6 +68,8 @@ markdown_extensions:
 
 plugins:
   - search
+  # It lists a folder's pages in the navigation.
+  - literate-nav
   - mkdocstrings:
       handlers:
         python:
@@ -81,7 +79,7 @@ plugins:
             # Types are in the docstrings' own words, and a distribution's arguments in `dist`.
             docstring_options:
               warnings: false
-            extensions: [docs/hooks/docstrings.py]
+            extensions: [docs/tools/docstrings.py]
             filters: ["!^_", "!^rv_"]
             heading_level: 1
             members_order: source

@@ -117,10 +117,30 @@ def test_ml_benchmark_on_swe_bench(run, real_data):
     assert re.search(r"all tasks: 0\.9", output)
 
 
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.+)", page.read_text().lower())
+    return {re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
-    assert not [target for target in targets if not (page.parent / target).exists()]
+def test_links_lead_to_files_and_headings(page):
+    for file, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+
+
+def test_the_sites_menu_lists_every_page():
+    listed = re.findall(r"(?m): (\w+\.md)$", (ROOT / "mkdocs.yml").read_text())
+    assert set(listed) == {"index.md", "licence.md", *(page.name for page in PAGES[1:])}
+
+
+def test_the_site_shows_whole_tables_and_stops_at_an_error(tmp_path):
+    with_outputs = runpy.run_path(str(ROOT / "docs" / "tools" / "outputs.py"))["with_outputs"]
+    wide = "```python\nimport pandas as pd\nprint(pd.DataFrame([range(100, 160)]))\n```\n"
+    assert "  ".join(map(str, range(100, 160))) in with_outputs(wide, tmp_path / "page.md")
+    with pytest.raises(ZeroDivisionError):
+        with_outputs(wide + "\n```python\n1 / 0\n```\n", tmp_path / "page.md")
 
 
 @pytest.mark.parametrize(

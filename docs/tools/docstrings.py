@@ -2,7 +2,6 @@
 
 import inspect
 import re
-from typing import Any
 
 import griffe
 from latex2mathml.converter import convert
@@ -13,7 +12,7 @@ import pmcore
 class AsImported(griffe.Extension):
     """Replace the source's docstrings, since some are completed at import."""
 
-    def on_package(self, *, pkg: griffe.Module, **_: Any) -> None:
+    def on_package(self, *, pkg: griffe.Module, **_: object) -> None:
         """Take each public name's docstring from the object itself."""
         for name in pmcore.__all__:
             public, described = getattr(pmcore, name), pkg[name]
@@ -28,6 +27,8 @@ class AsImported(griffe.Extension):
 
 def _markdown(text: str) -> str:
     """Translate reStructuredText's citations and formulas. MathML needs no script or font."""
+    # Griffe would show the first choice of an optional argument as its default.
+    text = re.sub(r"(?m)^(\w+ : )\{(.+), (.+)\}, optional$", r"\1\2 or \3, optional", text)
     text = re.sub(r"(?m)^\.\. math:: (.+)", lambda tex: convert(tex[1], display="block"), text)
     # Markdown would take a bare formula at the start of a line for a paragraph.
     text = re.sub(r":math:`([^`]+)`", lambda tex: f"<span>{convert(tex[1])}</span>", text)
