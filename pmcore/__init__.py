@@ -21,6 +21,7 @@ from pmcore._plots.agreement import plot_ability_agreement, plot_error_by_size, 
 from pmcore._plots.dif import plot_dif
 from pmcore._plots.fitting import plot_convergence, plot_weights
 from pmcore._plots.items import plot_information, plot_item_curves
+from pmcore._plots.loadings import plot_loadings
 from pmcore._plots.parameters import plot_density, plot_forest
 from pmcore._posterior.checks.check import check_posterior
 from pmcore._posterior.compose import coreset_model
@@ -30,6 +31,7 @@ from pmcore._posterior.predictive.check import predictive_check
 from pmcore._posterior.predictive.pointwise import compute_log_likelihood
 from pmcore._posterior.sample import sample
 from pmcore._results.format import load
+from pmcore._results.rotation.rotate import rotate
 from pmcore._scoring.dif import dif_table
 from pmcore._scoring.goodness import item_fit, local_dependence
 from pmcore._scoring.model_fit import model_fit
@@ -73,12 +75,14 @@ __all__ = [
     "plot_information",
     "plot_item_bias",
     "plot_item_curves",
+    "plot_loadings",
     "plot_weights",
     "predict",
     "predictive_check",
     "read_items",
     "read_responses",
     "robust_errors",
+    "rotate",
     "sample",
     "sample_abilities",
     "sample_predictive",

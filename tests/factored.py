@@ -2,7 +2,7 @@
 
 import numpy as np
 from ordered import chances
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 
 def answer_logs(family, theta, a, b, link="logit", **others):
@@ -53,3 +53,11 @@ def bifactor(rng, m, n_testlets):
 def thresholds(rng, m, n_categories):
     b = rng.normal(0, 0.7, (m, 1)) + 1.2 * (np.arange(n_categories - 1) - n_categories / 2 + 1)
     return b if n_categories > 2 else b[:, 0]
+
+
+def matching(loadings, reference):
+    """Return the signed permutation that takes the factors to those of a reference."""
+    products = np.asarray(loadings).T @ reference
+    at, matrix = optimize.linear_sum_assignment(-np.abs(products)), np.zeros(products.shape)
+    matrix[at] = np.sign(products[at])
+    return matrix

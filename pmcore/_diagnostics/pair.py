@@ -131,6 +131,9 @@ def _require_same_kind(full: Stored, other: Stored, name: str) -> None:
     if not full.items.has_shape_of(other.items):
         first, second = (f"has {', '.join(sorted(set(f.items.families)))} items" for f in fits)
         raise refuse(first, second, same_model)
+    first, second = (fit.record.attrs.get("rotation", "none") for fit in fits)
+    if first != second:
+        raise refuse(f"has the rotation {first}", f"has {second}", "Rotate both in the same way.")
     first, second = (fit.record.attrs["layout"] for fit in fits)
     if set(asked_for(first)) != set(asked_for(second)):
         raise refuse(f"has the free variables {first}", f"has {second}", same_model)

@@ -9,7 +9,12 @@ from scipy import sparse
 from pmcore._families.items import Items
 from pmcore._fitting.checks.review import Review
 from pmcore._fitting.fit import Fit
-from pmcore._fitting.loadings import error_directions, pooled_covariance, reported_jacobian
+from pmcore._fitting.loadings import (
+    error_covariances,
+    error_directions,
+    pooled_covariance,
+    reported_jacobian,
+)
 from pmcore._fitting.start import layout
 from pmcore._models.building.metric import LEARNED
 from pmcore._models.labels import labels_of
@@ -101,7 +106,7 @@ def abilities(
     group = ability_group(structure, estimates, reliability, populations, shape)
     has_more = structure.populations_differ or structure.terms
     own = everybody.parameters(fit.answer)[1] if has_more else populations[0]
-    return group.assign(person_variables(structure, own))
+    return group.assign(person_variables(structure, own) | error_covariances(fit, theta, se))
 
 
 def coreset(fit: Fit) -> xr.Dataset:
@@ -188,8 +193,7 @@ def map_groups(fit: Fit, review: Review | None) -> dict[str, xr.Dataset]:
         "abilities": abilities(fit, (theta, se), [population], (1, 1), review),
         "coreset": coreset(fit),
     }
-    directions = error_directions(fit, errors_at, own, groups["item_statistics"])
-    return groups if directions is None else groups | {"error_directions": directions}
+    return groups | error_directions(fit, errors_at, own)
 
 
 def error_groups(

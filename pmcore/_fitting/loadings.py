@@ -7,13 +7,17 @@ from scipy import sparse
 from pmcore._families.items import Items
 from pmcore._fitting.fit import Fit
 from pmcore._fitting.objective import Objective
+from pmcore._kernels.scales import packed_places
+from pmcore._passes.run import pieces
+from pmcore._passes.scores import PIECE
 from pmcore._persons.population import MultiNormal
+from pmcore._results.rotation.frame import carried, joined, split
 
 # Beyond this many parameters of the population, they are effects that hardly move the pooled one.
 _MOST_POPULATION = 500
 # The directions hold parameters squared: 290 MB at this size.
 _MOST_PARAMETERS = 6_000
-_ROTATED = ("mu", "sigma", "beta", "correlation")
+_STEP = 1e-6
 
 
 def pooled_covariance(rows: Objective, x: np.ndarray) -> np.ndarray | None:
@@ -25,54 +29,88 @@ def pooled_covariance(rows: Objective, x: np.ndarray) -> np.ndarray | None:
     return pooled.covariance[0]
 
 
+def _pooled_changes(fit: Fit, x: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """Return the entries of ``x`` that move the pooled covariance, and its derivatives by them."""
+    compiled, now = fit.problem.compiled, pooled_covariance(fit.objective, x)
+    entries = [k for where in compiled.population for k in range(where.start, where.stop)]
+    if now is None or len(entries) > _MOST_POPULATION:
+        entries = []
+    changes = np.empty((len(entries), *np.shape(now)))
+    for row, k in enumerate(entries):
+        moved = x.copy()
+        moved[k] += (step := _STEP if x[k] + _STEP < compiled.upper[k] else -_STEP)
+        changes[row] = (np.asarray(pooled_covariance(fit.objective, moved)) - now) / step
+    return entries, changes
+
+
 def reported_jacobian(fit: Fit, x: np.ndarray, items: Items) -> sparse.csr_array:
     """Return the derivatives by ``x`` of all that the items report, the loadings coming last."""
-    compiled, covariance = fit.problem.compiled, pooled_covariance(fit.objective, x)
-    jacobian = items.reported_jacobian(covariance) @ compiled.item_jacobian(x)
-    entries = [k for where in compiled.population for k in range(where.start, where.stop)]
-    if covariance is None or not 0 < len(entries) <= _MOST_POPULATION:
+    covariance, (entries, changes) = pooled_covariance(fit.objective, x), _pooled_changes(fit, x)
+    jacobian = items.reported_jacobian(covariance) @ fit.problem.compiled.item_jacobian(x)
+    if covariance is None or not entries:
         return jacobian
-    now, columns = items.loadings(covariance), []
-    for k in entries:
-        moved = x.copy()
-        moved[k] += (step := 1e-6 if x[k] + 1e-6 < compiled.upper[k] else -1e-6)
-        columns.append(
-            (items.loadings(pooled_covariance(fit.objective, moved)) - now).ravel() / step
-        )  # type: ignore[arg-type]
-    added = sparse.csr_array(np.array(columns).T) @ sparse.eye_array(x.size, format="csr")[entries]
+    now = items.loadings(covariance)
+    columns = [(items.loadings(covariance + _STEP * each) - now).ravel() for each in changes]
+    places = sparse.eye_array(x.size, format="csr")[entries]
+    added = sparse.csr_array(np.array(columns).T / _STEP) @ places
     return jacobian + sparse.vstack(
         [sparse.csr_array((jacobian.shape[0] - now.size, x.size)), added]
     )
 
 
-def error_directions(
-    fit: Fit, x: np.ndarray, labels: xr.Dataset, items: xr.Dataset
-) -> xr.Dataset | None:
-    """Return a root of the covariance of an exploratory model's slopes and population.
+def _can_rotate(fit: Fit) -> bool:
+    structure, itemset = fit.problem.structure, fit.problem.structure.itemset
+    is_plain = structure.marginal and not structure.terms
+    return is_plain and itemset.has_slope_vectors and bool(itemset.loads.all())
 
-    The sum over ``direction`` of outer products is that covariance. ``labels`` and ``items`` are
-    the result's standard errors and its items' group.
+
+def error_directions(fit: Fit, x: np.ndarray, labels: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Return an exploratory mode's group with a root of the covariance of all that rotates.
+
+    The sum over ``direction`` of outer products is that covariance. ``labels`` is the result's
+    standard errors.
     """
-    compiled, itemset = fit.problem.compiled, fit.problem.structure.itemset
-    is_exploratory = itemset.has_slope_vectors and itemset.loads.all()
-    if not is_exploratory or fit.covariance is None or x.size > _MOST_PARAMETERS:
-        return None
-    slope = next(name for name, p in itemset.parameters.items() if p.kind == "slope")
-    like = {slope: items[f"{slope}_se"]}
-    rows, start = [compiled.item_jacobian(x)[itemset.slope_places.ravel()]], 0
-    jacobian = compiled.values_jacobian(x)
+    if not _can_rotate(fit) or fit.covariance is None or x.size > _MOST_PARAMETERS:
+        return {}
+    compiled, root = fit.problem.compiled, fit.covariance.root(np.eye(x.size))
+    entries, changes = _pooled_changes(fit, x)
+    found = {
+        "items": (("direction", "value"), (compiled.item_jacobian(x) @ root).T),
+        "population_covariance": (
+            ("direction", "scale", "scale_2"),
+            np.tensordot(root[entries], changes, (0, 0)),
+        ),
+    }
+    jacobian, start, names = compiled.values_jacobian(x), 0, carried(labels)
     for name, value in compiled.values(x).items():
-        if name in _ROTATED:
-            like[name] = labels[name]
-            rows.append(jacobian[start : start + value.size])
+        if name in names:
+            rows = (jacobian[start : start + value.size] @ root).T
+            found[name] = ("direction", *labels[name].dims), rows.reshape(-1, *value.shape)
         start += value.size
-    root = np.linalg.qr((sparse.vstack(rows) @ fit.covariance.root(np.eye(x.size))).T, mode="r")
-    parts = np.split(root, np.cumsum([each.size for each in like.values()])[:-1], axis=1)
-    return xr.Dataset(
-        {
-            name: xr.DataArray(
-                part.reshape(-1, *each.shape), each.coords, ("direction", *each.dims)
-            )
-            for (name, each), part in zip(like.items(), parts, strict=True)
-        }
-    )
+    return {"error_directions": xr.Dataset(found, labels[names].coords)}
+
+
+def error_covariances(fit: Fit, theta: np.ndarray, se: np.ndarray) -> dict[str, xr.Variable]:
+    """Return what an exploratory result's ``abilities`` need to be rotated.
+
+    The errors' correlations are the mode's, for each pair of scales in the order of
+    ``np.triu_indices``.
+    """
+    if not _can_rotate(fit) or fit.full is None:
+        return {}
+    (n, size), gained = theta.shape, fit.full.estimates.information
+    assert gained is not None and isinstance(fit.full.population, MultiNormal)
+    shares = np.broadcast_to(fit.everybody.weights, n) / fit.everybody.total_weight
+    (one, other), mean = np.triu_indices(size, 1), shares @ theta
+    pairs, (error, spread) = np.empty((n, one.size), np.float32), np.zeros((2, size, size))
+    for rows in pieces(n, PIECE // size**2):
+        prior = fit.full.population.take(rows).covariance
+        correlation = split(prior - prior @ gained[rows][:, packed_places(size)] @ prior)[1]
+        pairs[rows], away = correlation[:, one, other], theta[rows] - mean
+        error += np.tensordot(shares[rows], joined(se[rows], correlation), 1)
+        spread += shares[rows] * away.T @ away
+    return {
+        "error_correlation": xr.Variable(("person", "pair_of_scales"), pairs),
+        "mean_error_covariance": xr.Variable(("scale", "scale_2"), error),
+        "theta_covariance": xr.Variable(("scale", "scale_2"), spread),
+    }

@@ -18,6 +18,7 @@ from pmcore._fitting.correction import corrected
 from pmcore._fitting.curvature import Covariance
 from pmcore._fitting.fit import Fit, Plan
 from pmcore._fitting.information import information, population_scores, prior_information
+from pmcore._fitting.loadings import error_directions
 from pmcore._fitting.objective import State
 from pmcore._fitting.problem import Problem
 from pmcore._fitting.selection import on_rows
@@ -89,7 +90,7 @@ def robust_errors(
         "item_statistics": statistics.assign(own),
         "optimizer_result": stored.record.assign_attrs(described),
     }
-    return pack(stored.groups | replaced)
+    return pack(stored.groups | replaced | error_directions(rebuilt, rebuilt.x, errors))
 
 
 def _checked(fit: Result, model: pm.Model | None) -> tuple[Stored, Structure]:
@@ -97,6 +98,7 @@ def _checked(fit: Result, model: pm.Model | None) -> tuple[Stored, Structure]:
     attrs = stored.record.attrs
     for wrong, problem in (
         (stored.is_posterior, "is a posterior. Give the mode from pmcore.find_map"),
+        ("rotation" in attrs, "is rotated. Give the fit itself, and rotate what is returned"),
         (not stored.marginal, 'has joint abilities. Fit the model with abilities="marginal"'),
         (not stored.record["converged"], "did not converge. Resume it with start=fit"),
         (attrs["calibration"] == "none", "is of an uncalibrated coreset. Use calibrate=True"),

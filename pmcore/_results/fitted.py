@@ -16,6 +16,7 @@ from pmcore._data.cells import show_some
 from pmcore._data.matching import warn_of_positions
 from pmcore._data.stores import MemoryStore, Store, densify
 from pmcore._families.items import Items
+from pmcore._families.itemset import ItemSet
 from pmcore._guards import warn
 from pmcore._models.building.metric import LEARNED
 from pmcore._models.labels import labels_of
@@ -28,6 +29,7 @@ from pmcore._persons.latent import USUAL_LEVEL, with_shape
 from pmcore._persons.population import Normal, Population
 from pmcore._results.format import Stored, is_ours, pack
 from pmcore._results.labels import SAMPLE_DIMS, storable
+from pmcore._results.rotation.frame import MATRIX, turned
 
 _APPROXIMATION_DRAWS, _AVERAGED_DRAWS = 1000, 200
 _REMEDY = "Give the model that was fitted, or the same model of other persons."
@@ -60,6 +62,8 @@ class Fitted:
         same = structure.answered and stored.has_data(fingerprints(structure.store))
         fitted = cls(structure, stored.groups, stored, same)
         fitted._check_items()
+        if "unrotated" in stored.groups:
+            fitted = replace(fitted, structure=_with_scales_of(stored, structure))
         fitted._check_groups()
         lacking = {"mu", "sigma", "beta", "dif_b"} & {*fitted.posterior} - {
             *structure.model.named_vars
@@ -103,6 +107,11 @@ class Fitted:
         return self.groups["posterior"]
 
     @property
+    def own(self) -> xr.Dataset:
+        """The draws of the model's own variables, which a rotation sets aside."""
+        return self.groups.get("unrotated", self.posterior)
+
+    @property
     def shape(self) -> tuple[int, int]:
         """The numbers of chains, and of draws in each."""
         return self.posterior.sizes["chain"], self.posterior.sizes["draw"]
@@ -122,8 +131,11 @@ class Fitted:
         if draws is None:
             return self
         if self.is_mode:
-            repeated = self.posterior.isel(draw=np.zeros(count(draws, "draws"), int))
-            groups = self.groups | {"posterior": repeated.assign_coords(draw=np.arange(draws))}
+            same = np.zeros(count(draws, "draws"), int)
+            groups = self.groups | {
+                name: self.groups[name].isel(draw=same).assign_coords(draw=np.arange(draws))
+                for name in self.groups.keys() & {"posterior", "unrotated"}
+            }
         else:
             groups = {name: _thinned(g, count(draws, "draws")) for name, g in self.groups.items()}
         return replace(self, groups=groups)
@@ -147,7 +159,7 @@ class Fitted:
     ) -> Callable[..., list[np.ndarray]]:
         """Return the graphs as a function of a draw's number and of the ``extra`` inputs."""
         used = depends_on(graphs, self.structure.model.free_RVs)
-        if absent := [rv.name for rv in used if rv.name not in self.posterior]:
+        if absent := [rv.name for rv in used if rv.name not in self.own]:
             raise ValueError(f"fit is of another model: it lacks {absent}. {_REMEDY}")
         values, inputs = [self._values(rv) for rv in used], {rv: rv.type() for rv in used}
         function = interpret([*inputs.values(), *extra], freeze(substitute(graphs, inputs)))
@@ -164,7 +176,10 @@ class Fitted:
 
         def draw(k: int) -> Draw:
             values, *inputs = function(k)
-            return Items(structure.itemset, values), structure.population(inputs, level)
+            found = Items(structure.itemset, values), structure.population(inputs, level)
+            if "unrotated" not in self.groups:
+                return found
+            return turned(*found, self.own[MATRIX].to_numpy()[divmod(k, self.shape[1])])
 
         return draw
 
@@ -205,7 +220,7 @@ class Fitted:
 
     def _values(self, rv: TensorVariable) -> np.ndarray:
         """Return a free variable's draws, with their labels in the model's order."""
-        structure, draws = self.structure, self.posterior[rv.name].transpose(*SAMPLE_DIMS, ...)
+        structure, draws = self.structure, self.own[rv.name].transpose(*SAMPLE_DIMS, ...)
         if structure.is_per_person(rv) and not self.same_persons:
             raise ValueError(
                 f"{rv.name!r} has a value for each fitted person, and the model is of others. Use "
@@ -255,13 +270,27 @@ class Fitted:
         return found
 
 
+def _with_scales_of(stored: Stored, structure: Structure) -> Structure:
+    """Give a model the names of a rotated result's factors, unless it reads the old ones."""
+    if structure.theta is not None or structure.latents is not None:
+        raise ValueError(
+            "fit is rotated, and the model has abilities of its own, which are not. Leave out the "
+            "model, or give the fit from before its rotation."
+        )
+    test, scales = structure.test, stored.items.scales
+    assert test.scales and scales
+    renamed = test.scales._replace(names=scales.names)
+    return replace(structure, test=ItemSet(test.families, test.n_categories, renamed))
+
+
 def matched(fit: Result, model: pm.Model | None) -> tuple[Stored, Structure]:
     """Return our own result and the very model that was fitted, refusing any other."""
     stored = Stored.of(fit)
     structure = read_model(model, integrate=stored.marginal)
     stored.require_same_data(fingerprints(structure.store), "fit and model")
     names = (rv.name for rv in structure.parameters if rv.name not in LEARNED)
-    absent = [name for name in names if name not in stored.groups["posterior"]]
+    own = stored.groups.get("unrotated", stored.groups["posterior"])
+    absent = [name for name in names if name not in own]
     if (
         absent
         or structure.marginal != stored.marginal

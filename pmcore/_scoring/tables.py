@@ -20,7 +20,7 @@ from pmcore._scoring.measured import measure, measured
 
 _FLAGS = ("unanswered", "constant", "rare", "reversed", "at_bound", "prior", "biased")
 _FIT = ("infit", "outfit", "rmsd", "correlation")
-_METHODS = ("variance_components", "integrated_out", "errors")
+_METHODS = ("variance_components", "integrated_out", "errors", "rotation")
 _INTEGRATION = ("integration_error", "log_likelihood_error")
 # The usual range of infit is 0.7 to 1.3 (Wright and Linacre, 1994), and PISA's limit of RMSD 0.12.
 _MOST_INFIT_GAP, _MOST_RMSD = 0.3, 0.12

@@ -78,6 +78,8 @@ def sample_abilities(
     labels, person = labels_at(structure, index), structure.dims[0]
     draw = ability_draws(fitted, index, np.random.default_rng(random_seed))
     point, graphs = _dependents(structure, index)
+    if "unrotated" in fitted.groups:  # The model's own variables are of the old factors.
+        graphs = {}
     function = fitted.evaluator(list(graphs.values()), [point])
     arrays: list[np.ndarray] = []
     for k in range(fitted.size):

@@ -1,0 +1,1 @@
+"""Exploratory factors in a frame where their loadings are simple."""
