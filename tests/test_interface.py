@@ -156,3 +156,10 @@ def test_every_spelling_of_a_barred_import_is_seen(source):
 def test_shared_parameters_reach_the_docstring(name):
     assert "weights" in inspect.getdoc(getattr(pmcore, name)).split("Parameters\n---")[1]
     assert "\n...\n" not in inspect.getdoc(getattr(pmcore, name))
+
+
+def test_only_a_fit_changes_its_state():
+    for path in Path(pmcore.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                assert ast.unparse(node.value) not in ("fit", "self.fit"), (path, node.lineno)

@@ -167,6 +167,7 @@ def record(fit: Fit, estimator: str, seconds: float) -> xr.Dataset:
     attrs["populations"] = "several" if structure.populations_differ else "one"
     if problem.components.names:
         attrs["variance_components"] = ", ".join(problem.components.names)
+    if problem.components.effects:
         attrs["integrated_out"] = ", ".join(problem.components.effects)
     return xr.Dataset(variables, attrs=attrs)
 

@@ -1,13 +1,12 @@
 """The calibrated algorithm: fit a coreset, check it in one pass, reweight it, and repeat."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pmcore._coresets.sizing import MOST_SCORES, is_raked
 from pmcore._fitting.correction import corrected
-from pmcore._fitting.fit import Fit
+from pmcore._fitting.fit import Calibration, Fit
 from pmcore._fitting.objective import Objective, State
 from pmcore._fitting.selection import (
     CORESET_STEPS,
@@ -36,21 +35,19 @@ def calibrated(fit: Fit) -> bool:
     """Reach the full data's optimum, or return False once all rows are as cheap as the coreset."""
     drawn: Objective | None = draw(fit, fit.plan.size, fit.plan.item_size)
     assert drawn is not None
-    fit.full = None
+    fit.restart()
     # Until it is calibrated, a coreset knows no more than its rows do. Counting each as thousands
     # would take longer, and let an item that a few rows happen to separate run away.
-    own = replace(
-        drawn, weights=drawn.weights * min(drawn.store.shape[0] / drawn.total_weight, 1.0)
-    )
-    fit.solver.solve(own, fit.begin(own), _FIRST_TOLERANCE, CORESET_STEPS)
+    rows = drawn.at_face_value()
+    fit.solver.solve(rows, fit.begin(rows), _FIRST_TOLERANCE, CORESET_STEPS)
     fit.solver.forget()
     previous, raking = Round(fit.x, np.inf), Raking(drawn)
     while True:
         full = fit.everybody.evaluate(previous.point)
         setback = full is None or (fit.full is not None and gain(fit.full, full) < 0)
-        fit.full = full = fit.full if setback else full
-        if full is None:
+        if (full := fit.full if setback else full) is None:
             return False
+        fit.keep(full)
         latest = Round(full.x, np.inf) if setback else _refit(fit, raking, full)
         if latest.moved <= fit.plan.tolerance:
             latest = _settle(fit, full, latest.moved)
@@ -80,29 +77,26 @@ def _refit(fit: Fit, raking: Raking, full: State) -> Round:
     """Calibrate the coreset to a full state, and solve it."""
     drawn = raking.drawn
     size, n_parameters = drawn.store.shape[0], fit.problem.compiled.size
-    fit.calibration = "offset"
+    calibration: Calibration = "offset"
     if drawn.item_coreset is None and is_raked(size, n_parameters, fit.problem.structure.marginal):
         feasible = n_parameters < size and size * n_parameters <= MOST_SCORES
         if not feasible or (reweighted := raking.to(full)) is None:
             return Round(full.x, np.inf)
-        drawn, fit.calibration = reweighted, "weights"
-    fit.distance = solve_matched(fit, drawn, full)
-    fit.note(fit.distance, True)
+        drawn, calibration = reweighted, "weights"
+    fit.note(solve_matched(fit, drawn, full, calibration), True)
     return Round(fit.x, fit.distance)
 
 
 def _settle(fit: Fit, full: State, moved: float) -> Round:
     """Measure the standard errors, and with them the distance from the full data's optimum."""
     assert fit.state is not None
-    own = fit.solver.measure(fit.objective, fit.state, exact=True)
-    uncorrected = fit.invert(own, fit.x).scale
-    curvature = corrected(own, (fit.objective, fit.state), (fit.everybody, full))
+    of_coreset = fit.solver.measure(fit.objective, fit.state, exact=True)
+    uncorrected = fit.invert(of_coreset, fit.x).scale
+    curvature = corrected(of_coreset, (fit.objective, fit.state), (fit.everybody, full))
     ratios = fit.invert(curvature, fit.x).scale / uncorrected
-    fit.distance, step = distance_to_optimum(fit, curvature, full)
+    remaining, step = distance_to_optimum(fit, curvature, full)
     limit = _MOST_IF_SAMPLED if fit.plan.sampling else _MOST_CORRECTION
     # A joint fit's corrected errors are the full data's own.
-    if fit.problem.structure.marginal and np.abs(np.log(ratios)).max(initial=0) > np.log(limit):
-        return Round(full.x, np.inf)
-    if fit.distance <= fit.plan.tolerance:
-        fit.stop = "converged"
-    return Round(full.x + step, moved)
+    rough = fit.problem.structure.marginal and np.abs(np.log(ratios)).max(initial=0) > np.log(limit)
+    fit.end("converged" if remaining <= fit.plan.tolerance and not rough else "stalled", remaining)
+    return Round(full.x, np.inf) if rough else Round(full.x + step, moved)

@@ -105,9 +105,9 @@ class Information:
         flags[self.blocks[self.blocks >= 0]] = False
         return np.flatnonzero(flags)
 
-    def inverse(self, held: np.ndarray | None = None) -> Covariance:
-        """Return the covariance, with the ``held`` parameters cut off from the others."""
-        free = np.ones(len(self.columns)) if held is None else 1.0 - held
+    def inverse(self, fixed: np.ndarray | None = None) -> Covariance:
+        """Return the covariance, with the ``fixed`` parameters cut off from the others."""
+        free = np.ones(len(self.columns)) if fixed is None else 1.0 - fixed
         key = np.packbits(free > 0).tobytes()
         if key not in self._inverses:
             if len(self._inverses) > 3:
@@ -135,12 +135,13 @@ class Information:
         matrix = cut_off(self.matrix, cut)
         return Information(matrix, self.columns * ~cut[:, None], self.core, self.blocks, self)
 
-    def stiffened(self, extra: np.ndarray) -> "Information":
-        """Return the information with more on its diagonal."""
-        if not extra.any():
+    def plus(self, extra: sparse.sparray) -> "Information":
+        """Return the information with a matrix added."""
+        if not extra.count_nonzero():
             return self
-        matrix = self.matrix + sparse.diags_array(extra, format="csr")
-        return Information(matrix, self.columns, self.core, self.blocks)
+        return Information(
+            self.matrix + sparse.csr_array(extra), self.columns, self.core, self.blocks
+        )
 
     def log_determinant(self) -> float:
         """Return the logarithm of the determinant's size."""

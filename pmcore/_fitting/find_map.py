@@ -16,6 +16,7 @@ from pmcore._fitting import assemble
 from pmcore._fitting.checks.identification import check_scale
 from pmcore._fitting.checks.review import review, warn_of_stop
 from pmcore._fitting.fit import Fit, Plan
+from pmcore._fitting.objective import Objective
 from pmcore._fitting.optimise import run
 from pmcore._fitting.problem import Passes, Problem
 from pmcore._fitting.progress import progress_line
@@ -199,20 +200,18 @@ def optimise(
                 sampling=sampling,
                 terms=bool(structure.terms),
             )
-        if problem.components.names:
+        if problem.components.effects:
             size, item_coreset_size = _size_with_effects(problem, size), None
         if size is not None and size >= np.count_nonzero(np.broadcast_to(problem.weights, n)):
             size = None
         item_size = item_coreset_size if item_coreset_size and item_coreset_size < m else None
-        if sampling and problem.components.names:
+        if sampling and problem.components.effects:
             # Samplers have no max_passes to raise, and every component costs passes.
-            problem.passes.limit = max_passes * (1 + problem.held.index.size)
+            problem.passes.limit = max_passes * (1 + problem.is_component.sum())
         plan = Plan(size, item_size, method, calibrate, tolerance, sampling)
         check_scale(problem, x := first_point(problem, start))
-        fit = Fit(problem, plan, rng, x, show)
-        if phase is not None:
-            fit.everybody = fit.objective = phase.corrected(fit.everybody)
-        return run(fit)
+        everybody = Objective.whole(problem)
+        return run(Fit(phase.corrected(everybody) if phase else everybody, plan, rng, x, show))
 
 
 def _size_with_effects(problem: Problem, size: int | None) -> int | None:

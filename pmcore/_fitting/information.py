@@ -5,8 +5,8 @@ from scipy import sparse
 
 from pmcore._fitting.curvature import Information, cut_off
 from pmcore._fitting.elimination import MOST_DENSE, MOST_ENTRIES
-from pmcore._fitting.frames import frame_term
 from pmcore._fitting.kinds import scaled_rows
+from pmcore._fitting.linking import linking_term
 from pmcore._fitting.objective import Objective, State
 from pmcore._fitting.terms import term_information, term_scores
 from pmcore._models.compiling import differences
@@ -43,29 +43,29 @@ def information(objective: Objective, state: State, *, exact: bool) -> Informati
     A joint model's is conditional on the abilities, and any on the variance components.
     """
     whole = whole_information(objective, state, exact=exact)
-    return whole.without(objective.problem.held.flags)
+    return whole.without(objective.problem.is_component)
 
 
 def whole_information(
-    objective: Objective, state: State, *, exact: bool, bent: bool = False
+    objective: Objective, state: State, *, exact: bool, through_map: bool = False
 ) -> Information:
     """Return `information` with the variance components' rows.
 
-    With ``bent``, even the cheap one has the curvature of the map from ``x``.
+    With ``through_map``, even the cheap one has the curvature of the map from ``x``.
     """
     problem, marginal = objective.problem, objective.problem.structure.marginal
     by_items, itemset = problem.item_jacobian(state.x), problem.structure.itemset
     # With a user's own terms, nothing cheaper is known.
     exact = exact or problem.structure.terms is not None
     blocks = _observed_blocks(state) if exact else state.item_terms.information
-    matrix = _prior_information(objective, state, exact or bent) + _of_person_terms(
+    matrix = _prior_information(objective, state, exact or through_map) + _of_person_terms(
         objective, state
     )
     columns, core = np.zeros((state.x.size, 0)), np.zeros((0, 0))
     if problem.structure.terms:
         matrix += by_items.T @ itemset.block_diagonal(blocks) @ by_items
         matrix += term_information(objective, state, by_items)
-        matrix = matrix if _is_wide(objective) and problem.components.names else matrix.toarray()
+        matrix = matrix if _is_wide(objective) and problem.components.effects else matrix.toarray()
         return Information(matrix, columns, core, problem.blocks)
     population = objective.sample.population_jacobians(state.x)
     if marginal and exact and is_dense(objective):
@@ -83,7 +83,7 @@ def whole_information(
     own = itemset.block_diagonal(blocks)
     matrix = matrix + by_items.T @ own @ by_items
     if marginal:
-        of_population, columns, core = frame_term(objective, state, by_items, own, population)
+        of_population, columns, core = linking_term(objective, state, by_items, own, population)
         matrix = matrix + of_population
     return Information(sparse.csr_array(matrix), columns, core, problem.blocks)
 
@@ -100,7 +100,7 @@ def known_information(objective: Objective, state: State) -> sparse.csr_array:
             state.population, state.estimates, objective.weights, population
         )
     matrix += _of_person_terms(objective, state)
-    return cut_off(sparse.csr_array(matrix), problem.held.flags)
+    return cut_off(sparse.csr_array(matrix), problem.is_component)
 
 
 def _of_person_terms(objective: Objective, state: State) -> sparse.csr_array:
@@ -123,7 +123,7 @@ def _observed_blocks(state: State) -> list[np.ndarray]:
 
 def prior_information(objective: Objective, state: State, *, exact: bool) -> sparse.csr_array:
     """Return the priors' curvature and, if ``exact``, that of the map from ``x`` to the items."""
-    return cut_off(_prior_information(objective, state, exact), objective.problem.held.flags)
+    return cut_off(_prior_information(objective, state, exact), objective.problem.is_component)
 
 
 def _prior_information(objective: Objective, state: State, exact: bool) -> sparse.csr_array:
@@ -135,8 +135,8 @@ def _prior_information(objective: Objective, state: State, exact: bool) -> spars
         lambda x: compiled.backward(x, sample.kinds.rows, *cotangents)[1],
         *(state.x, compiled.box, sample.hessian_plan),
     )
-    matrix, held = -differences.symmetrised(half), objective.problem.held
-    return matrix + sparse.diags_array(held.information(state.x)) if held.index.size else matrix
+    matrix = -differences.symmetrised(half)
+    return matrix + objective.laplace.information(state.x) if objective.laplace else matrix
 
 
 def _observed(
@@ -191,6 +191,6 @@ def scores(objective: Objective, state: State, spare: int) -> np.ndarray:
     found = state.integrator.person_scores(block, state.population, chain, nodes)
     part = population_scores(objective, state).tocoo()
     found[part.row, part.col] += part.data
-    if problem.held.active:
-        found[:, problem.held.index] = 0.0
+    if objective.laplace:
+        found[:, np.flatnonzero(problem.is_component)] = 0.0
     return found

@@ -84,8 +84,8 @@ def measure_integration(fit: Fit) -> None:
         gap /= 1.0 if other.index is None else np.sqrt(2)
     else:
         gap = _gap(_sample(fit.problem, _FEWEST_ROWS, 2), x, "finer", "exact")
-    step = fit.covariance.solve(gap[1:] * ~fit.problem.held.flags)
-    fit.integration = distance(step, fit.covariance), abs(gap[0])
+    step = fit.covariance.solve(gap[1:] * ~fit.problem.is_component)
+    fit.note_integration((distance(step, fit.covariance), abs(gap[0])))
 
 
 def sufficient_level(
@@ -95,7 +95,7 @@ def sufficient_level(
     rows = _sample(problem, _FEWEST_ROWS, 2)
     for level in range(lowest, HIGHEST + 1):
         gap = _gap(rows, x, level + FINER, level)
-        error = distance(covariance.solve(gap[1:] * ~problem.held.flags), covariance)
+        error = distance(covariance.solve(gap[1:] * ~problem.is_component), covariance)
         if error <= _FINE:
             break
     return level, (error, abs(gap[0]))

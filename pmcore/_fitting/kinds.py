@@ -50,7 +50,7 @@ class Kinds(NamedTuple):
             return values.sum(keepdims=True)
         return values if self.of_row is None else np.bincount(self.of_row, values, self.rows.size)
 
-    def spread(self, values: PerPerson) -> PerPerson:
+    def expand(self, values: PerPerson) -> PerPerson:
         """Turn a population's parameter by kind into one for all rows, or for each."""
         if not isinstance(values, np.ndarray):
             return values
@@ -99,7 +99,7 @@ class Kinds(NamedTuple):
         assert found.information is not None
         digests = joined @ np.random.default_rng(0).uniform(1, 2, joined.shape[1])
         _, first, alike = np.unique(digests, return_index=True, return_inverse=True)
-        sets = np.broadcast_to(self.spread(alike), self.size)
+        sets = np.broadcast_to(self.expand(alike), self.size)
         shares = sparse.csr_array(
             (np.full(self.size, weights, float), (sets, np.arange(self.size)))
         )

@@ -70,7 +70,7 @@ class LogPosterior:
         # Samplers try wild values, whose squares must not overflow.
         if not (np.abs(values).max(initial=0) < 1e50 and items.is_possible and by_kind.is_proper):
             return None
-        population = by_kind.map(self.kinds.spread)
+        population = by_kind.map(self.kinds.expand)
         integrator = integrator_for(
             items,
             population,

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from pmcore._data.stores import Store
 from pmcore._families.items import Items
+from pmcore._fitting.hierarchy.determinant import LaplaceTerm
 from pmcore._fitting.kinds import Kinds
 from pmcore._fitting.log_posterior import LogPosterior
 from pmcore._fitting.problem import Problem
@@ -29,8 +30,8 @@ from pmcore._persons.scales import Accuracy
 class State:
     """One evaluation. A joint fit's abilities are ``shift + scale * theta``.
 
-    ``value`` is NaN for a joint fit, which seeks a fixed point and maximises nothing. The
-    gradient by variance components is in ``pressure``, and zero in ``gradient`` if they are held.
+    ``value`` is NaN for a joint fit, which seeks a fixed point and maximises nothing.
+    ``plain_gradient`` has no offset and no Laplace term, and includes the variance components.
     ``population`` is the rows', and ``by_kind`` that of each kind of row. ``cotangents`` are the
     log-likelihood's gradients by the items' values and, if it is free, by ``by_kind``'s parameters.
     """
@@ -49,7 +50,7 @@ class State:
     moments: np.ndarray
     shift: float
     scale: float
-    pressure: np.ndarray
+    plain_gradient: np.ndarray
 
     @property
     def items(self) -> Items:
@@ -91,7 +92,7 @@ class Sample:
     def kinds(self) -> Kinds:
         """The rows by their population, and by the items that they may answer."""
         problem, data = self.problem, self.problem.compiled.person_data
-        if data is not None and len(problem.frames[1]) > 1:
+        if data is not None and len(problem.linked_sets[1]) > 1:
             data = [*data, problem.forms(np.arange(problem.structure.store.shape[0]))]
         return Kinds.of(self.index, self.store.shape[0], data)
 
@@ -155,6 +156,7 @@ class Objective:
 
     The offsets are what the rows' gradient and abilities' moments lack of the full data's. A
     ``correction`` gives what the ``accuracy`` lacks in the log-likelihood, and in its gradient.
+    With a ``laplace`` term the effects are integrated out, given the variance components.
     """
 
     sample: Sample
@@ -164,6 +166,12 @@ class Objective:
     moment_offset: np.ndarray | float = 0.0
     accuracy: Accuracy = "exact"
     correction: Callable[[np.ndarray], np.ndarray] | None = None
+    laplace: LaplaceTerm | None = None
+
+    @classmethod
+    def whole(cls, problem: Problem) -> "Objective":
+        """Return that of all rows."""
+        return cls(Sample.whole(problem), problem.weights)
 
     @property
     def problem(self) -> Problem:
@@ -200,7 +208,7 @@ class Objective:
         """Return the items, and the rows' population."""
         kinds = self.sample.kinds
         values, by_kind = self.problem.compiled.forward(x, kinds.rows)
-        return Items(self.problem.structure.itemset, values), by_kind.map(kinds.spread)
+        return Items(self.problem.structure.itemset, values), by_kind.map(kinds.expand)
 
     @cached_property
     def total_weight(self) -> float:
@@ -213,6 +221,11 @@ class Objective:
         if not np.ndim(values):
             return float(values * (np.sum(weights) if np.ndim(weights) else n * weights))
         return np.dot(weights, values) if np.ndim(weights) else weights * np.sum(values, axis=0)
+
+    def at_face_value(self) -> "Objective":
+        """Return it with weights that add up to no more than the rows."""
+        share = min(self.store.shape[0] / self.total_weight, 1.0)
+        return replace(self, weights=self.weights * share)
 
     def spend_pass(self) -> None:
         """Note that these rows are read, if they are all the rows."""
@@ -242,18 +255,12 @@ class Objective:
         if self.correction is not None:
             added = self.correction(x)
             loglik, gradient = loglik + added[0], gradient + added[1:]
-        held = self.problem.held
-        pressure = gradient[held.index]
-        if held.active:
-            log_prior, gradient = (
-                log_prior + held.value(x),
-                gradient * ~held.flags + held.gradient(x),
-            )
+        log_prior += self.laplace.value(x) if self.laplace else 0.0
         value = log_prior + loglik + np.sum(self.gradient_offset * x) if marginal else np.nan
         return State(
             x=x,
             value=value,
-            gradient=gradient + self.gradient_offset,
+            gradient=self.with_laplace(x, gradient) + self.gradient_offset,
             loglik=loglik,
             # Several states live at once, so each drops its largest arrays.
             integrator=point.integrator.without_tables(),
@@ -266,8 +273,14 @@ class Objective:
             moments=moments,
             shift=shift,
             scale=scale,
-            pressure=pressure,
+            plain_gradient=gradient,
         )
+
+    def with_laplace(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Add the Laplace term's gradient, if there is one, and fix the variance components."""
+        if self.laplace is None:
+            return gradient
+        return (gradient + self.laplace.gradient(x)) * ~self.problem.is_component
 
     def _standardisation(self, moments: np.ndarray) -> tuple[float, float]:
         """Give the abilities their prior's mean and SD, as far as the items can follow.

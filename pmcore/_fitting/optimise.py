@@ -7,6 +7,7 @@ import numpy as np
 from pmcore._coresets.sizing import MOST_SCORES
 from pmcore._fitting.calibrated import calibrated
 from pmcore._fitting.fit import Fit
+from pmcore._fitting.hierarchy.determinant import LaplaceTerm
 from pmcore._fitting.hierarchy.estimate import Search
 from pmcore._fitting.integration import (
     MOST_ERROR,
@@ -35,20 +36,17 @@ _MOST_ROUNDS, _CORESET_NOISE = 6, 0.1
 def run(fit: Fit) -> Fit:
     """Fit until done, out of passes or interrupted."""
     if fit.problem.structure.terms:
-        fit.objective = fit.everybody = replace(fit.everybody, accuracy=0)
+        fit.restart(replace(fit.everybody, accuracy=0))
     try:
-        if fit.problem.components.names:
-            with fit.problem.held.still():
-                _with_components(fit)
+        if fit.problem.components.effects:
+            _with_components(fit)
         else:
             _best_mode(fit)
     except OutOfPasses:
-        fit.stop = "max_passes"
+        fit.end("max_passes")
     except KeyboardInterrupt:
-        fit.stop = "converged" if fit.stop == "converged" else "interrupted"
-    if fit.problem.components.names and fit.integrated is None:
-        # Errors that take the variance components as known would be too small.
-        fit.covariance, fit.stop = None, "interrupted" if fit.stop == "converged" else fit.stop
+        fit.end("converged" if fit.stop == "converged" else "interrupted")
+    fit.close()
     return fit
 
 
@@ -59,17 +57,18 @@ def _best_mode(fit: Fit) -> None:
             break
         if (point := better_point(fit.everybody, fit.full)) is None:
             break
-        fit.x, fit.full, fit.stop = point, None, "stalled"
+        fit.restart(x=point)
         _converge(fit)
 
 
 def _with_components(fit: Fit) -> None:
     """Alternate between the variance components and the mode of all else."""
     search, tolerance = Search(fit), fit.plan.tolerance
+    fit.use(LaplaceTerm.zero(fit.problem.box))
     if fit.plan.size:
         _converge(fit)
     for count in range(_MOST_ROUNDS):
-        stop, fit.stop = fit.stop, "stalled"
+        stop = fit.reopen()
         if count and fit.objective is not fit.everybody:
             tolerance = max(tolerance, _CORESET_NOISE)
         if search.run(tolerance if count else tolerance / 2):
@@ -77,9 +76,9 @@ def _with_components(fit: Fit) -> None:
         _best_mode(fit)
     else:
         stop = "stalled"
-    fit.stop = "stalled"
+    fit.reopen()
     if fit.covariance is not None and search.conclude(tolerance):
-        fit.stop = stop
+        fit.end(stop)
 
 
 def _converge(fit: Fit) -> None:
@@ -103,25 +102,24 @@ def _with_terms(fit: Fit, on_coreset: bool) -> None:
     assert isinstance(level, int)
     if fit.full is None:
         sample = replace(evenly_spaced(fit.problem, fit.plan.size or _PILOT, 0), accuracy=level)
-        own = replace(
-            sample, weights=sample.weights * min(sample.store.shape[0] / sample.total_weight, 1.0)
-        )
-        state = fit.solver.solve(own, fit.begin(own), 3 * _CLOSE, CORESET_STEPS)[0]
+        rows = sample.at_face_value()
+        state = fit.solver.solve(rows, fit.begin(rows), 3 * _CLOSE, CORESET_STEPS)[0]
         covariance = fit.solver.measure(
             sample, sample.evaluate(state.x) or state, exact=True
         ).inverse()
         level = sufficient_level(fit.problem, state.x, covariance, level)[0]
     while True:
         if level != fit.everybody.accuracy:
-            fit.everybody, fit.full = replace(fit.everybody, accuracy=level), None
-        fit.stop = "stalled"
+            fit.restart(replace(fit.everybody, accuracy=level))
+        fit.reopen()
         on_coreset = on_coreset and calibrated(fit)
         if not on_coreset:
             _on_full_data(fit, _STEPS_A_LEVEL)
         assert fit.covariance is not None
         # A coarse rule's value and gradient can disagree by enough to stall the search.
         level = min(level + 2 * (fit.stop != "converged"), HIGHEST)
-        level, fit.integration = sufficient_level(fit.problem, fit.answer, fit.covariance, level)
+        level, errors = sufficient_level(fit.problem, fit.answer, fit.covariance, level)
+        fit.note_integration(errors)
         if level == fit.everybody.accuracy:
             return
 
@@ -131,7 +129,7 @@ def _on_scales(fit: Fit, on_coreset: bool) -> None:
     itemset = fit.problem.structure.itemset
     is_dear = itemset.has_slope_vectors or itemset.n_scales > FEW_SCALES
     for everybody in corrected_objectives(fit):
-        fit.everybody, fit.full, fit.stop = everybody, None, "stalled"
+        fit.restart(everybody)
         on_coreset = on_coreset and calibrated(fit)
         if not (on_coreset or is_dear):
             break
@@ -141,18 +139,18 @@ def _on_scales(fit: Fit, on_coreset: bool) -> None:
         if fit.integration and fit.integration[0] <= MOST_ERROR:
             break
     if not on_coreset and (not is_dear or (fit.plan.sampling and not _rake_everybody(fit))):
-        fit.everybody = replace(fit.everybody, accuracy="exact", correction=None)
-        fit.full, fit.stop = None, "stalled"
+        fit.restart(replace(fit.everybody, accuracy="exact", correction=None))
         _on_full_data(fit)
         measure_integration(fit)
 
 
 def _on_corrected_data(fit: Fit) -> None:
     """Come close on the rough integral alone, since every long step renews the correction."""
-    corrected, fit.calibration = fit.everybody, "full"
-    fit.everybody = rough = replace(corrected, correction=None)
+    corrected = fit.everybody
+    fit.restart(rough := replace(corrected, correction=None))
+    fit.calibrate(rough, "full")
     fit.solver.solve(rough, fit.begin(rough), _CLOSE, 10**6)
-    fit.everybody, fit.full = corrected, None
+    fit.restart(corrected)
     _on_full_data(fit)
 
 
@@ -163,10 +161,11 @@ def _rake_everybody(fit: Fit) -> bool:
     weights = cut(fit.problem.weights, rows) * np.ones(rows.size)
     if not fit.x.size < rows.size <= MOST_SCORES / fit.x.size:
         return False
-    if (raked := Raking(on_rows(fit.problem, rows, weights, "rough")).to(fit.full)) is None:
+    rough = replace(on_rows(fit.problem, rows, weights, "rough"), laplace=fit.everybody.laplace)
+    if (raked := Raking(rough).to(fit.full)) is None:
         return False
-    fit.objective, fit.state = raked.matched_to(fit.full, gradient=True)
-    fit.calibration = "weights"
+    matched, state = raked.matched_to(fit.full, gradient=True)
+    fit.calibrate(matched, "weights", state)
     return True
 
 
@@ -174,7 +173,7 @@ def _on_full_data(fit: Fit, max_steps: int = 10**6) -> None:
     tolerance, solver, everybody = fit.plan.tolerance, fit.solver, fit.everybody
     small = fit.problem.summary.n_answers + _ANSWERS_A_PARAMETER * fit.x.size < _SMALL
     tight = tolerance / 100 if small else tolerance
-    fit.objective, fit.calibration = everybody, "full"
+    fit.calibrate(everybody, "full")
     solver.forget()
     state, remaining = solver.solve(
         everybody, fit.full or fit.begin(everybody), tight, max_steps, enough=tolerance
@@ -186,4 +185,4 @@ def _on_full_data(fit: Fit, max_steps: int = 10**6) -> None:
         state, remaining = solver.solve(everybody, state, tight, max_steps, enough=tolerance)
         if distance(state.x - before.x, covariance) < 0.1:
             break
-    fit.stop = "converged" if remaining <= tolerance else "stalled"
+    fit.end("converged" if remaining <= tolerance else "stalled")

@@ -9,7 +9,6 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from pmcore._families.items import Items
-from pmcore._fitting.hierarchy.held import Held
 from pmcore._models.compiling.compiled import CompiledModel
 from pmcore._models.compiling.components import Components, find_components
 from pmcore._models.compiling.differences import Box
@@ -53,17 +52,16 @@ class Problem:
     @cached_property
     def components(self) -> Components:
         """The model's variance components and their effects."""
-        return find_components(self.structure, self.compiled)
+        return find_components(self.structure, self.compiled, stretches=lambda: self.follows[1])
 
     @cached_property
-    def held(self) -> Held:
-        """The variance components' entries of ``x``."""
-        flags = self.compiled.flags(self.components.names)
-        return Held(flags, self.box, np.zeros(self.compiled.size))
+    def is_component(self) -> np.ndarray:
+        """Flags of the variance components' entries of ``x``."""
+        return self.compiled.flags(self.components.names)
 
     @cached_property
     def is_effect(self) -> np.ndarray:
-        """Flags of the entries of ``x`` whose spread a variance component sets."""
+        """Flags of the entries of ``x`` that are random effects."""
         return self.compiled.flags(self.components.effects)
 
     @cached_property
@@ -126,8 +124,8 @@ class Problem:
         return self.structure.group[rows] if self.structure.versions else 0 * rows
 
     @cached_property
-    def frames(self) -> tuple[np.ndarray, np.ndarray]:
-        """The frame of each item, and forms x scales of frames (see ``frames.py``)."""
+    def linked_sets(self) -> tuple[np.ndarray, np.ndarray]:
+        """The linked set of each item, and of each form on each scale (see ``linking.py``)."""
         structure, itemset = self.structure, self.structure.itemset
         if structure.versions:
             forms = list(structure.versions.columns)
@@ -181,7 +179,7 @@ class Problem:
         return np.isin(np.arange(self.compiled.size), self.blocks)
 
     def classical_items(self) -> Items:
-        """Guess the items from the counts of their answers and the spread of scores."""
+        """Guess the items from the counts of their answers and the variance of scores."""
         summary, itemset = self.summary, self.structure.itemset
         owner, given = itemset.item_of_code, np.maximum(summary.item_given, 1)
         squares = np.bincount(owner, summary.code_counts * itemset.category_of_code**2)

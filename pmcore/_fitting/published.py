@@ -14,20 +14,20 @@ def published(fit: Fit) -> bool:
     All rows are read only for their abilities, by which a joint fit is standardised.
     """
     tolerance, drawn = fit.plan.tolerance, draw(fit, fit.plan.size, fit.plan.item_size)
-    fit.full = None
+    fit.restart()
     fit.solver.solve(drawn, fit.begin(drawn), tolerance, CORESET_STEPS)
     # As published, every ability comes from the coreset of items.
     checker, previous = replace(fit.everybody, item_coreset=drawn.item_coreset), np.inf
     while (full := checker.evaluate(fit.x)) is not None:
-        fit.full = full
-        moved = solve_matched(fit, drawn, full)
+        fit.keep(full)
+        moved = solve_matched(fit, drawn, full, "none")
         if moved <= tolerance:
             assert fit.state is not None
             curvature = fit.solver.measure(fit.objective, fit.state, exact=True)
             fit.invert(curvature, fit.x)
             if drawn.item_coreset is not None:
                 full = fit.everybody.evaluate(full.x) or full
-            fit.distance, fit.stop = distance_to_optimum(fit, curvature, full)[0], "converged"
+            fit.end("converged", distance_to_optimum(fit, curvature, full)[0])
         if moved <= tolerance or moved >= previous:
             break
         previous = moved

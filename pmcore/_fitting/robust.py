@@ -19,7 +19,7 @@ from pmcore._fitting.curvature import Covariance
 from pmcore._fitting.fit import Fit, Plan
 from pmcore._fitting.information import information, population_scores, prior_information
 from pmcore._fitting.loadings import error_directions
-from pmcore._fitting.objective import State
+from pmcore._fitting.objective import Objective, State
 from pmcore._fitting.problem import Problem
 from pmcore._fitting.selection import on_rows
 from pmcore._fitting.start import first_point
@@ -32,6 +32,7 @@ from pmcore._passes.summary import summarise
 from pmcore._passes.threads import serial_blas
 from pmcore._persons.integrator import Integrator
 from pmcore._persons.population import Population
+from pmcore._persons.scales import Accuracy
 from pmcore._results.fitted import matched
 from pmcore._results.format import Stored, pack, weights_fingerprint
 
@@ -103,8 +104,8 @@ def _checked(fit: Result, model: pm.Model | None) -> tuple[Stored, Structure]:
         (not stored.record["converged"], "did not converge. Resume it with start=fit"),
         (attrs["calibration"] == "none", "is of an uncalibrated coreset. Use calibrate=True"),
         (
-            "variance_components" in attrs,
-            "has effects with an estimated SD, for which its errors already allow. For a sandwich, "
+            "integrated_out" in attrs,
+            "has random effects, for which its errors already allow. For a sandwich, "
             "fit the model without them",
         ),
         (
@@ -153,12 +154,10 @@ def _rebuilt(result: Result, stored: Stored, structure: Structure) -> Fit:
     summary = summarise(structure.store, structure.itemset)
     problem = Problem(structure, compile_model(structure, jacobian=False), summary)
     plan = Plan(None, None, "leverage", True, 0.0, False)
-    fit = Fit(
-        problem, plan, np.random.default_rng(0), first_point(problem, result), lambda *_: None
-    )
-    accuracy = int(stored.record["integration_level"]) if structure.terms else "rough"
-    fit.objective = fit.everybody = replace(fit.everybody, accuracy=accuracy)
-    fit.state = fit.full = full = fit.begin(fit.everybody)
+    accuracy: Accuracy = int(stored.record["integration_level"]) if structure.terms else "rough"
+    everybody = replace(Objective.whole(problem), accuracy=accuracy)
+    fit = Fit(everybody, plan, np.random.default_rng(0), first_point(problem, result))
+    state = full = fit.begin(everybody)
     moved = (full.theta - stored.abilities["theta"].to_numpy()) ** 2 / full.variance
     if not np.mean(moved) < 0.02**2:
         raise ValueError(
@@ -167,10 +166,10 @@ def _rebuilt(result: Result, stored: Stored, structure: Structure) -> Fit:
         )
     if stored.record.attrs["calibration"] != "full":
         index, weight = (stored.groups["coreset"][name].to_numpy() for name in ("index", "weight"))
-        fit.state = fit.begin(on_rows(problem, index, weight / unit, accuracy))
-    curvature = information(fit.objective, fit.state, exact=True)
+        state = fit.begin(on_rows(problem, index, weight / unit, accuracy))
+    curvature = information(fit.objective, state, exact=True)
     if fit.objective is not fit.everybody:
-        curvature = corrected(curvature, (fit.objective, fit.state), (fit.everybody, full))
+        curvature = corrected(curvature, (fit.objective, state), (everybody, full))
     fit.invert(curvature, fit.x)
     return fit
 

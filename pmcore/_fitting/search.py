@@ -14,7 +14,12 @@ from pmcore._fitting.problem import Problem
 from pmcore._fitting.start import nearest_point
 from pmcore._passes.predictors import PredictorCounts
 
-_FEWEST_ANSWERS, _POLISH_STEPS, _LEAST_GAIN = 50, 12, 0.25
+# With fewer answers, the best of hundreds of trial curves is the best by chance.
+_FEWEST_ANSWERS = 50
+# Scoring steps from a trial curve, enough to tell its top from the others'.
+_POLISH_STEPS = 12
+# In log-posterior: what a move of 0.7 standard errors gains, and far above the quadrature's error.
+_LEAST_GAIN = 0.25
 # The grid of counts resolves curves this much steeper than the steepest that was fitted.
 _STEEPER = 3.0
 
@@ -32,9 +37,9 @@ def better_point(everybody: Objective, full: State) -> np.ndarray | None:
             group.matrix(target)[rows], gains[group.items[rows]] = found
     if not (moving := gains > _LEAST_GAIN).any():
         return None
-    own = problem.blocks[moving]
+    entries = problem.blocks[moving]
     target = np.where(moving[items.set.item_of_value], target, items.values)
-    point = nearest_point(problem, full.x, target, own[own >= 0])
+    point = nearest_point(problem, full.x, target, entries[entries >= 0])
     # The priors have their say along the way there.
     places, shares = np.polynomial.legendre.leggauss(6)
     step = point - full.x
@@ -81,11 +86,11 @@ def _best_values(
 
 def _limits(problem: Problem, items: Items) -> tuple[np.ndarray, np.ndarray]:
     """Return the range of each value: just inside its bounds, and nothing if it is not its own."""
-    own, x = problem.blocks[problem.blocks >= 0], problem.compiled.probe
+    entries, x = problem.blocks[problem.blocks >= 0], problem.compiled.probe
     ends, (low, high) = [], items.set.of_values(lambda parameter, _: parameter.support).T
     for bound, far in zip(problem.box, (-300.0, 300.0), strict=True):
         point = x.copy()
-        point[own] = np.where(np.isfinite(bound), bound, x + far)[own]
+        point[entries] = np.where(np.isfinite(bound), bound, x + far)[entries]
         ends.append(problem.item_values(point))
     reach = np.where(items.set.kinds == "slope", _STEEPER * items.steepness.max(), np.inf)
     lower = np.maximum(np.fmax(np.fmin(*ends), low), -reach)

@@ -10,7 +10,7 @@ from pmcore._coresets.scores import Method, sampling_scores
 from pmcore._coresets.sizing import rare_answers
 from pmcore._data.stores import MemoryStore
 from pmcore._fitting.curvature import Information
-from pmcore._fitting.fit import Fit
+from pmcore._fitting.fit import Calibration, Fit
 from pmcore._fitting.information import scores
 from pmcore._fitting.objective import Objective, Sample, State, moment_terms
 from pmcore._fitting.problem import Problem
@@ -50,7 +50,7 @@ def evenly_spaced(
         least_answers * n // max(problem.summary.n_answers, 1) * bool(problem.summary.n_answers),
     )
     if 2 * size > n:
-        return Objective(Sample.whole(problem), problem.weights)
+        return Objective.whole(problem)
     # Jitter within each stretch keeps a rotation of booklets from lining up with the spacing.
     edges = np.arange(size + 1) * n // size
     index = np.random.default_rng(seed).integers(edges[:-1], edges[1:])
@@ -80,12 +80,13 @@ def _draw_persons(fit: Fit, theta: np.ndarray, size: int) -> Objective:
     floor = _for_groups(fit.everybody.sample, chances > 0) if fit.plan.calibrate else None
     if fit.plan.calibrate and (rare := rare_answers(problem.summary, size)) is not None:
         problem.passes.spend()
-        own = largest_by_answer(problem.structure.store, problem.structure.itemset, rare)
-        floor = own if floor is None else np.maximum(own, floor)
+        by_answer = largest_by_answer(problem.structure.store, problem.structure.itemset, rare)
+        floor = by_answer if floor is None else np.maximum(by_answer, floor)
     if fit.plan.calibrate and (unusual := _for_unusual_data(problem)) is not None:
         floor = unusual if floor is None else np.maximum(unusual, floor)
     index, weight = sampling.draw(chances, size, fit.rng, floor=floor)
-    return on_rows(problem, index, weight * cut(problem.weights, index), fit.everybody.accuracy)
+    rows = on_rows(problem, index, weight * cut(problem.weights, index), fit.everybody.accuracy)
+    return replace(rows, laplace=fit.everybody.laplace)
 
 
 def _for_groups(sample: Sample, usable: np.ndarray) -> np.ndarray | None:
@@ -93,7 +94,7 @@ def _for_groups(sample: Sample, usable: np.ndarray) -> np.ndarray | None:
     if not sample.problem.compiled.population or sample.kinds.rows.size == 1:
         return None
     chances = _ROWS_A_GROUP / np.maximum(sample.kinds.total(usable) @ sample.reach, 1)
-    return np.asarray(sample.kinds.spread((sample.reach * chances).max(axis=1).toarray().ravel()))
+    return np.asarray(sample.kinds.expand((sample.reach * chances).max(axis=1).toarray().ravel()))
 
 
 def _for_unusual_data(problem: Problem) -> np.ndarray | None:
@@ -154,9 +155,10 @@ class Raking:
         return self._latest
 
 
-def solve_matched(fit: Fit, drawn: Objective, full: State) -> float:
+def solve_matched(fit: Fit, drawn: Objective, full: State, calibration: Calibration) -> float:
     """Match a coreset to a full state and solve it. Return how far that moved the answer."""
-    fit.objective, state = drawn.matched_to(full, gradient=fit.plan.calibrate)
+    matched, state = drawn.matched_to(full, gradient=calibration != "none")
+    fit.calibrate(matched, calibration)
     # There is no use in solving far more exactly than the next pass will find the answer to be.
     state, remaining = fit.solver.solve(
         fit.objective, state, fit.plan.tolerance / 4, CORESET_STEPS, share=0.003

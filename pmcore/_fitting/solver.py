@@ -49,10 +49,10 @@ def reachable(x: np.ndarray, box: Box) -> Box:
 
 
 class Step(NamedTuple):
-    """A safe step, who is held at a limit in it, and the full step, which may be less safe."""
+    """A safe step, its entries that are at a limit, and the full step, which may be less safe."""
 
     step: np.ndarray
-    held: np.ndarray
+    active: np.ndarray
     full: np.ndarray
 
 
@@ -64,24 +64,24 @@ def newton_step(curvature: Information, gradient: np.ndarray, limits: Box) -> St
     """
     alone = gradient / np.maximum(np.abs(curvature.diagonal), 1e-12)
     step = np.clip(alone, *limits)
-    held = step != alone
-    slope, bend = step @ gradient, step @ curvature.times(step)
-    best = step * (min(slope / bend, 1.0) if bend > 0 else 1.0), held
+    active = step != alone
+    slope, second = step @ gradient, step @ curvature.times(step)
+    best = step * (min(slope / second, 1.0) if second > 0 else 1.0), active
     best_rise = best[0] @ (gradient - curvature.times(best[0]) / 2)
     for _ in range(_ACTIVE_SET_ROUNDS):
-        pinned = step * held
-        rest = (gradient - curvature.times(pinned)) * ~held
-        wanted = pinned + curvature.inverse(held).solve(rest) * ~held
+        pinned = step * active
+        rest = (gradient - curvature.times(pinned)) * ~active
+        wanted = pinned + curvature.inverse(active).solve(rest) * ~active
         step = np.clip(wanted, *limits)
         crossing = step != wanted
-        pull = gradient - curvature.times(wanted)
-        released = held & np.where(step >= limits[1], pull < 0, pull > 0)
+        multipliers = gradient - curvature.times(wanted)
+        released = active & np.where(step >= limits[1], multipliers < 0, multipliers > 0)
         rise = step @ (gradient - curvature.times(step) / 2)
         if rise >= best_rise * (1 - 1e-9) and step @ gradient > 0:
-            best, best_rise = (step, held), rise
+            best, best_rise = (step, active), rise
         if not (crossing.any() or released.any()):
             break
-        held = (held | crossing) & ~released
+        active = (active | crossing) & ~released
     return Step(*best, step)
 
 
@@ -164,14 +164,14 @@ class Solver:
         """Return the plain step, the accelerated one if there is one, and the distance to go."""
         assert self.curvature is not None
         limits = reachable(state.x, box)
-        plain, held, full = newton_step(self.curvature, state.gradient, limits)
-        covariance = self.curvature.inverse(held)
+        plain, active, full = newton_step(self.curvature, state.gradient, limits)
+        covariance = self.curvature.inverse(active)
         remaining = distance(full, covariance)
         if not self._history:
             return plain, None, remaining
         # Combine recent steps so that the gradient left over is least, then step from there.
         moves, falls = (np.array(part).T for part in zip(*self._history, strict=True))
-        white = covariance.whiten(np.column_stack([falls, state.gradient]) * ~held[:, None])
+        white = covariance.whiten(np.column_stack([falls, state.gradient]) * ~active[:, None])
         lengths = np.linalg.norm(white[:, :-1], axis=0) + 1e-300
         shares = np.linalg.lstsq(white[:, :-1] / lengths, white[:, -1], rcond=1e-6)[0] / lengths
         corrected = state.gradient - falls @ shares + self.curvature.times(moves @ shares)

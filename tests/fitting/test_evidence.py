@@ -36,7 +36,7 @@ def test_an_unused_level_changes_nothing(levels):
 @pytest.mark.parametrize(
     ("size", "prior", "message"),
     [
-        (3, pm.Normal, r"decide 'effect\[0\]', 'effect\[1\]', 'effect\[2\]'"),
+        (3, pm.Normal, r"(?s)'effect\[1\]': that can change.*'effect\[2\]': that describes no"),
         (2, pm.Flat, r"not identified.*'effect\[0\]'|decide 'effect"),
     ],
 )
@@ -71,6 +71,8 @@ def test_reliability_allows_for_fitted_noise(abilities, sd):
     assert len(flagged(result, "reversed|misfit")) <= 2
 
 
+# These answers have guessing, which a 2PL takes for a short lower tail.
+@pytest.mark.filterwarnings("ignore:(?s)[^-]*- the abilities are clearly not normal[^-]*$")
 @pytest.mark.parametrize("booklets", [False, True])
 @pytest.mark.parametrize("share", [0.0, 0.1, 0.45])
 def test_absent_persons_scored_as_wrong(share, booklets):

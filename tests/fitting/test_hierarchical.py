@@ -89,6 +89,78 @@ def test_groups_of_two_leave_the_slopes_unbiased():
         assert abs(mode(result, name) - 1) < 3 * se(result, name) < 0.15
 
 
+def two_waves(k, *, as_scales):
+    """A random intercept for each person, or the same model as two scales, which is exact."""
+    rng, join = np.random.default_rng(0), pt.concatenate
+    u = rng.normal(0, 1.5, k)
+    theta = np.r_[u, u + 1] + rng.normal(size=2 * k)
+    y = plain.responses(rng, 2 * k, np.full(6, 0.7), np.linspace(-1, 1.5, 6), theta=theta)
+    with pm.Model() as model:
+        a, b = pm.LogNormal("a", shape=6), pm.Normal("b", 0, 3, shape=6)
+        tau, gain = pm.HalfNormal("tau", 3), pm.Normal("gain", 0, 3)
+        if as_scales:
+            waves = {"scales": np.repeat([0, 1], 6), "observed": np.c_[y[:k], y[k:]]}
+            people = {"sigma": (1 + tau**2) ** 0.5, "correlation": tau**2 / (1 + tau**2)}
+            both = {"a": join([a, a]), "b": join([b, b]), "mu": gain * np.arange(2)}
+            pmcore.MarginalIRT("y", **both, **people, **waves)
+        else:
+            u = pm.Normal("u", 0, tau, shape=k)
+            pmcore.MarginalIRT("y", a=a, b=b, mu=join([u, u + gain]), observed=y)
+    return model
+
+
+@pytest.mark.long
+def test_two_waves_of_a_short_test_agree_with_the_exact_integral():
+    exact, found = (fit(two_waves(600, as_scales=each)) for each in (True, False))
+    # The one is a joint mode in tau, and the other a marginal one.
+    assert plain.rms_shift(exact, found, ["tau", "gain", "a"]) < 0.5
+    for name in ("tau", "gain", "a"):
+        np.testing.assert_allclose(se(found, name), se(exact, name), rtol=0.12)
+
+
+@pytest.mark.long
+def test_the_bias_of_laplaces_method_is_measured():
+    with pytest.warns(UserWarning, match="Laplace's method.*biases 'tau'") as caught:
+        found = fit(two_waves(4000, as_scales=False))
+    said = float(str(caught[0].message).partition("by about ")[2].split()[0])
+    gap = mode(fit(two_waves(4000, as_scales=True)), "tau") - mode(found, "tau")
+    assert said == pytest.approx(gap / se(found, "tau"), rel=0.3)
+
+
+@pytest.mark.parametrize("free", [True, False], ids=["sigma free", "sigma fixed"])
+def test_effects_of_fixed_sd_are_integrated_out(free):
+    rng, school = np.random.default_rng(0), np.arange(1500) // 6
+    theta = stats.zscore(rng.normal(size=250))[school] + rng.normal(size=1500)
+    y = plain.responses(rng, 1500, np.full(8, 1.2), np.linspace(-1, 1, 8), theta=theta)
+    with pm.Model() as model:
+        u, sigma = pm.Normal("u", shape=250), pm.HalfNormal("sigma") if free else 1.0
+        a, b = pm.HalfNormal("a", 2), pm.Normal("b", 0, 2, shape=8)
+        pmcore.MarginalIRT("y", a=a, b=b, mu=u[school], sigma=sigma, observed=y)
+    result = fit(model)
+    assert pmcore.fit_summary(result)["integrated_out"] == "u"
+    for name, truth in ({"a": 1.2} | ({"sigma": 1.0} if free else {})).items():
+        assert abs(mode(result, name) - truth) < 2 * se(result, name) < 0.2
+
+
+@pytest.mark.parametrize("learned", [True, False], ids=["learned SD", "fixed SD"])
+@pytest.mark.long
+def test_effects_beside_an_outcome_of_ability(learned):
+    rng, school = np.random.default_rng(0), np.arange(1200) // 12
+    theta = 0.5 * stats.zscore(rng.normal(size=100))[school] + rng.normal(size=1200)
+    y = plain.responses(rng, 1200, np.full(8, 1.2), np.linspace(-1, 1, 8), theta=theta)
+    passed = rng.logistic(size=1200) < 0.8 * theta
+    with pm.Model(coords={"person": range(1200)}) as model:
+        tau, sigma = (pm.HalfNormal("tau"), 1.0) if learned else (0.5, pm.HalfNormal("sigma"))
+        ability = pm.Normal("u", 0, tau, shape=100)[school] + sigma * pm.Normal("z", dims="person")
+        a, b = pm.HalfNormal("a", 2), pm.Normal("b", 0, 2, shape=8)
+        pmcore.IRT("y", theta=ability, a=a, b=b, observed=y)
+        pm.Bernoulli("passed", logit_p=pm.Normal("g") * ability, observed=passed, dims="person")
+    result = fit(model)
+    assert pmcore.fit_summary(result)["integrated_out"] == "u"
+    for name, truth in ({"a": 1.2, "g": 0.8} | ({"tau": 0.5} if learned else {"sigma": 1})).items():
+        assert abs(mode(result, name) - truth) < 3 * se(result, name) < 0.5
+
+
 @pytest.mark.parametrize("nested", [True, False])
 @pytest.mark.long
 def test_two_sets_of_effects_are_told_apart(nested):
@@ -165,7 +237,7 @@ def components(parts):
     ],
 )
 def test_spreads_are_found_however_written_and_locations_are_not(effects, found):
-    expected = (("v",), ("u",), ()) if found else ((), (), ())
+    expected = (("v",), ("u",), ()) if found else ((), ("u",), ())
     assert components(lambda: items(6) | {"mu": effects()[GROUP]}) == expected
 
 
@@ -183,5 +255,5 @@ def test_effects_with_a_cusp_are_named_as_left_at_their_mode():
         pmcore.MarginalIRT("y", **items(6), mu=u[GROUP], observed=Y)
     with pytest.warns(UserWarning) as caught:
         result = fit(model, max_passes=10)
-    assert "'tau' sets the spread of other parameters" in str(caught[0].message)
+    assert "'tau' sets the variance of other parameters" in str(caught[0].message)
     assert "variance_components" not in pmcore.fit_summary(result)

@@ -14,7 +14,11 @@ from pmcore._fitting.solver import Solver
 from pmcore._guards import warn
 from pmcore._persons.grid import JointPrior
 
-_MOST_BIAS, _MOST_FOR_ONE, _STEPS = 1.1, 1.3, 10
+# The ratios of slopes that get a warning: for the typical item, which reaches it on tests of under
+# about 30 items, and for any single one.
+_MOST_BIAS, _MOST_FOR_ONE = 1.1, 1.3
+# Marginal steps end after so many, or when 3% of the way is left.
+_STEPS = 10
 # On a test this long, an item that gives under an eighth of a person's information is safe.
 _LONG_TEST, _SAFE_SHARE = 80, 0.5
 
@@ -54,13 +58,13 @@ def measured_bias(fit: Fit) -> Bias:
     marginal_problem = replace(problem, structure=structure, passes=Passes())
     marginal = Objective(replace(joint.sample, problem=marginal_problem), joint.weights)
     # Taking off the same persons' joint gradient leaves the bias, and not the sample's noise.
-    own = full if joint.index is None else joint.evaluate(full.x, like=full)
-    marginal = replace(marginal, gradient_offset=-(own or full).gradient)
+    at_joint = full if joint.index is None else joint.evaluate(full.x, like=full)
+    marginal = replace(marginal, gradient_offset=-(at_joint or full).gradient)
     if (state := marginal.evaluate(full.x)) is None:
         return none
     state = Solver(lambda *_: None).solve(marginal, state, 0.1, _STEPS, share=0.03)[0]
     problem.passes.done += marginal_problem.passes.done - 1
-    # A pull of the priors on the marginal scale is no bias.
+    # The priors' shrinkage of the marginal scale is no bias.
     scores = (state.theta - state.population.mean) / state.population.sd
     moments = (scores, scores**2 + state.variance / state.population.sd**2)
     mean, square = (marginal.total(v) / marginal.total_weight for v in moments)

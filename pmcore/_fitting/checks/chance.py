@@ -12,6 +12,7 @@ from pmcore._passes.run import cut
 from pmcore._persons.choice import integrator_for
 from pmcore._persons.population import Population
 
+# To bound the cost: how many common rows are compared, with how many that differ in one answer.
 _PATTERNS, _NEIGHBOURS = 20, 400
 # On a shorter test every row is common, and any misfit looks like a spike.
 _FEWEST_ANSWERS = 6
@@ -59,16 +60,19 @@ def of_spikes(sample: Objective, items: Items, pooled: Population) -> Iterator[s
     size, excess, spikes = totals.sum(), 0.0, []
     for kind in np.argsort(-totals)[:_PATTERNS]:
         row, count = block[first[kind]], totals[kind]
+        # Even if all of the commonest rows were this rare, they would be under a tenth together.
         if count < max(10, 0.004 * size) or (row != MISSING).sum() < _FEWEST_ANSWERS:
             continue
         near = _neighbours(row, items.set.n_categories)
         loglik = integrator.estimate(MemoryStore(near), pooled).rows["loglik"]
         beside = totals[np.isin(block[first].view(f"V{m}").ravel(), near[1:].view(f"V{m}"))].sum()
         odds = np.exp(min(loglik[0] - special.logsumexp(loglik[1:]), 50))
+        # Upper Poisson limits, of the neighbours' count and then of twice the row's expected one.
         expected = (beside + 2 * np.sqrt(beside) + 3) * odds
         if count > 2 * expected + 3 * np.sqrt(expected):
             excess += count - expected
             spikes.append(kind)
+    # Fewer copies than this move the items by a small part of their size.
     if excess >= max(20, 0.03 * size):
         same = np.isin(kinds, spikes)
         persons = sample.problem.structure.labels["person"]

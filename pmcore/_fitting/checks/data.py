@@ -11,6 +11,7 @@ from pmcore._fitting.objective import Objective
 from pmcore._fitting.problem import Problem
 from pmcore._passes.summary import item_groups
 
+# Weights that add up to 1, or to 100, are far below this; a survey's average 1 or more.
 _LEAST_WEIGHT = 0.1
 
 
@@ -24,12 +25,27 @@ def items(problem: Problem, chosen: np.ndarray) -> str:
     return _named(problem.structure.labels["item"], chosen, "item")
 
 
+def parameter_names(problem: Problem, chosen: np.ndarray) -> list[str]:
+    """Name flagged entries of ``x``. A builder's ``mu_free[B]`` is known to users as ``mu[B]``."""
+    names = []
+    for name in problem.names(chosen):
+        variable, bracket, labels = name.partition("[")
+        whole = variable.removesuffix("_free")
+        names.append(
+            whole + bracket + labels if whole in problem.structure.model.named_vars else name
+        )
+    return names
+
+
 def of_persons(problem: Problem) -> Iterator[str]:
     """Yield a line for each kind of person whom the data cannot place."""
     summary, structure = problem.summary, problem.structure
     persons, empty = structure.labels["person"], summary.person_given == 0
     if empty.any():
-        yield f"{_named(persons, empty, 'person')} have no answers, so they keep the prior"
+        result = "they keep the prior"
+        if structure.observations or (structure.terms and structure.model.potentials):
+            result = "their abilities rest on the population and on the model's other terms alone"
+        yield f"{_named(persons, empty, 'person')} have no answers, so {result}"
     weights = np.atleast_1d(structure.weights)
     if (typical := weights[weights > 0].mean()) < _LEAST_WEIGHT:
         yield (
@@ -61,14 +77,17 @@ def of_design(problem: Problem, sample: Objective) -> Iterator[str]:
     )
     if fixed.any() and not answered[fixed].any():
         yield f"the fixed {items(problem, fixed)} have no answers, so they link nothing"
-    elif fixed.any() and (summary.categories_used[fixed] < 2).all():
-        yield f"the fixed {items(problem, fixed)} have one answer only, so they link nothing"
+    elif fixed.any() and not fixed[answered].all() and (summary.categories_used[fixed] < 2).all():
+        yield (
+            f"the fixed {items(problem, fixed)} each got the same answer from everybody, so they "
+            "link nothing"
+        )
     if summary.person_given.max() == answered.sum():
         return
-    groups = _linked(problem, item_groups(sample.store))
+    groups = _linked(problem, item_groups(sample.store), fixed & answered)
     if np.ptp(groups[answered]) and sample.index is not None:
         problem.passes.done += 1
-        groups = _linked(problem, item_groups(problem.structure.store))
+        groups = _linked(problem, item_groups(problem.structure.store), fixed & answered)
     if np.ptp(groups[answered]):
         apart = answered & (groups != np.bincount(groups[answered]).argmax())
         yield (
@@ -77,12 +96,21 @@ def of_design(problem: Problem, sample: Objective) -> Iterator[str]:
         )
 
 
-def _linked(problem: Problem, groups: np.ndarray) -> np.ndarray:
-    """Join the groups of items that share an intercept's parameter, as an item's versions do."""
-    itemset = problem.structure.itemset
+def _linked(problem: Problem, groups: np.ndarray, anchored: np.ndarray) -> np.ndarray:
+    """Join the groups of items that persons link, wherever the model links them too.
+
+    It does so by a parameter that moves intercepts in both, by versions of one item, or by
+    ``anchored`` items in both.
+    """
+    itemset, versions = problem.structure.itemset, problem.structure.versions
     values = np.flatnonzero(np.isin(itemset.kinds, ("intercept", "location")))
-    rows, columns = problem.compiled.probed[values].nonzero()
-    size = groups.max() + 1 + problem.compiled.size
-    places = groups[itemset.item_of_value[values[rows]]], groups.max() + 1 + columns
-    links = sparse.csr_array((np.ones(rows.size), places), (size, size))
-    return sparse.csgraph.connected_components(links, directed=False)[1][groups]
+    by_item = sparse.eye_array(itemset.size, format="csr")
+    ties = [
+        by_item[groups],
+        by_item[versions.item] if versions else by_item,
+        by_item[itemset.item_of_value[values]].T @ abs(problem.compiled.probed[values]),
+        sparse.csr_array(1.0 * anchored[:, None]),
+    ]
+    members = sparse.hstack(ties)
+    graph = sparse.block_array([[None, members], [members.T, None]])
+    return sparse.csgraph.connected_components(graph, directed=False)[1][: itemset.size]

@@ -33,8 +33,8 @@ def check_scale(problem: Problem, x: np.ndarray) -> None:
     x = x + room * np.random.default_rng(0).uniform(0.05, 0.15, x.size)
     if rows.store.shape[0] < 2 * x.size or (state := rows.evaluate(x)) is None:
         return
-    # Effects are meant to be held by their priors.
-    plain = ~(problem.is_effect | compiled.flags(problem.components.names))
+    # Effects are meant to be identified by their priors.
+    plain = ~(problem.is_effect | problem.is_component)
     gradients = scores(rows, state, 0)
     lengths = np.linalg.norm(gradients, axis=0)
     used = plain & (lengths > 1e-6 * lengths.max())

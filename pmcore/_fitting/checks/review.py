@@ -8,7 +8,7 @@ from scipy import special
 
 from pmcore._data.cells import show_some
 from pmcore._families.nominal import Nominal
-from pmcore._fitting.checks import bounds, chance, data, errors
+from pmcore._fitting.checks import bounds, chance, data, errors, priors
 from pmcore._fitting.checks.bias import Bias, measured_bias, warn_of_bias
 from pmcore._fitting.checks.factors import of_factors
 from pmcore._fitting.checks.shape import of_shape
@@ -87,7 +87,7 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
         chance.signal_share(sample, counts, loglik) if is_plain and all(problem.follows) else 1.0
     )
     # Slopes that the user's priors pin cannot chase noise, however badly they fit.
-    signal = signal if signal < _LEAST_SIGNAL and not bounds.slopes_are_pinned(fit) else 1.0
+    signal = signal if signal < _LEAST_SIGNAL and not priors.slopes_are_pinned(fit) else 1.0
     decided = bounds.decided(fit, x, draws)
     weighed = np.ndim(weights) and sample.index is None
     flags = _flags(fit, measures, counts if weighed else problem.summary.code_counts, sample)
@@ -102,9 +102,10 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
         *_of_direction(fit, measures["correlation"]),
         *_of_decided(fit, decided, flags, bias),
         *bounds.of_shared(fit, decided),
-        *(bounds.of_scale(fit) if is_plain else ()),
+        *(priors.of_scale(fit) if is_plain else ()),
         *errors.of_errors(fit, sample),
         *errors.of_ridge(fit),
+        *errors.of_laplace(fit),
         *errors.of_integration(fit),
         *of_factors(fit, items, pooled),
         *data.of_persons(problem),
@@ -181,10 +182,10 @@ def _of_direction(fit: Fit, correlations: np.ndarray) -> Iterator[str]:
     """Say if a scale of nominal items could as well point the other way."""
     problem, itemset = fit.problem, fit.problem.structure.itemset
     is_nominal = np.array([isinstance(family, Nominal) for family in itemset.families])
-    is_held = itemset.any_by_item(~problem.is_free & (itemset.kinds == "slope"))
+    is_fixed = itemset.any_by_item(~problem.is_free & (itemset.kinds == "slope"))
     for own in itemset.loads.T if is_nominal.any() else ():
         rising = np.mean(correlations[own] > 0)
-        if (is_nominal & ~is_held)[own].all() and rising < _MOST_ITEMS:
+        if (is_nominal & ~is_fixed)[own].all() and rising < _MOST_ITEMS:
             yield (
                 f"the order of the categories of {data.items(problem, own)} does not say which end "
                 "of their scale is high, so its direction is arbitrary. List each item's right or "
@@ -216,7 +217,7 @@ def _of_decided(
     typical = np.median(np.abs(values[slopes])) if (slopes := itemset.kinds == "slope").any() else 0
     vanished = slopes & lower & (np.abs(values) < typical / 2 + 1e-3)
     # A user who chose a prior finds its weight among the flags.
-    by_default = moves @ bounds.has_default_prior(fit).astype(float) > 0
+    by_default = moves @ priors.has_default_prior(fit).astype(float) > 0
     widen = "widen it with bounds= if that is not meant"
     if not problem.structure.marginal:
         widen = f'use abilities="marginal", whose defaults have no upper bound, or {widen}'

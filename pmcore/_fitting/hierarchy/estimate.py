@@ -7,48 +7,51 @@ import numpy as np
 from pmcore._fitting.curvature import Covariance, Information
 from pmcore._fitting.fit import Fit, Integrated
 from pmcore._fitting.hierarchy.profile import Point, Profile
-from pmcore._fitting.hierarchy.scale import Scale
+from pmcore._fitting.hierarchy.space import SearchSpace
 from pmcore._fitting.hierarchy.trace import Trace
 from pmcore._fitting.information import information
 from pmcore._fitting.solver import newton_step
 
-_MOST_STEPS, _LONGEST = 60, 1.0
+# A step changes an SD by at most a factor of e. The two counts only end a failing search.
+_MOST_STEPS, _MOST_TRIALS, _LONGEST = 60, 4, 1.0
 # In standard errors: the step that measures curvature, how far that holds, and what is on a bound.
 _DIFFERENCE, _NEAR, _ON_BOUND = 0.1, 0.3, 0.1
 
 
 @dataclass(eq=False)
 class Search:
-    """A quasi-Newton search that keeps its curvature ``bends`` from one call to the next."""
+    """A quasi-Newton search that keeps its ``curvature`` from one call to the next."""
 
     fit: Fit
 
     def __post_init__(self) -> None:
-        self.scale = Scale.of(self.fit.problem)
-        self.bends = np.zeros((0, 0))
+        self.space = SearchSpace.of(self.fit.problem)
+        self.point: Point | None = None
+        self.curvature = np.zeros((0, 0))
         self.measured_at: np.ndarray | None = None
         self.definite, self.remaining = True, np.inf
 
     @property
     def errors(self) -> np.ndarray:
         """The standard errors of ``s``."""
-        return _information(self.bends).inverse().scale
+        return _information(self.curvature).inverse().scale
 
     def run(self, tolerance: float) -> bool:
         """Move the fit to the components' mode on its rows. Return whether it was there."""
         fit = self.fit
         # Calibrated weights hold whatever the components are, and an offset does not.
-        rows = replace(fit.objective, gradient_offset=0.0)
-        self.profile = Profile(rows, self.scale, fit.plan.sampling)
-        tilt, arrived = fit.problem.held.tilt, fit.full is not None
-        point = self.profile.at(fit.x) or self.profile.at(fit.begin(fit.objective).x)
+        rows = replace(fit.objective, gradient_offset=0.0, laplace=None)
+        self.profile = Profile(rows, self.space, fit.plan.sampling)
+        term, arrived = fit.objective.laplace, fit.full is not None and self.point is not None
+        assert term is not None
+        point = self.profile.at(fit.x, term) or self.profile.at(fit.begin(fit.objective).x, term)
         if point is None:
             raise ValueError(
                 "The model's logp is not finite beside the initial value of "
                 f"{', '.join(fit.problem.components.names)}. Give another with start=."
             )
-        if not self.bends.size:
-            self.bends = np.diag(np.maximum(1.5 * np.abs(point.gradient), 1.0))
+        if not self.curvature.size:
+            self.curvature = np.diag(np.maximum(1.5 * np.abs(point.gradient), 1.0))
         for _ in range(_MOST_STEPS):
             step = self._step(point)
             fit.note(self.remaining, False)
@@ -62,27 +65,24 @@ class Search:
         self.point = point
         if not arrived:
             self._move_fit(point)
-        fit.problem.held.tilt = tilt if arrived else point.tilt
         return arrived
 
     def _move_fit(self, point: Point) -> None:
-        fit = self.fit
-        fit.x, fit.distance = point.state.x, self.remaining
-        fit.full = point.state if fit.objective is fit.everybody else None
+        self.fit.move_to(point.state, point.term, self.remaining)
 
     def _sides(self, point: Point) -> np.ndarray:
         """Return -1 for the entries that press on a lower bound, 1 for an upper, and else 0."""
-        (lower, upper), near = self.scale.box, _ON_BOUND * self.bends.diagonal() ** -0.5
+        (lower, upper), near = self.space.box, _ON_BOUND * self.curvature.diagonal() ** -0.5
         room = np.where(point.gradient > 0, upper - point.s, point.s - lower)
         return np.sign(point.gradient) * (room < near)
 
     def _step(self, point: Point) -> np.ndarray:
-        (lower, upper), free = self.scale.box, self._sides(point) == 0
+        (lower, upper), free = self.space.box, self._sides(point) == 0
         limits = (
             -np.minimum(0.8 * (point.s - lower), _LONGEST),
             np.minimum(0.8 * (upper - point.s), _LONGEST),
         )
-        curvature = _information(self.bends).without(~free)
+        curvature = _information(self.curvature).without(~free)
         step = newton_step(curvature, point.gradient * free, limits).step
         # A step that a bound cuts short is no sign of having arrived.
         self.remaining = float(np.linalg.norm(curvature.inverse().whiten(point.gradient * free)))
@@ -94,23 +94,27 @@ class Search:
 
     def _advance(self, point: Point, step: np.ndarray) -> Point | None:
         """Take a step, or a part of it, and learn the curvature along it."""
-        for share in (1.0, 0.4, 0.1, 0.02):
-            trial = self.profile.near(point, point.s + share * step)
-            if trial is None:
+        for _ in range(_MOST_TRIALS):
+            if (trial := self.profile.near(point, point.s + step)) is None:
+                step = step / 3
                 continue
             # Values are too rough for short steps, and a joint fit has none.
-            rise = (point.gradient + trial.gradient) @ step * share / 2
-            if rise > 0 and not (rise > 1 and trial.value < point.value):
+            before, after = point.gradient @ step, trial.gradient @ step
+            if (rise := (before + after) / 2) > 0 and not (rise > 1 and trial.value < point.value):
                 break
+            # The secant's root, since the first curvature can be a thousand times too small.
+            step = step * (max(before / (before - after), 0.01) if after < -before else 0.4)
         else:
             return None
         move, fall = trial.s - point.s, point.gradient - trial.gradient
-        push = self.bends @ move
+        foreseen = self.curvature @ move
         # Powell's damping keeps the curvature positive.
-        expected, found = move @ push, move @ fall
+        expected, found = move @ foreseen, move @ fall
         if found < 0.2 * expected:
-            fall = push + (fall - push) * 0.8 * expected / (expected - found)
-        self.bends += np.outer(fall, fall) / (move @ fall) - np.outer(push, push) / expected
+            fall = foreseen + (fall - foreseen) * 0.8 * expected / (expected - found)
+        self.curvature += (
+            np.outer(fall, fall) / (move @ fall) - np.outer(foreseen, foreseen) / expected
+        )
         self.measured_at = self.measured_at if self.definite else None
         self.definite = True
         return trial
@@ -120,28 +124,27 @@ class Search:
         return known is not None and bool((np.abs(point.s - known) < _NEAR * self.errors).all())
 
     def _measure(self, point: Point) -> None:
-        """Measure the curvature, and how the determinant's gradient follows the components."""
-        (lower, upper), size = self.scale.box, point.s.size
+        """Measure the curvature by differences of the gradient."""
+        (lower, upper), size = self.space.box, point.s.size
         room = np.where(point.s - lower < upper - point.s, upper - point.s, lower - point.s)
-        lengths = np.minimum(_DIFFERENCE * self.bends.diagonal() ** -0.5, 0.1)
+        lengths = np.minimum(_DIFFERENCE * self.curvature.diagonal() ** -0.5, 0.1)
         lengths = np.sign(room) * np.minimum(lengths, np.abs(room) / 2)
-        bends, self.tilts = self.bends.copy(), np.zeros((point.tilt.size, size))
+        matrix = self.curvature.copy()
         for k, step in enumerate(np.diag(lengths)):
             if (moved := self.profile.near(point, point.s + step)) is not None:
-                bends[k] = (point.gradient - moved.gradient) / lengths[k]
-                self.tilts[:, k] = (moved.tilt - point.tilt) / lengths[k]
-        bends, bound = (bends + bends.T) / 2, self._sides(point) != 0
-        bends = np.where(
-            np.logical_or.outer(bound, bound), np.diag(np.abs(bends.diagonal())), bends
+                matrix[k] = (point.gradient - moved.gradient) / lengths[k]
+        matrix, bound = (matrix + matrix.T) / 2, self._sides(point) != 0
+        matrix = np.where(
+            np.logical_or.outer(bound, bound), np.diag(np.abs(matrix.diagonal())), matrix
         )
-        inverse = _information(bends).inverse()
-        self.bends = np.linalg.inv(inverse.solve(np.eye(size)))
-        self.measured, self.measured_at = self.bends.copy(), point.s
+        inverse = _information(matrix).inverse()
+        self.curvature = np.linalg.inv(inverse.solve(np.eye(size)))
+        self.measured, self.measured_at = self.curvature.copy(), point.s
         self.definite = inverse.definite
 
-    def _inside(self, sides: np.ndarray) -> Point:
+    def _inside(self, point: Point, sides: np.ndarray) -> Point:
         """Return a point as far from each bound as lowers the log-posterior by a half."""
-        point, (lower, upper) = self.point, self.scale.box
+        lower, upper = self.space.box
         bound, farthest = np.where(sides < 0, lower, upper), (upper - lower) / 2
         reach, found = np.minimum(np.minimum(self.errors, farthest), _LONGEST), point
         for _ in range(6):
@@ -156,40 +159,37 @@ class Search:
 
     def conclude(self, tolerance: float) -> bool:
         """Give the fit the covariance of all parameters. Return whether the search converged."""
-        fit, point, held = self.fit, self.point, self.fit.problem.held
-        rows, sides = self.profile.objective, self._sides(point)
+        fit, mode, index = self.fit, self.point, self.space.index
+        assert mode is not None
+        if not index.size:
+            return mode.remaining <= tolerance
+        point, sides = mode, self._sides(mode)
         if self.measured_at is None:
             self._measure(point)
         assert fit.covariance is not None
-        given, bends, at, reported = fit.covariance, self.measured, fit.answer, fit.answer.copy()
+        given, matrix, at, reported = fit.covariance, self.measured, fit.answer, fit.answer.copy()
         state, bound = fit.state or point.state, sides != 0
         curvature = fit.solver.curvature
         if curvature is None or not fit.solver.exact:
-            curvature = information(rows, state, exact=True)
+            curvature = information(self.profile.under(point.term), state, exact=True)
         if bound.any():
             # On a bound nothing varies, so errors are taken a standard error inside.
-            ends = np.where(bound, np.where(sides < 0, *self.scale.box), point.s)
-            point = self._inside(sides)
+            ends = np.where(bound, np.where(sides < 0, *self.space.box), point.s)
+            point = self._inside(point, sides)
             state, at = point.state, point.state.x
-            curvature = information(rows, state, exact=True)
+            curvature = information(self.profile.under(point.term), state, exact=True)
             given = curvature.inverse()
-            own = np.diag(np.where(bound, point.s - ends, 1.0) ** -2.0)
-            bends = np.where(np.logical_or.outer(bound, bound), own, bends)
-            reported[held.index[bound]] = self.scale.backward(ends)[bound]
+            alone = np.diag(np.where(bound, point.s - ends, 1.0) ** -2.0)
+            matrix = np.where(np.logical_or.outer(bound, bound), alone, matrix)
+            reported[index[bound]] = self.space.backward(ends)[bound]
         assert curvature.uncut is not None
-        path = self.profile.path(curvature.uncut, state.x)
-        path = path * self.scale.slopes(point.s) + given.solve(
-            self.tilts * ~bound * held.log_odds(state.x)[1, :, None]
-        )
-        inverse: Covariance = _information(bends).inverse()
-        fit.covariance = given.widened(held.index, path @ inverse.whitener)
+        path = self.profile.path(curvature.uncut, state.x) * self.space.slopes(point.s)
+        inverse: Covariance = _information(matrix).inverse()
         flags = np.zeros(at.size, bool)
-        flags[held.index] = bound
-        fit.integrated = Integrated(
-            Trace(self.profile, self.point, self.measured), reported, at, flags
-        )
-        fit.distance = max(fit.distance, self.remaining)
-        return max(self.remaining, self.point.remaining) <= tolerance
+        flags[index] = bound
+        integrated = Integrated(Trace(self.profile, mode, self.measured), reported, at, flags)
+        fit.widen(given.widened(index, path @ inverse.whitener), integrated, self.remaining)
+        return max(self.remaining, mode.remaining) <= tolerance
 
 
 def _information(matrix: np.ndarray) -> Information:

@@ -9,24 +9,31 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from pmcore._fitting.curvature import Information
-from pmcore._fitting.hierarchy.scale import Scale
-from pmcore._fitting.information import whole_information
+from pmcore._fitting.hierarchy.determinant import LaplaceTerm
+from pmcore._fitting.hierarchy.expansion import Expansion, is_on_bound
+from pmcore._fitting.hierarchy.space import SearchSpace
 from pmcore._fitting.objective import Objective, State
-from pmcore._fitting.solver import Solver, distance, reachable
+from pmcore._fitting.solver import Solver, distance, is_stale, reachable
 
+# In standard errors: the others' tolerance, a fifth of a fit's, and the move under which a renewed
+# Laplace term is as good as the last, since what a further renewal changes is far smaller again.
 _TOLERANCE, _SETTLED = 2e-3, 0.2
-_FIRST_STEPS, _MOST_STEPS, _MOST_TILTS = 5, 40, 8
-_NUDGE, _PROBE, _MOST_PROBES = 3e-4, 0.1, 4
+# A term holds nearby only, so the first steps are few. The other two only end a failing search.
+_FIRST_STEPS, _MOST_STEPS, _MOST_RENEWALS = 5, 40, 8
+# The relative step of a component by which the log-determinant is differentiated.
+_NUDGE = 3e-4
+# A term that moves the other parameters by this share changes their errors by about as much, and
+# gets its curvature. That is measured again when they have moved by the second share.
+_STRONG, _STALE = 0.02, 0.1
 
 
 class Point(NamedTuple):
-    """The others' mode at components ``s``. ``path`` is its derivatives by their entries of ``x``.
+    """The others' mode at components ``s``, under the Laplace ``term`` there.
 
-    ``remaining`` is how many standard errors short of that mode the search stopped.
+    ``path`` is its derivatives by the components' entries of ``x``, and ``remaining`` is how many
+    standard errors short of that mode the search stopped.
     """
 
     s: np.ndarray
@@ -35,128 +42,112 @@ class Point(NamedTuple):
     state: State
     curvature: Information
     path: np.ndarray
-    tilt: np.ndarray
+    term: LaplaceTerm
     remaining: float
 
 
 @dataclass(eq=False)
 class Profile:
-    """Evaluates the components' log-posterior on some rows.
+    """Evaluates the components' log-posterior on the rows of an objective with no Laplace term.
 
     For ``sampling`` it is a density of PyMC's unconstrained values, and so integrates over those.
     """
 
     objective: Objective
-    scale: Scale
+    space: SearchSpace
     sampling: bool
     solver: Solver = field(default_factory=lambda: Solver(lambda *_: None))
 
-    def at(self, x: np.ndarray, *, slope: bool = True) -> Point | None:
+    def under(self, term: LaplaceTerm) -> Objective:
+        """Return the objective of the other parameters."""
+        return replace(self.objective, laplace=term)
+
+    def at(self, x: np.ndarray, term: LaplaceTerm, *, slope: bool = True) -> Point | None:
         """Return the point at the components of ``x``, or None if the model is impossible there.
 
         Its gradient costs a pass for each component, and is NaN without ``slope``.
         """
-        held = self.objective.problem.held
-        if (state := self.objective.evaluate(x)) is None:
+        if (found := self._others_mode(x, term)) is None:
             return None
-        self.solver.forget()
-        for count in range(_MOST_TILTS):
-            before = state
-            # A tilt holds nearby only, so the first steps are few.
-            limits = (_TOLERANCE, _MOST_STEPS) if count else (_SETTLED, _FIRST_STEPS)
-            state, remaining = self.solver.solve(self.objective, state, *limits)
-            assert self.solver.curvature is not None
-            if count and distance(state.x - before.x, self.solver.curvature.inverse()) < _SETTLED:
-                break
-            if count < _MOST_TILTS - 1:
-                state = self._tilted(state)
-        curvature = self._curvature(state)
-        path, cut = self.path(curvature, state.x), self._cut_off(state.x)
-        gradient = path.T @ (state.gradient - held.gradient(state.x)) + state.pressure
-        base = self._log_determinant(curvature, state.x, cut)
-        steps, lengths = self.scale.nudged(state.x[held.index], _NUDGE)
+        (state, term, remaining), index = found, self.space.index
+        here = Expansion(self.objective, state, self.sampling)
+        fixed = self.objective.problem.is_component | ~here.inside
+        # A strong term cancels much of the curvature, and what is left must then be exact.
+        curvature = here.curvature if term.curvature is None else here.exact_curvature
+        path = self.path(curvature.plus(term.information(state.x)), state.x)
+        gradient, base = path.T @ state.plain_gradient, here.log_determinant(fixed)
+        steps, lengths = self.space.nudged(state.x[index], _NUDGE)
         for k, (step, length) in enumerate(zip(steps, lengths, strict=True) if slope else ()):
             if (moved := self.objective.evaluate(state.x + step * path[:, k])) is None:
                 return None
-            change = self._log_determinant(self._curvature(moved), moved.x, cut) - base
+            change = Expansion(self.objective, moved, self.sampling).log_determinant(fixed) - base
             gradient[k] -= change / (2 * length)
-        s = self.scale.forward(state.x[held.index])
-        value = state.value - held.value(state.x) - base / 2
-        gradient *= self.scale.slopes(s) if slope else np.nan
-        return Point(s, value, gradient, state, curvature, path, held.tilt, remaining)
+        s = self.space.forward(state.x[index])
+        value = state.value - term.value(state.x) - base / 2
+        gradient *= self.space.slopes(s) if slope else np.nan
+        return Point(s, value, gradient, state, here.curvature, path, term, remaining)
 
-    def _slopes(self, x: np.ndarray) -> np.ndarray:
-        """Return the derivatives by ``x`` of the values over which the integral is taken."""
-        compiled = self.objective.problem.compiled
-        return compiled.unconstrain(x)[1].copy() if self.sampling else np.ones(x.size)
+    def _others_mode(
+        self, x: np.ndarray, term: LaplaceTerm
+    ) -> tuple[State, LaplaceTerm, float] | None:
+        """Alternate between the mode under a Laplace term and the term at that mode."""
+        if (state := self.under(term).evaluate(x)) is None:
+            return None
+        solver = self.solver
+        solver.forget()
+        state, remaining = solver.solve(self.under(term), state, _SETTLED, _FIRST_STEPS)
+        for _ in range(_MOST_RENEWALS):
+            before, renewed = state, self._renewed(term, state)
+            if renewed.curvature is not term.curvature:
+                solver.forget()
+            state = replace(
+                state,
+                value=state.value - term.value(state.x) + renewed.value(state.x),
+                gradient=self.under(renewed).with_laplace(state.x, state.plain_gradient),
+            )
+            term = renewed
+            state, remaining = solver.solve(self.under(term), state, _TOLERANCE, _MOST_STEPS)
+            assert solver.curvature is not None
+            if distance(state.x - before.x, solver.curvature.inverse()) < _SETTLED:
+                break
+        return state, term, remaining
 
-    def _log_determinant(self, curvature: Information, x: np.ndarray, cut: np.ndarray) -> float:
-        change = np.log(np.abs(self._slopes(x)[~cut])).sum()
-        return curvature.without(cut).log_determinant() - 2 * change
+    def _renewed(self, term: LaplaceTerm, state: State) -> LaplaceTerm:
+        """Return the Laplace term at a state."""
+        problem, x = self.objective.problem, state.x
+        here, others = Expansion(self.objective, state, self.sampling), ~problem.is_effect
+        term = term.with_gradient(x, gradient := here.gradient())
+        if term.measured_at is not None:
+            wanted = is_stale(x[others], term.measured_at[others], _STALE)
+        else:
+            assert self.solver.curvature is not None
+            move = self.solver.curvature.inverse().solve(gradient * ~problem.is_component)
+            wanted = here.has_information and is_stale(x[others], (x + move)[others], _STRONG)
+        return term.with_information(x, here.information(), here.inside) if wanted else term
 
     def near(self, point: Point, s: np.ndarray, *, slope: bool = True) -> Point | None:
         """Return the point at ``s``, searching from a known one."""
         problem, x = self.objective.problem, point.state.x
-        index, components = problem.held.index, self.scale.backward(s)
+        index, components = self.space.index, self.space.backward(s)
         # Of the guesses, that in logarithms suits effects that an SD multiplies.
-        step, spread = components - x[index], self.scale.limits[0] == 0
-        ratios = np.divide(x[index], components, out=np.ones(s.size), where=spread)
+        step, is_sd = components - x[index], self.space.limits[0] == 0
+        ratios = np.divide(x[index], components, out=np.ones(s.size), where=is_sd)
         guesses = [
             x + np.clip(point.path @ (step * share), *reachable(x, problem.box))
             for share in (ratios, 1.0, 0.0)
         ]
-        problem.held.tilt = point.tilt
         for guess in guesses:
             guess[index] = components
-        if np.abs(s - point.s).max() > 0.1 and problem.structure.marginal:
-            states = [self.objective.evaluate(guess) for guess in guesses]
+        if np.abs(s - point.s).max() > _STALE and problem.structure.marginal:
+            states = [self.under(point.term).evaluate(guess) for guess in guesses]
             guesses = [guesses[np.argmax([-np.inf if v is None else v.value for v in states])]]
-        return self.at(guesses[0], slope=slope)
+        return self.at(guesses[0], point.term, slope=slope)
 
     def path(self, curvature: Information, x: np.ndarray) -> np.ndarray:
         """Return how the mode follows each component."""
-        index, cut = self.objective.problem.held.index, self._cut_off(x)
-        own = np.zeros((x.size, index.size))
-        own[index, np.arange(index.size)] = 1.0
-        return own - curvature.without(cut).inverse().solve(curvature.times(own) * ~cut[:, None])
-
-    def _cut_off(self, x: np.ndarray) -> np.ndarray:
-        """Flag the components, and what lies on a bound."""
-        problem = self.objective.problem
-        return problem.held.flags | (np.minimum(x - problem.box[0], problem.box[1] - x) < 1e-4)
-
-    def _curvature(self, state: State) -> Information:
-        # The cheap curvature is already exact between the effects on mean ability.
-        problem = self.objective.problem
-        exact = abs(problem.compiled.probed)[:, np.flatnonzero(problem.is_effect)].sum() > 0
-        return whole_information(self.objective, state, exact=exact, bent=True)
-
-    def _tilted(self, state: State) -> State:
-        """Renew the determinant's gradient: the mean change in gradient as the effects vary."""
-        problem, held, x = self.objective.problem, self.objective.problem.held, state.x
-        plain = state.gradient - held.gradient(x)
-        effects = problem.is_effect & ~self._cut_off(x)
-        own = self._curvature(state).without(~effects)
-        labels = csgraph.connected_components(sparse.csr_array(own.matrix), directed=False)[1]
-        order, places = np.argsort(labels, kind="stable"), np.empty(x.size, int)
-        places[order] = np.arange(x.size) - np.searchsorted(labels[order], labels[order])
-        # Effects that never meet share a probe exactly, and random signs cancel the rest.
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], x.size) * effects
-        room, tilt = np.minimum(x - problem.box[0], problem.box[1] - x), np.zeros(x.size)
-        for place in np.unique(places[effects] % _MOST_PROBES):
-            step = _PROBE * own.inverse().root(signs * (places % _MOST_PROBES == place))
-            step *= effects & (np.abs(step) < room / 3)
-            above, below = (self._beside(x, side * step) for side in (1, -1))
-            if above is not None and below is not None:
-                tilt += (above + below - 2 * plain) / (2 * _PROBE**2)
-        value, held.tilt = state.value - held.value(x), tilt / held.log_odds(x)[1]
-        return replace(state, gradient=plain + held.gradient(x), value=value + held.value(x))
-
-    def _beside(self, x: np.ndarray, step: np.ndarray) -> np.ndarray | None:
-        """Return the plain gradient after a step that is straight in the integral's values."""
-        problem, slopes, point = self.objective.problem, self._slopes(x), x + step
-        if self.sampling:
-            point = problem.compiled.constrain(problem.compiled.unconstrain(x)[0] + slopes * step)
-        if (state := self.objective.evaluate(point)) is None:
-            return None
-        return (state.gradient - problem.held.gradient(point)) * slopes / self._slopes(point)
+        problem, index = self.objective.problem, self.space.index
+        fixed = problem.is_component | is_on_bound(x, problem.box)
+        units = np.zeros((x.size, index.size))
+        units[index, np.arange(index.size)] = 1.0
+        pushes = curvature.times(units) * ~fixed[:, None]
+        return units - curvature.without(fixed).inverse().solve(pushes)

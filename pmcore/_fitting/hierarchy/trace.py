@@ -11,33 +11,39 @@ from pmcore._fitting.curvature import Information
 from pmcore._fitting.hierarchy.profile import Point, Profile
 from pmcore._models.compiling import differences
 
-# Knots lie so many posterior SDs apart, and reach to where the log-density has fallen so far.
+# Knots lie so many posterior SDs apart, and reach to where the log-density has fallen so far, which
+# leaves a normal 0.03% of its mass on each side.
 _SPACING, _DEPTH, _MOST_KNOTS = 1.3, 6.0, 5
 
 
 class Knot(NamedTuple):
-    """The log-density of the components in ``u``, the others' mode, and the effects' spread."""
+    """The log-density of the components in ``u``, the others' mode, and the effects' log SD."""
 
     log_density: float
     u: np.ndarray
-    log_spread: np.ndarray
+    log_sd: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Starts from the ``mode``, where ``bends`` is the information about the search's values."""
+    """Starts from the ``mode``, where ``curvature`` is the information in the search's space."""
 
     profile: Profile
     mode: Point
-    bends: np.ndarray
+    curvature: np.ndarray
+
+    @property
+    def index(self) -> np.ndarray:
+        """The components' positions in ``x``."""
+        return self.profile.space.index
 
     @cached_property
     def information(self) -> np.ndarray:
         """The information about the components' entries of ``u``."""
         problem = self.profile.objective.problem
-        slopes = problem.compiled.unconstrain(self.mode.state.x)[1][problem.held.index]
-        slopes = slopes * self.profile.scale.slopes(self.mode.s)
-        return self.bends / np.outer(slopes, slopes)
+        slopes = problem.compiled.unconstrain(self.mode.state.x)[1][self.index]
+        slopes = slopes * self.profile.space.slopes(self.mode.s)
+        return self.curvature / np.outer(slopes, slopes)
 
     @cached_property
     def levels(self) -> list[tuple[slice, np.ndarray]]:
@@ -56,24 +62,21 @@ class Trace:
 
     def _knot(self, point: Point) -> Knot:
         u, slopes = self.profile.objective.problem.compiled.unconstrain(point.state.x)
-        log_spread = np.zeros(u.size)
+        log_sd = np.zeros(u.size)
         for at, flags in self.levels:
-            log_spread[at] = np.log(point.curvature.without(~flags).inverse().scale * abs(slopes))[
-                at
-            ]
-        return Knot(point.value, u.copy(), log_spread)
+            log_sd[at] = np.log(point.curvature.without(~flags).inverse().scale * abs(slopes))[at]
+        return Knot(point.value, u.copy(), log_sd)
 
     def along(self, k: int) -> list[Knot]:
         """Return knots in the order of the ``k``th component, with the others at their mode."""
         problem, knots = self.profile.objective.problem, [self.centre]
-        entry, sd = problem.held.index[k], self.information[k, k] ** -0.5
+        entry, sd = self.index[k], self.information[k, k] ** -0.5
         for side in (-1, 1):
             point, u, score, length = self.mode, self.centre.u.copy(), 0.0, _SPACING * sd
             for _ in range(_MOST_KNOTS):
                 u[entry] += side * length
-                s = self.profile.scale.forward(problem.compiled.constrain(u)[problem.held.index])
-                with problem.held.still():
-                    found = self.profile.near(point, s, slope=False)
+                s = self.profile.space.forward(problem.compiled.constrain(u)[self.index])
+                found = self.profile.near(point, s, slope=False)
                 drop = np.nan if found is None else self.mode.value - found.value
                 if found is None or not np.isfinite(drop):
                     break
@@ -87,13 +90,13 @@ class Trace:
     def prior_centres(self) -> list[tuple[np.ndarray, sparse.csr_array]]:
         """Return each level's prior mean, as an intercept and slopes on the earlier values."""
         problem = self.profile.objective.problem
-        compiled, held = problem.compiled, problem.held.flags
+        compiled, fixed = problem.compiled, problem.is_component
 
         def gradient(u: np.ndarray) -> np.ndarray:
             x = compiled.constrain(u)
             return compiled.prior_gradient(x) / compiled.unconstrain(x)[1]
 
-        rest = np.where(held, self.centre.u, compiled.unconstrain(compiled.start)[0])
+        rest = np.where(fixed, self.centre.u, compiled.unconstrain(compiled.start)[0])
         box = np.full(rest.size, -np.inf), np.full(rest.size, np.inf)
         half = differences.jacobian(gradient, rest, box, compiled.rowless_hessian_plan)
         matrix, found = sparse.csr_array(-differences.symmetrised(half)), []
@@ -101,7 +104,9 @@ class Trace:
         for at, flags in self.levels:
             root = whole.without(~flags).inverse().whitener
             links = (
-                sparse.diags_array(1.0 * flags) @ matrix @ sparse.diags_array(1.0 * ~(flags | held))
+                sparse.diags_array(1.0 * flags)
+                @ matrix
+                @ sparse.diags_array(1.0 * ~(flags | fixed))
             )
             slopes = -sparse.csr_array(root[at] @ (root.T @ links))
             found.append((rest[at] - slopes @ rest, slopes))

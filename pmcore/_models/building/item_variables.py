@@ -24,6 +24,10 @@ from pmcore._passes.summary import summarise
 _FEWEST_PRIORS = 50
 # With fewer answers, many items separate their persons perfectly, and only a prior stops the slope.
 _FEWEST_ANSWERS = 20
+# With so many such items a person, the population cannot hold the abilities' SD against them, and
+# bounds on the slopes do nothing. Slopes then get a prior of this share of the usual width about
+# their learned centre. Its SD is 35% of that centre, about what the slopes of real tests have.
+_ITEMS_A_PERSON, _NARROW = 10, 0.25
 
 
 class _Entries(NamedTuple):
@@ -50,7 +54,7 @@ class ItemVariables:
     def _crowded(self) -> tuple[bool, bool]:
         """Whether default priors are so many as to set the origin of ability, and its unit.
 
-        Each pulls at the metric, so together they move it by about priors / persons, against
+        Each shifts the metric a little, so together they move it by about priors / persons, against
         standard errors of about 1 / sqrt(persons).
         """
         itemset, priors = self.fixed.set, self.priors
@@ -64,12 +68,22 @@ class ItemVariables:
         return origin, unit
 
     @cached_property
-    def _can_run_away(self) -> bool:
-        """Whether slopes need firm priors: in a joint fit, or if many have few answers each."""
-        if self.joint or not self._crowded[1]:
-            return self.joint
+    def _has_few_answers(self) -> bool:
+        """Whether a marginal model has many default slopes, with few answers each."""
+        if not self._crowded[1]:
+            return False
         answers = summarise(self.responses._store, self.fixed.set).item_given
         return bool(np.quantile(answers, 0.25) < _FEWEST_ANSWERS)
+
+    @cached_property
+    def _shrinks_slopes(self) -> bool:
+        """Whether they are too many for the persons, as in a benchmark of a dozen systems."""
+        return self._has_few_answers and self.fixed.set.size >= _ITEMS_A_PERSON * self.n_persons
+
+    @property
+    def _can_run_away(self) -> bool:
+        """Whether slopes need firm priors, which are normal and bounded."""
+        return self.joint or (self._has_few_answers and not self._shrinks_slopes)
 
     @cached_property
     def _prior_metric(self) -> Metric:
@@ -172,6 +186,8 @@ class ItemVariables:
             lower = -upper if reversible.all() else np.where(reversible, -upper, lower)
         default = default_prior(parameter, self._prior_metric.on(scales), entries.slopes)
         default = default._replace(bounds=(lower, upper), folded=bool(reversible.any()))
+        if parameter.kind == "slope" and self._shrinks_slopes:
+            default = default._replace(width=default.width * _NARROW)
         by_threshold = itemset.places[parameter.name].ndim == 2 and not parameter.shared
         if parameter.kind == "intercept" and by_threshold:
             # More thresholds lie further apart.

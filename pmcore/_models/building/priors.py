@@ -155,7 +155,9 @@ class Priors:
             # The number of persons stays open, so that pm.set_data can change it.
             options = options if key == "theta" else options._replace(shape=shape)
             make = defaults.normal if self.paper else distribution
-            return (defaults.flat if self.is_flat(key) else make)(default, options)
+            variable = (defaults.flat if self.is_flat(key) else make)(default, options)
+            variable.tag.is_default = True
+            return variable
         if hasattr(prior, "to_pymc"):
             if inspect.signature(prior.to_pymc).parameters:
                 return prior.to_pymc(name, shape=shape, **options.keywords)

@@ -78,7 +78,7 @@ class Conditional:
     @classmethod
     def of(cls, inner: Coordinates, trace: Trace) -> "Conditional":
         """Measure the posterior along each component."""
-        index, centre = trace.profile.objective.problem.held.index, trace.centre
+        index, centre = trace.index, trace.centre
         pairs = zip(trace.levels, trace.prior_centres(), strict=True)
         levels = [Level(at, *mean) for (at, _), mean in pairs]
 

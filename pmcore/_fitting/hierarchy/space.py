@@ -12,19 +12,20 @@ _KNEE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Scale:
-    """Maps the components' entries of ``x`` to values ``s``, in which an SD of zero is a bound.
+class SearchSpace:
+    """Maps the components, at ``index`` in ``x``, to values ``s`` in which an SD of 0 is a bound.
 
     ``logged`` entries of ``x`` are logarithms of an SD, as on a Cholesky factor's diagonal.
     """
 
+    index: np.ndarray
     logged: np.ndarray
     limits: Box
 
     @classmethod
-    def of(cls, problem: Problem) -> "Scale":
-        """Return the scale of a problem's components."""
-        compiled, index = problem.compiled, problem.held.index
+    def of(cls, problem: Problem) -> "SearchSpace":
+        """Return the space of a problem's components."""
+        compiled, index = problem.compiled, np.flatnonzero(problem.is_component)
         values, logged = compiled.values(compiled.probe), np.zeros(compiled.size, bool)
         for name in problem.components.names:
             where = compiled.slices[name]
@@ -32,10 +33,10 @@ class Scale:
                 with np.errstate(over="ignore"):
                     powers = np.exp(compiled.probe[where])
                 logged[where] = np.isclose(values[name].ravel(), powers, rtol=1e-12)
-        return cls(logged[index], (compiled.lower[index], compiled.upper[index]))
+        return cls(index, logged[index], (compiled.lower[index], compiled.upper[index]))
 
     @property
-    def is_spread(self) -> np.ndarray:
+    def is_sd(self) -> np.ndarray:
         """Flags of the entries whose least value is zero."""
         return self.logged | (self.limits[0] == 0)
 
@@ -47,17 +48,17 @@ class Scale:
     def forward(self, x: np.ndarray) -> np.ndarray:
         """Return ``s``."""
         natural = np.exp(x, out=x.copy(), where=self.logged)
-        return np.where(self.is_spread, np.arcsinh(natural / _KNEE), natural)
+        return np.where(self.is_sd, np.arcsinh(natural / _KNEE), natural)
 
     def backward(self, s: np.ndarray) -> np.ndarray:
         """Return the entries of ``x``."""
-        natural = np.where(self.is_spread, _KNEE * np.sinh(s * self.is_spread), s)
+        natural = np.where(self.is_sd, _KNEE * np.sinh(s * self.is_sd), s)
         with np.errstate(divide="ignore"):
             return np.log(natural, out=natural, where=self.logged)
 
     def slopes(self, s: np.ndarray) -> np.ndarray:
         """Return the derivatives of `backward`."""
-        slopes = np.where(self.is_spread, _KNEE * np.cosh(s * self.is_spread), 1.0)
+        slopes = np.where(self.is_sd, _KNEE * np.cosh(s * self.is_sd), 1.0)
         return np.divide(1, np.tanh(s), out=slopes, where=self.logged)
 
     def nudged(self, x: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:

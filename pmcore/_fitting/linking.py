@@ -1,7 +1,7 @@
 """The term that corrects item-by-item information where it is most wrong.
 
-A *frame* is the items of one scale that persons link. If they all shift or stretch together, their
-persons' abilities follow, and only the population objects. Those two directions hold a tiny
+A *linked set* is the items of one scale that persons link. If they all shift or stretch together,
+their persons' abilities follow, and only the population objects. Those two directions hold a tiny
 fraction of the information that the items' blocks claim. Where items load on several scales, so do
 those that mix two scales.
 """
@@ -12,29 +12,30 @@ from scipy import sparse
 from pmcore._families.items import Items
 from pmcore._fitting.objective import Objective, State
 from pmcore._kernels.scales import packed_places
+from pmcore._models.building.metric import LEARNED
 from pmcore._persons.population import pairs
 
 
-def frame_term(
+def linking_term(
     objective: Objective,
     state: State,
     by_items: sparse.csr_array,
-    own: sparse.csr_array,
+    blocks: sparse.csr_array,
     population: list[sparse.csr_array],
 ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
     """Return the population's information, and the columns and core of the low-rank term."""
     problem, kinds, items = objective.problem, objective.sample.kinds, state.items
-    of_item, of_form = problem.frames
+    of_item, of_form = problem.linked_sets
     size, n_scales, centre = state.x.size, items.set.n_scales, float(np.mean(state.by_kind.mean))
     if items.set.has_slope_vectors:
         moves, shears = _mixing_moves(items, centre)
     else:
-        frames, shears = of_item[items.set.item_of_value], np.full((n_scales, n_scales), -1)
-        moves = np.zeros((frames.size, of_item.max() + 1, 2))
-        moves[np.arange(frames.size), frames] = items.moves(centre)
-        moves = moves.reshape(frames.size, -1)
+        sets, shears = of_item[items.set.item_of_value], np.full((n_scales, n_scales), -1)
+        moves = np.zeros((sets.size, of_item.max() + 1, 2))
+        moves[np.arange(sets.size), sets] = items.moves(centre)
+        moves = moves.reshape(sets.size, -1)
     width = moves.shape[1]
-    pushes = own @ moves
+    pushes = blocks @ moves
     claimed = moves.T @ pushes
     # Each column measures how far a step in x goes along one of the moves.
     along = by_items.T @ pushes @ np.linalg.pinv(claimed, hermitian=True)
@@ -62,11 +63,32 @@ def frame_term(
         joined.append(matrix)
     whole = kinds.information(state.population, state.estimates, objective.weights, joined)
     follows, actual = np.split(whole[:, size:].toarray(), [size])
-    if not population:
-        return whole[:size, :size], along, actual - claimed
     lengths = np.abs(actual.diagonal()) + 1e-300
+    if problem.compiled.slices.keys() & LEARNED and not items.set.has_slope_vectors:
+        turning = _turning(items, state.item_terms.gradient, centre, sets)
+        follows = follows - by_items.T @ turning
+        actual = actual - (moves.T @ turning + turning.T @ moves) / 2
+    elif not population:
+        return whole[:size, :size], along, actual - claimed
     core = np.block([[actual - claimed, -np.diag(lengths)], [-np.diag(lengths), 0 * actual]])
     return whole[:size, :size], np.hstack([along, follows / lengths]), core
+
+
+def _turning(items: Items, gradient: np.ndarray, centre: float, sets: np.ndarray) -> np.ndarray:
+    """Return values x moves: the cross terms that come from the moves' change with the values.
+
+    They are the likelihood's gradient times that change. Priors that follow the items have the
+    same terms with the other sign, and left alone those would swamp what few persons tell.
+    """
+    itemset, before = items.set, items.moves(centre)
+    found = np.zeros((sets.size, sets.max() + 1, 2))
+    for k in range(itemset.column_of_value.max() + 1):
+        # The moves are linear in the values, and no item's depend on another's.
+        chosen = itemset.column_of_value == k
+        change = (Items(itemset, items.values + chosen).moves(centre) - before) * gradient[:, None]
+        by_item = np.column_stack([np.bincount(itemset.item_of_value, v) for v in change.T])
+        found[chosen, sets[chosen]] = by_item[itemset.item_of_value[chosen]]
+    return found.reshape(sets.size, -1)
 
 
 def _mixing_moves(items: Items, centre: float) -> tuple[np.ndarray, np.ndarray]:
@@ -94,5 +116,5 @@ def _mixing_moves(items: Items, centre: float) -> tuple[np.ndarray, np.ndarray]:
 
 def _stretched_by(n_scales: int) -> list[tuple[int, ...]]:
     """Return, for each of a normal population's columns, the scales whose units it has."""
-    spreads = [(0,)] if n_scales == 1 else zip(*(v.tolist() for v in pairs(n_scales)), strict=True)
-    return [*((k,) for k in range(n_scales)), *spreads]
+    entries = [(0,)] if n_scales == 1 else zip(*(v.tolist() for v in pairs(n_scales)), strict=True)
+    return [*((k,) for k in range(n_scales)), *entries]
