@@ -103,7 +103,7 @@ def _prepare(
     if theta.shape != (n,) or weights.shape != (n,):
         raise ValueError(
             f"There are {n:,} rows of responses, but theta has shape {theta.shape} and weights "
-            f"{weights.shape}. Pass one value a person."
+            f"{weights.shape}. Pass one value for each person."
         )
     return block.reshape(n, -1), theta, weights
 

@@ -201,8 +201,8 @@ def _as_design(theta: ArrayLike) -> np.ndarray:
         raise TypeError(f"theta must be numbers ({error}). Pass an array of abilities.") from error
     if values.ndim == 0 or values.shape[1:] not in ((), (2,)) or values.size == 0:
         raise ValueError(
-            f"theta has shape {values.shape}. Pass one ability a person, with shape (n,), or a "
-            "design such as the items' (a, b) pairs, with shape (n, 2)."
+            f"theta has shape {values.shape}. Pass one ability for each person, with shape (n,), "
+            "or a design such as the items' (a, b) pairs, with shape (n, 2)."
         )
     if not np.isfinite(values).all():
         row = np.argwhere(~np.isfinite(values))[0, 0]

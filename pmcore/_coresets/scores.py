@@ -69,8 +69,8 @@ def check_method(method: Method, n: int) -> None:
 
 def _choices() -> str:
     return (
-        f"Use one of {', '.join(map(repr, _SAMPLERS))}, an array with one positive score a row, "
-        "or a function from the n x 2 design to such an array."
+        f"Use one of {', '.join(map(repr, _SAMPLERS))}, an array with a positive score for each "
+        "row, or a function from the n x 2 design to such an array."
     )
 
 

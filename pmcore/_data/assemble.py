@@ -46,6 +46,6 @@ def _check_key_matched(store: Store, coding: Coding) -> None:
     keyed = np.array([bool(rule.key) for rule in coding.rules])[coding.which]
     if keyed.any() and isinstance(store, MemoryStore) and not codes_seen(store)[1, keyed].any():
         warn(
-            "No response matches key=, so nothing is scored as right. Spell the key as the "
-            "data does, with one entry an item: ['A', 'C'], not 'AC'."
+            "No response matches key=, so nothing is scored as right. Spell the key as the data "
+            "does, with an entry for each item: ['A', 'C'], not 'AC'."
         )

@@ -14,8 +14,8 @@ def check_shape(shape: tuple[int, ...]) -> None:
     if len(shape) != 2:
         hint = " For a single person, pass [answers]." if len(shape) == 1 else ""
         raise ValueError(
-            "Responses must be a matrix with one row a person and one column an item, but the "
-            f"shape is {shape}.{hint}"
+            "Responses must be a matrix with a row for each person and a column for each item, but "
+            f"the shape is {shape}.{hint}"
         )
     if 0 in shape:
         raise ValueError(

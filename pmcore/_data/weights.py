@@ -47,7 +47,8 @@ def _guessed_type(values: np.ndarray) -> WeightType:
     warn(
         f"The weights are whole numbers, but each of {given.size:,} rows has {given.min():,.0f} or "
         'more, so they are taken as sampling weights. Pass weight_type="sampling" to confirm that, '
-        'or weight_type="counts" if each row stands for so many persons who answered.'
+        'or weight_type="counts" if each row stands for that many persons who gave the same '
+        "answers."
     )
     return "sampling"
 
@@ -58,12 +59,12 @@ def check_weights(weights: ArrayLike, n: int) -> np.ndarray:
         values = np.asarray(weights, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"weights must be numbers ({error}). Pass a numeric array with one weight a row."
+            f"weights must be numbers ({error}). Pass a numeric array with a weight for each row."
         ) from error
     if values.shape != (n,):
         raise ValueError(
-            f"weights has shape {values.shape}, but there are {n:,} rows. "
-            f"Pass one weight a row, with shape ({n},)."
+            f"weights has shape {values.shape}, but there are {n:,} rows. Pass a weight for each "
+            f"row, with shape ({n},)."
         )
     bad = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
     if bad.size:

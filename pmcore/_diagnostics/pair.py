@@ -121,8 +121,8 @@ def _require_same_kind(full: Stored, other: Stored, name: str) -> None:
     if full.is_posterior != other.is_posterior:
         first, second = ("is a posterior" if fit.is_posterior else "is a mode" for fit in fits)
         remedy = (
-            "A mode and a mean differ with no coreset at all, so take both from pmcore.find_map "
-            "or both from pmcore.sample. pmcore.check_posterior needs no full fit."
+            "A mode and a posterior mean would differ even without a coreset, so take both from "
+            "pmcore.find_map or both from pmcore.sample. pmcore.check_posterior needs no full fit."
         )
         raise refuse(first, second, remedy)
     if full.marginal != other.marginal:

@@ -179,8 +179,8 @@ class ItemSet:
         """The number of each item's scale."""
         if self.has_slope_vectors:
             raise NotImplementedError(
-                "This takes one scale at a time, and these items load on several. Fit a model "
-                "with each item on one scale for it."
+                "This function takes one scale at a time, and these items load on several. To use "
+                "it, fit a model in which each item is on one scale."
             )
         return np.array(self.scales.of_item) if self.scales else np.zeros(self.size, np.int64)
 

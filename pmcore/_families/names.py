@@ -105,7 +105,9 @@ def families_of(family: object, link: object, items: pd.Index | None) -> list[Fa
     each = [for_items(value, name, items) for name, value in (("family", family), ("link", link))]
     size = max(map(len, each))
     if {len(values) for values in each} - {1, size}:
-        raise ValueError("family and link have different lengths. Give one entry an item.")
+        raise ValueError(
+            "family and link have different lengths. Give each of them an entry for every item."
+        )
     families, links = (values * (size // len(values)) for values in each)
     return [one_family(*pair) for pair in zip(families, links, strict=True)]
 
@@ -116,7 +118,10 @@ def for_items(value: object, name: str, items: pd.Index | None) -> list[object]:
         value = value.to_dict()
     if isinstance(value, Mapping):
         if items is None:
-            raise ValueError(f"{name} is a dict, and no responses label the items. Give a list.")
+            raise ValueError(
+                f"{name} is a dict, but there are no responses from which to take the items' "
+                "labels. Give a list."
+            )
         if unknown := [label for label in value if label not in items]:
             raise ValueError(
                 f"{name} names the item {show(unknown[0])}, which the responses lack. Their items "
@@ -131,7 +136,9 @@ def for_items(value: object, name: str, items: pd.Index | None) -> list[object]:
         return [value]
     if not (listed := list(value)) or (items is not None and len(listed) != len(items)):
         count = "some" if items is None else len(items)
-        raise ValueError(f"{name} has {len(listed)} entries for {count} items. Give one an item.")
+        raise ValueError(
+            f"{name} has {len(listed)} entries for {count} items. Give one for each item."
+        )
     if items is not None:
         check_order(value, items, name)
     return listed

@@ -67,7 +67,7 @@ def is_nested(loads: np.ndarray) -> np.ndarray:
 def _counted(size: int, n_items: int, order: pd.Index | None) -> tuple[pd.Index, np.ndarray]:
     if not 2 <= size < n_items:
         raise ValueError(
-            f"scales is {size}. Give a number from 2 up and below that of the items ({n_items}), "
+            f"scales is {size}. Give at least 2, and fewer than the number of items ({n_items}), "
             "or leave it out for one scale."
         )
     if order is not None and len(order) != size:

@@ -183,8 +183,8 @@ def optimise(
         ):
             if joint:
                 raise ValueError(
-                    'abilities="joint" needs items that can all follow a shift and a stretch of '
-                    "the abilities, and some of these are fixed or tied together. Leave "
+                    'abilities="joint" standardises the abilities and rescales all items to match. '
+                    "That is impossible here, because some items are fixed or tied together. Leave "
                     "abilities= out."
                 )
             structure = integrated(structure)
@@ -240,4 +240,7 @@ def _check_options(tolerance: Any, max_passes: Any) -> None:
     if not (isinstance(tolerance, Real) and 0 < float(tolerance) < np.inf):
         raise ValueError(f"tolerance is {tolerance!r}. Give a positive number of standard errors.")
     if not (isinstance(max_passes, Real) and float(max_passes) >= 2):
-        raise ValueError(f"max_passes is {max_passes!r}. Allow at least 2: the first only counts.")
+        raise ValueError(
+            f"max_passes is {max_passes!r}. Allow at least 2, because the first pass only counts "
+            "the answers."
+        )

@@ -251,8 +251,8 @@ def _check_slopes(itemset: ItemSet, name: str, tensor: TensorVariable) -> None:
     found, wanted = known_shape(tensor), itemset.loads.shape
     if len(found) not in (0, 2) or not all(map(_fits, found, wanted)):
         raise ValueError(
-            f"{name} has shape {found}. Give items x scales, {wanted}; [:, None] makes one slope "
-            "an item serve all of its scales."
+            f"{name} has shape {found}. Give items x scales, {wanted}; to use each item's slope on "
+            "all of its scales, add an axis with [:, None]."
         )
     if is_fixed(tensor):
         values = np.broadcast_to(value_of(tensor), wanted)

@@ -242,8 +242,8 @@ class OnNodes(ByScale[Latent]):
         """Fit a parabola to the highest three of many nodes, as a density of ability."""
         if population.terms.n_latents > 1:
             raise ValueError(
-                'method="map" needs one latent variable a person, or a normal population. '
-                'Use "eap".'
+                'method="map" needs a single latent variable for each person, or a normal '
+                'population. Use "eap".'
             )
         return Estimates(
             **run_pass(store, replace(self, level=_MODE_LEVEL)._modes, population).rows

@@ -121,8 +121,9 @@ def sample(
     _check_options(structure, kwargs, draws, chains, check_draws, log_likelihood)
     if not calibrate and coreset_size is not None:
         warn(
-            "An uncalibrated coreset posterior has the full posterior's width around a "
-            "subsample's centre, so its intervals miss. Use calibrate=True."
+            "An uncalibrated coreset posterior is as narrow as the full data's, but is centred on "
+            "the estimates of a small sample. Its intervals will often miss the true values. Use "
+            "calibrate=True."
         )
     with serial_blas():
         settings = {"method": method, "calibrate": calibrate, "progressbar": progressbar}
@@ -218,7 +219,8 @@ def _chosen_sampler(sampler: object, laplace: bool, tune: object, kwargs: Option
         raise ValueError('laplace=True contradicts sampler="importance". Leave one of them out.')
     if unknown := sorted(set(kwargs) - _sampler_options()):
         raise TypeError(
-            f"{unknown[0]}= is no option of pmcore.sample, pm.sample or NUTS. Check its spelling."
+            f"{unknown[0]}= is not an option of pmcore.sample, pm.sample or NUTS. Check its "
+            "spelling."
         )
     spelt = "laplace=True" if laplace else f'sampler="{sampler}"'
     ignored = [*kwargs, *(["tune"] if sampler == "laplace" and tune != _TUNE else [])]

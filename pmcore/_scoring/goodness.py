@@ -77,14 +77,14 @@ def item_fit(
     if table["s_x2"].isna().all():
         raise ValueError(
             "S-X2 needs everybody to answer the same items, or the same blocks of items, but no "
-            "two of these have the same takers. Pass the persons who left nothing out, or use "
-            "item_table's rmsd."
+            "two of these items were answered by the same persons. Pass the persons who left "
+            "nothing out, or use item_table's rmsd."
         )
     if alone.any():
         warn(
-            f"{alone.sum():,} item(s), such as {show(alone.idxmax())}, share their takers with no "
-            "other item, so S-X2 cannot test them. Pass one group's persons at a time if the items "
-            "differ by group, or use item_table's rmsd."
+            f"{alone.sum():,} item(s), such as {show(alone.idxmax())}, cannot be tested by S-X2, "
+            "because no other item was answered by exactly the same persons. Pass one group's "
+            "persons at a time if the items differ by group, or use item_table's rmsd."
         )
     degrees, n = table["df"].where(table["df"] > 0), table.pop("n")
     table["df"] = table["df"].fillna(0).astype(int)

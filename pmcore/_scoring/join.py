@@ -152,9 +152,9 @@ class Joined:
         off = gradient > np.maximum(_CLEAR * np.sqrt(information + 0.01), least_gap * information)
         if off.any() or not _SLOPES[0] < np.median(items.steepness) < _SLOPES[1]:
             warn(
-                "An item table knows no population, so abilities are taken as standard normal, "
-                "which does not suit these items and answers. Pass mu= and sigma= on the table's "
-                "scale, or the fit in its place."
+                "An item table knows no population, so abilities are taken to have mean 0 and SD "
+                "1. That does not suit these items and answers. Pass mu= and sigma= on the table's "
+                "scale, or pass the fit instead of the table."
             )
 
 
@@ -267,8 +267,9 @@ def _in_result(
             warn("These responses were fitted with weights, which are left out. Pass weights=.")
     elif recognise and not weighed and np.any(stored.persons.weights % 1):
         warn(
-            "The fit has sampling weights, and these responses are not the fitted ones, so each "
-            "row counts alike. Pass their weights=, or ones if they have none."
+            "The fit has sampling weights, and these responses are not the fitted ones, so all "
+            "rows get the same weight. Pass their weights=. If they have none, pass a weight of 1 "
+            "for each row."
         )
     if maybe_groups is not None and own.group is None and own.population is None:
         group = guess

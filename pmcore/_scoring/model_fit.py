@@ -100,9 +100,9 @@ def model_fit(
     statistic, df = quadratic_form(joined, strata, observed)
     if df < 1:
         raise ValueError(
-            f"The model has as many parameters as these {m} items have margins with "
-            f"{_FEWEST_ANSWERS} answers or more, so nothing is left to test. Use more items or "
-            "persons, or a family with fewer parameters."
+            f"These {m} items give too few margins (proportions and products of pairs) with "
+            f"{_FEWEST_ANSWERS} answers or more. The model has a parameter for each, so nothing is "
+            "left to test. Use more items or persons, or a family with fewer parameters."
         )
     return _figures(statistic, df, pd.concat(map(_pairs, strata, answered, observed)))
 

@@ -157,7 +157,7 @@ def test_ctrl_c_during_item_fit_keeps_the_fit(monkeypatch):
 
     expected = fit(marginal(Y))
     monkeypatch.setattr(review, "item_fit", interrupt)
-    with pytest.warns(UserWarning, match="estimates are whole"):
+    with pytest.warns(UserWarning, match="estimates are complete"):
         result = fit(marginal(Y))
     assert record(result, "converged")
     np.testing.assert_array_equal(se(result, "a"), se(expected, "a"))

@@ -351,5 +351,5 @@ def test_r_hat_needs_four_draws_a_chain_or_half(chains, draws, known):
 @pytest.mark.parametrize("laplace", [False, True])
 @pytest.mark.parametrize("name", ["seed", "target_acept", "coreset"])
 def test_a_misspelt_option_is_refused(name, laplace):
-    with pytest.raises(TypeError, match=f"{name}= is no option"):
+    with pytest.raises(TypeError, match=f"{name}= is not an option"):
         pmcore.sample(MODEL, laplace=laplace, **{name: 1})

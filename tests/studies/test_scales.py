@@ -256,7 +256,7 @@ def test_scales_that_are_one_get_a_notice():
         (list("xxxxxx"), ValueError, "Leave it out"),
         ({"z": "x"}, ValueError, "item 'z'"),
         (1, ValueError, "from 2 up"),
-        (6, ValueError, "below that of the items"),
+        (6, ValueError, "fewer than the number of items"),
     ],
 )
 def test_bad_scales_are_named(scales, error, message):

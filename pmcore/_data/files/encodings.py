@@ -77,7 +77,7 @@ def _read_mended(
                 raise ValueError(f"{show_some(twins)} may be one label. {fix}")
     if mixed:
         warn(
-            f"{path.name} is UTF-8 but for some bytes ({count:,}, the first on line {line:,}), "
+            f"{path.name} is UTF-8 except for some bytes ({count:,}, the first on line {line:,}), "
             f"which were read as Windows-1252. Check the labels there. {_OTHER_ENCODING * many}"
         )
     else:

@@ -85,7 +85,7 @@ def _from_subjects(records: Iterator[tuple[str, dict[str, object]]], options: Op
             if not isinstance(part, str | int | float) or not str(part).strip():
                 raise ValueError(f'{place} has no "{field}". {_LAYOUT} Or pass person=.')
         if not isinstance(answers, tuple) or any(isinstance(v, list) for _, v in answers):
-            raise ValueError(f'{place} has no "responses" with one value an item. {_LAYOUT}')
+            raise ValueError(f'{place} has no "responses" with a value for each item. {_LAYOUT}')
         subjects.append(subject)
         counts.append(len(answers))
         columns.extend(items.setdefault(item, len(items)) for item, _ in answers)

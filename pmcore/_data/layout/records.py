@@ -40,8 +40,8 @@ def to_frame(records: Sequence) -> pd.DataFrame:
     if all(isinstance(record, Mapping) for record in records):
         if any(is_list_like(value) for value in records[0].values()):
             raise TypeError(
-                "A dict is one person's answers, with one value an item. For several persons, "
-                "pass a list of such dicts, or a DataFrame with one row a person."
+                "A dict is one person's answers, with a value for each item. For several persons, "
+                "pass a list of such dicts, or a DataFrame with a row for each person."
             )
         frame, numbered = pd.DataFrame(list(map(dict, records))), False
     else:

@@ -44,7 +44,10 @@ def decode(array: "zarr.Array", options: Options) -> xr.DataArray | None:
         del attrs["_FillValue"]
         scored = options.key is None and options.categories is None
         if not scored and 0 not in options.missing_codes:
-            warn("The Zarr array's fill value, 0, is read as an answer. If not, pass missing=0.")
+            warn(
+                "The Zarr array's fill value, 0, is read as an answer. If it means no answer, pass "
+                "missing=0."
+            )
     return xr.decode_cf(xr.Dataset(variables), decode_coords=False)[name]
 
 

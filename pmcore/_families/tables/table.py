@@ -64,13 +64,14 @@ class ItemTable:
         if {"b", "g"} <= set(columns) or columns.str.fullmatch(r"(items\.)?[bc]\d+|items.b").any():
             raise ValueError(
                 f"The item table has the columns {', '.join(frame.columns[:8])}, whose names are "
-                f"another package's. pmcore's own b is no difficulty. {advice(frame)}"
+                "another package's. Do not just rename them, because pmcore's b is an intercept "
+                f"and not a difficulty. {advice(frame)}"
             )
         if _has(frame, r"d\d*").any() and any(
             p.name == "b" and p.kind == "location" for p in declared
         ):
             raise ValueError(
-                "The item table has mirt's d, but its family's b is no intercept. Give b."
+                "The item table has mirt's d, but in its family b is not an intercept. Give b."
             )
         is_ours = "family" in attrs or "n_answers" in columns
         unsure = _has(frame, r"b(_\d+)?") & ~_has(frame, r"difficulty(_\d+)?|diff|d\d*")

@@ -50,8 +50,8 @@ def read_values(table: pd.DataFrame, itemset: ItemSet, known: np.ndarray) -> np.
         refuse(
             table,
             np.abs(intercepts - implied) > slack,
-            "has a b that is not a * difficulty. If you changed some of those columns, drop the "
-            "one of b and difficulty that no longer holds.",
+            "has a b that is not a * difficulty. If you changed some of those columns, drop "
+            "whichever of b and difficulty is out of date.",
         )
         absent = (places >= 0) & np.isnan(intercepts)
         flat[places[absent]] = implied[absent]

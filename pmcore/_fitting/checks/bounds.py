@@ -22,8 +22,8 @@ _REMEDIES = {
     'together and those scores\' errors are too small: merge groups, or use priors={"sigma": 1}',
 }
 _COLLAPSED = (
-    "If that is the SD of other parameters, pmcore has not integrated them out, and a joint mode "
-    "often collapses where the posterior would not: see the posterior from pm.sample"
+    "If that is the SD of other parameters, pmcore has not integrated them out, and such an SD "
+    "often has its joint mode at 0 even if its posterior is far from 0. Check it with pm.sample"
 )
 
 
@@ -70,7 +70,7 @@ def of_shared(fit: Fit, found: Decided) -> Iterator[str]:
         names = data.parameter_names(problem, chosen)
         variables = {name.partition("[")[0] for name in names}
         remedy = (
-            "Widen it with bounds= if that is not meant"
+            "Widen it with bounds= if you did not intend that"
             if variables <= set(problem.structure.itemset.parameters)
             else _REMEDIES.get(variables.pop(), _COLLAPSED)
         )

@@ -79,7 +79,8 @@ def of_spikes(sample: Objective, items: Items, pooled: Population) -> Iterator[s
         named = persons[(rows if sample.index is None else sample.index[rows])[same][:3]].tolist()
         zero = not block[first[spikes[0]]][block[first[spikes[0]]] != MISSING].any()
         cause = (
-            "their zero scores may be absent persons, whose answers should be missing"
+            "they scored zero, so they may be absent persons, whose answers should be coded as "
+            "missing"
             if zero
             else "look for copied forms, or for items that the model does not suit"
         )

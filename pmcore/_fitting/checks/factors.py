@@ -29,9 +29,9 @@ def of_factors(fit: Fit, items: Items, pooled: Population) -> Iterator[str]:
     if (loose := _unidentified(fit, items)).any():
         yield (
             f"the structure is not identified: {show_some(problem.names(loose))} can change "
-            "without changing how any two items correlate, so priors or chance set them. Give each "
-            "scale three items and some that no other scale has, fix more slopes or correlations, "
-            "or use fewer factors"
+            "without changing how any two items correlate, so priors or chance set them. Give "
+            "each scale at least three items, some of which are on no other scale. Or fix more "
+            "slopes or correlations, or use fewer factors"
         )
     loadings = items.loadings(pooled.covariance[0])
     free = itemset.any_by_item(problem.is_free & (itemset.kinds == "slope"))
@@ -57,14 +57,15 @@ def of_factors(fit: Fit, items: Items, pooled: Population) -> Iterator[str]:
     )
     if weak.any() and itemset.loads.all():
         yield (
-            f"{weak.sum()} of the {weak.size} factors collapse(s): they hold no more than one item "
-            f"and chance. Use {f'scales={left}' if (left := (~weak).sum()) > 1 else 'one scale'}"
+            f"{weak.sum()} of the {weak.size} factors collapse(s): beyond chance, at most one "
+            "item loads on each. Use "
+            f"{f'scales={left}' if (left := (~weak).sum()) > 1 else 'one scale'}"
         )
     elif weak.any():
         names = [name for name, flag in zip(itemset.scales.names, weak, strict=True) if flag]
         yield (
-            f"the scale(s) {show_some(names)} collapse: but for one item at most, their slopes are "
-            "no larger than chance would make them. Leave them out"
+            f"the scale(s) {show_some(names)} collapse: on each, at most one item has a slope "
+            "that is larger than chance would make it. Leave them out"
         )
 
 

@@ -26,11 +26,16 @@ _FEWEST_IN_A_CATEGORY, _FALSE_ALARMS, _LEAST_SIGNAL = 5, 0.05, 0.9
 _MOST_ITEMS = 0.9
 _ITEM_PROBLEMS = {
     "unanswered": "have no answers, so they keep their priors",
-    "constant": "are all right or all wrong, or have one answer only, so priors and bounds set "
-    "their estimates",
+    "constant": (
+        "are all right or all wrong, or got the same answer from everybody, so priors and bounds "
+        "set their estimates"
+    ),
     "rare": f"have a category that is empty or has under {_FEWEST_IN_A_CATEGORY} answers, so the "
     "thresholds beside it mean little: consider merging it with a neighbour",
-    "reversed": "get no easier with ability: check their keys",
+    "reversed": (
+        "get no easier with ability, so able persons do no better on them than others: check "
+        "their keys"
+    ),
 }
 
 
@@ -48,7 +53,7 @@ def review(fit: Fit, draws: np.ndarray | None = None) -> Review | None:
         return None if fit.stop == "interrupted" else _review(fit, draws)
     except KeyboardInterrupt:
         warn(
-            "The checks that follow a fit were interrupted. The estimates are whole, but the "
+            "The checks that follow a fit were interrupted. The estimates are complete, but the "
             "result has no item fit or flags; pmcore.item_table(fit, responses) measures item fit."
         )
         return None
@@ -122,7 +127,10 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
                 if signal
                 else ""
             )
-            + ". The reliability allows for that, but their standard errors do not: use a 1PL"
+            + (
+                ". The reliability allows for that, but the abilities' standard errors do not: "
+                "use a 1PL"
+            )
         )
     _warn_of(lines)
     warn_of_bias(fit, bias)
@@ -132,7 +140,7 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
 def _warn_of(lines: list[str]) -> None:
     if lines:
         listed = "".join(f"\n- {line}." for line in lines)
-        warn(f"All persons and items were kept, but mind these:{listed}")
+        warn(f"All persons and items were kept, but note the following:{listed}")
 
 
 def _flags(
@@ -172,9 +180,10 @@ def _of_reverse_keyed(fit: Fit, negative: np.ndarray) -> Iterator[str]:
     moved = abs(problem.compiled.probed) @ by_default.astype(float) > 0
     if (chosen := negative & problem.structure.itemset.any_by_item(moved)).any():
         yield (
-            f"{data.items(problem, chosen)} get no easier with ability, but harder, so they have "
-            "negative slopes. That is right for reverse-keyed questions, and otherwise a sign of "
-            'a wrong key. bounds={"a": None} allows it without this warning'
+            f"{data.items(problem, chosen)} get no easier with ability. They get harder, so they "
+            "have negative slopes. That is expected for reverse-keyed questions, and is otherwise "
+            'a sign of a wrong key. If you expect it, pass bounds={"a": None} to silence this '
+            "warning"
         )
 
 
@@ -218,15 +227,16 @@ def _of_decided(
     vanished = slopes & lower & (np.abs(values) < typical / 2 + 1e-3)
     # A user who chose a prior finds its weight among the flags.
     by_default = moves @ priors.has_default_prior(fit).astype(float) > 0
-    widen = "widen it with bounds= if that is not meant"
+    widen = "widen it with bounds= if you did not intend that"
     if not problem.structure.marginal:
         widen = f'use abilities="marginal", whose defaults have no upper bound, or {widen}'
     for chosen, text in (
-        (vanished, "have a slope on its lower bound, so they tell next to nothing of ability"),
+        (vanished, "have a slope on its lower bound, so they say almost nothing about ability"),
         ((lower | upper) & ~(edge | vanished), f"have a parameter on a bound: {widen}"),
         (
             by_prior & by_default & ~(lower | upper) & (itemset.kinds != "other"),
-            "have a slope or an intercept that the default priors decide, and not their answers",
+            "have a slope or an intercept that the default priors decide, because their answers "
+            "say too little about it",
         ),
     ):
         if (items := itemset.any_by_item(chosen) & ~quiet).any():

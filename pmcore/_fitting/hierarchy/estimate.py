@@ -47,7 +47,7 @@ class Search:
         point = self.profile.at(fit.x, term) or self.profile.at(fit.begin(fit.objective).x, term)
         if point is None:
             raise ValueError(
-                "The model's logp is not finite beside the initial value of "
+                "The model's logp is not finite near the initial value of "
                 f"{', '.join(fit.problem.components.names)}. Give another with start=."
             )
         if not self.curvature.size:

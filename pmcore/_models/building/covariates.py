@@ -104,9 +104,9 @@ def read_covariates(covariates: ArrayLike, persons: pd.Index, groups: Grouping |
     constant = table.columns[(table == table.iloc[0]).all().to_numpy()]
     if len(constant):
         raise ValueError(
-            f"The covariate {show(constant[0])} is constant. Leave it out: the intercept is "
-            "fixed at 0 to set the scale, or is the variable mu where anchors set it. To score "
-            "these persons by an earlier fit, give their data to its model with pm.set_data."
+            f"The covariate {show(constant[0])} is constant. Leave it out, because the model needs "
+            "no intercept: mean ability is fixed at 0, or with anchors is the variable mu. To "
+            "score these persons by an earlier fit, give their data to its model with pm.set_data."
         )
     levels = {}
     for name, column in table.items():

@@ -68,7 +68,7 @@ class LabelledModel(pm.Model):
             if len(given) != len(persons):
                 raise ValueError(
                     f"coords has {len(given)} labels for 'person', and the new responses have "
-                    f"{len(persons)} rows. Give one a row, or leave them out."
+                    f"{len(persons)} rows. Give one for each row, or leave them out."
                 )
             if not is_numbering(persons):
                 check_order(given, persons, "coords['person']")

@@ -72,8 +72,8 @@ class Priors:
         assert not isinstance(bounds, str)
         if both := [name for name in bounds if name in given and not _is_flat(given[name])]:
             raise ValueError(
-                f"{both[0]!r} has both a prior and bounds, but bounds cut only default and flat "
-                "priors. Give your prior that support, for example with pm.Truncated."
+                f"{both[0]!r} has both a prior and bounds, but bounds apply only to default and "
+                "flat priors. Limit your own prior to that range, for example with pm.Truncated."
             )
         limits = {name: checked_bounds(parameters[name], pair) for name, pair in bounds.items()}
         return cls(given, limits, paper, not _is_flat(priors), set())

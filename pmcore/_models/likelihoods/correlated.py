@@ -93,7 +93,9 @@ def free_correlation(
     if priors.fixed_value("correlation") is not None:
         found = _packed(given, names)
         if found.ndim == 2 and (groups is None or known_shape(found)[0] != len(groups)):
-            raise ValueError("priors gives several correlation matrices. Give one, or one a group.")
+            raise ValueError(
+                "priors gives several correlation matrices. Give one, or one for each group."
+            )
     elif not (at := np.nonzero(np.triu(free, 1)))[0].size:
         found = _packed(0.0, names)
     else:
@@ -169,7 +171,8 @@ def for_scales(
         ):
             raise ValueError(
                 f"{name} has shape {own}. Give a number, one for each of the {size} scales, or "
-                "persons x scales; [:, None] makes one value a person serve all scales."
+                "persons x scales; to use each person's value on all scales, add an axis with "
+                "[:, None]."
             )
         if name == "theta" and len(own) == 2 and columns == size:
             return {name: tensor}  # A fit must find the free variable itself.

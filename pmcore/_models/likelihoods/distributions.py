@@ -140,7 +140,7 @@ class _Responses(pm.Discrete):
         mu = checked["theta"] if "theta" in checked else checked["mu"]
         if unknown := sorted(set(given) - {"shape", "size", "rng", "return_next_rng"}):
             raise TypeError(
-                f"{unknown[0]}= is no option of {cls.__name__}, and these items have only the "
+                f"{unknown[0]}= is not an option of {cls.__name__}, and these items have only the "
                 f"parameters {list(test.pattern.parameters)}."
             )
         parameters = [mu, checked.get("sigma", 1.0), values, checked["weights"], 0]

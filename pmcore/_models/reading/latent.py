@@ -119,8 +119,8 @@ def _check(
             )
         if isinstance(rv.owner.op, pm.Flat.rv_type | pm.HalfFlat.rv_type):
             raise ValueError(
-                f"{rv.name!r} must be integrated out, but its flat prior is no population and "
-                "fixes neither its origin nor its unit. Give it a proper prior, such as pm.Normal."
+                f"{rv.name!r} must be integrated out, but its flat prior is improper, and fixes "
+                "neither its origin nor its unit. Give it a proper prior, such as pm.Normal."
             )
 
 

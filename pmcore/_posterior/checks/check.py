@@ -198,8 +198,8 @@ def check_posterior(fit: Result) -> PosteriorCheck:
     stored = Stored.of(fit)
     if not stored.is_posterior:
         raise ValueError(
-            'fit is a mode. Its evidence is fit["optimizer_result"]["distance"]; this check is '
-            "for the results of pmcore.sample."
+            "fit is a mode. This check is for the results of pmcore.sample. To judge a mode, read "
+            "its distance in pmcore.fit_summary."
         )
     group = stored.groups["posterior_check"]
     findings = group.attrs.get("findings") or "Its check was interrupted, or check_draws=0."

@@ -83,8 +83,8 @@ def sample_predictive(
         predictive[name].to_numpy()[:, :, absent] = MISSING
         warn(
             f"{absent.mean():.1%} of the answers are missing, and these draws and observed_data "
-            f"hold {MISSING} for them, which ArviZ and plain means take for data. Mask it with "
-            f"y.where(y != {MISSING}), or use pmcore.predictive_check, which has NaN."
+            f"hold {MISSING} for them. ArviZ and plain means would treat that code as an answer. "
+            f"Mask it with y.where(y != {MISSING}), or use pmcore.predictive_check, which has NaN."
         )
     if not structure.itemset.size:
         groups = {key: v.drop_dims(structure.dims[1], errors="ignore") for key, v in groups.items()}

@@ -106,9 +106,9 @@ def _sample_coords(fitted: Fitted) -> dict[str, np.ndarray]:
 def _each_draw(fitted: Fitted, index: np.ndarray | None) -> Iterator[np.ndarray]:
     if not fitted.structure.marginal:
         raise ValueError(
-            "Leaving a person out needs their ability integrated out, which pmcore can do only for "
-            "a normal prior that nothing else uses. Use pmcore.MarginalIRT, or "
-            "pm.compute_log_likelihood for the likelihood at the drawn abilities."
+            "Leaving a person out needs their ability integrated out, but pmcore cannot do that "
+            "for this model's abilities. Use pmcore.MarginalIRT, or pm.compute_log_likelihood for "
+            "the likelihood at the drawn abilities."
         )
     store = fitted.answers(index)
     for items, population in map(fitted.parameters(index), range(fitted.size)):
