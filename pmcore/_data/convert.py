@@ -33,7 +33,7 @@ def as_responses(
     Parameters
     ----------
     data : array-like, DataFrame, DataArray or sparse matrix
-        One row a person and one column an item, or a long pandas or polars table with one row an
+        One row per person and one column per item, or a long pandas or polars table with one row an
         answer. A C-ordered uint8 or bool array is not copied, so do not change it afterwards.
         Memory maps, Zarr arrays and Dask arrays stay where they are, and are checked as they are
         read. A Series or dict by item is one person, and a list of them several.

@@ -48,8 +48,8 @@ def mu_complexity(
     Returns
     -------
     pandas.DataFrame
-        A row an item. ``mu_0`` and ``mu_1`` are the ratios at the fitted item, which is the paper's
-        estimate and a lower bound; ``mu_0_exact`` and ``mu_1_exact`` are the suprema.
+        One row per item. ``mu_0`` and ``mu_1`` are the ratios at the fitted item, which is the
+        paper's estimate and a lower bound; ``mu_0_exact`` and ``mu_1_exact`` are the suprema.
         ``degenerate`` marks items that are constant, unanswered or perfectly separated by ability:
         their mu is infinite, and the guarantee says nothing.
     """
@@ -116,7 +116,7 @@ def coreset_epsilon(
     Returns
     -------
     pandas.DataFrame
-        A row an item: ``epsilon``; the ``a``, ``b`` and any ``c`` at which it is reached; and
+        One row per item: ``epsilon``; the ``a``, ``b`` and any ``c`` at which it is reached; and
         ``at_fit``, the relative error at the fitted item. Unanswered items have NaN.
     """
     stored, store, theta, weights = _fitted(fit, responses, weights)

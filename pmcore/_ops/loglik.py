@@ -43,11 +43,11 @@ def weighted_loglik(
     responses : array_like, Responses or tensor
         Persons x items, with NaN for missing: anything that `as_responses` takes.
     theta : tensor_like
-        One ability a person.
+        One ability per person.
     a, b, c, **parameters : tensor_like
         The items' parameters, as for `IRT`.
     weights : tensor_like, optional
-        One non-negative weight a person. A zero drops the person.
+        One non-negative weight per person. A zero drops the person.
     family, link, categories : optional
         As for `IRT`.
 

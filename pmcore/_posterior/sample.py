@@ -108,7 +108,7 @@ def sample(
     -------
     InferenceData or DataTree
         With ``posterior``, ``sample_stats`` and ``coreset``. ``abilities`` has each person's
-        posterior mean and SD; variables with a value a person are drawn by `sample_abilities`.
+        posterior mean and SD; variables with a value per person are drawn by `sample_abilities`.
     """
     began, rng = time.perf_counter(), np.random.default_rng(random_seed)
     structure = read_model(model, integrate=True)

@@ -127,7 +127,7 @@ class Fitted:
         return not self.stored.is_posterior if self.stored else self.size == 1
 
     def with_draws(self, draws: int | None) -> "Fitted":
-        """Thin every group to at most so many draws a chain, or repeat a mode so often."""
+        """Thin every group to at most so many draws per chain, or repeat a mode so often."""
         if draws is None:
             return self
         if self.is_mode:

@@ -60,9 +60,9 @@ def item_fit(
     Returns
     -------
     pandas.DataFrame
-        A row an item: ``s_x2``, its ``df`` and ``p_value``, Holm's ``p_adjusted``, and the effect
-        size ``rmsea``, which does not grow with the persons. If the responses are those that were
-        fitted, ``df`` allows for the item's parameters.
+        One row per item: ``s_x2``, its ``df`` and ``p_value``, Holm's ``p_adjusted``, and the
+        effect size ``rmsea``, which does not grow with the persons. If the responses are those that
+        were fitted, ``df`` allows for the item's parameters.
 
     See Also
     --------

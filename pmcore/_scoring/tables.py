@@ -56,7 +56,7 @@ def item_table(
     Returns
     -------
     pandas.DataFrame
-        A row an item: its parameters and ``difficulty``, each with ``*_se``, and with thresholds
+        One row per item: its parameters and ``difficulty``, each with ``*_se``, and with thresholds
         numbered as in ``b_1``; ``n_answers`` and the unweighted ``proportion_correct``, the share
         of the possible score; ``infit``, ``outfit``, ``rmsd`` and the ``correlation`` with ability;
         and ``flags``, among "unanswered", "constant", "rare", "reversed", "at_bound", "prior",

@@ -91,8 +91,8 @@ def read_items(
     Returns
     -------
     pandas.DataFrame
-        A row an item, with ``family``, pmcore's parameters and ``difficulty``, as in `item_table`.
-        It can be saved as CSV and used again as it is.
+        One row per item, with ``family``, pmcore's parameters and ``difficulty``, as in
+        `item_table`. It can be saved as CSV and used again as it is.
 
     Examples
     --------

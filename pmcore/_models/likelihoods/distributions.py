@@ -20,9 +20,9 @@ from pmcore._ops.replacing import Reader, validate_new_values
 
 _NOT_BY_ITEM = ("categories", "scales", "correlation")
 _SHARED_DOC = """    a, b : tensor_like
-        Slopes and intercepts: one an item, or one for all. The difficulty is ``b / a``. If any item
-        has more than two categories, ``b`` is items x thresholds, and an item with fewer ignores
-        the rest of its row.
+        Slopes and intercepts: one per item, or one for all. The difficulty is ``b / a``. If any
+        item has more than two categories, ``b`` is items x thresholds, and an item with fewer
+        ignores the rest of its row.
     c, u : tensor_like, optional
         The lower and upper asymptotes of a 3PL or 4PL. A `Family` names its own parameters.
     family, link : optional
@@ -155,14 +155,14 @@ class IRT(_Responses):
 
     .. math:: P(y_{ji} = 1) = c_i + (1 - c_i)\,\mathrm{sigmoid}(a_i \theta_j - b_i)
 
-    The logp has one entry a person, times that person's weight. Draws fill every cell.
+    The logp has an entry per person, times that person's weight. Draws fill every cell.
 
     Parameters
     ----------
     name : str
         The variable's name in the model.
     theta : tensor_like
-        One ability a person, or persons x scales. ``a`` is then items x scales, unless ``scales``
+        One ability per person, or persons x scales. ``a`` is then items x scales, unless ``scales``
         is given as for `MarginalIRT`.
     ...
 
@@ -200,14 +200,14 @@ class MarginalIRT(_Responses):
     .. math:: P(y_j) = \int \prod_i P(y_{ji} \mid \theta)\, N(\theta; \mu_j, \sigma_j)\, d\theta
 
     The quadrature adapts to each person, so it stays accurate on tests of any length. The logp
-    has one entry a person, times that person's weight. Draws fill every cell, for new abilities.
+    has an entry per person, times that person's weight. Draws fill every cell, for new abilities.
 
     Parameters
     ----------
     name : str
         The variable's name in the model.
     mu, sigma : tensor_like, default 0 and 1
-        Mean and SD of ability: one for all, or one a person for regressions and groups.
+        Mean and SD of ability: one for all, or one per person for regressions and groups.
         With ``scales``, their last axis has an entry for each scale.
     scales : list, Series, dict or int, optional
         The scale of each item, each scale's items, or the number of scales. They are in the order

@@ -60,7 +60,7 @@ def sample_abilities(
     persons : int or array, optional
         Row positions, text labels, or how many to pick. By default everybody.
     draws : int, optional
-        Thin every group to at most this many draws a chain. By default a posterior keeps all, and
+        Thin every group to at most this many draws per chain. By default a posterior keeps all, and
         a mode gets 100.
     random_seed : int or numpy.random.Generator, optional
         Makes the draws repeatable.

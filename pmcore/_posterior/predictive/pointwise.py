@@ -41,7 +41,7 @@ def compute_log_likelihood(
         Row positions, text labels, or how many to pick. A number always picks the same random
         rows, so that models can be compared. By default everybody.
     draws : int, optional
-        Thin every group to at most this many draws a chain.
+        Thin every group to at most this many draws per chain.
     total : bool, default False
         Keep only the weighted sum over all persons. That is what ArviZ's psense needs, and it
         takes no memory.
