@@ -2,17 +2,19 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pmcore._compat import Result
 from pmcore._data.cells import show_some
 from pmcore._data.grouping import person_column, read_grouping
 from pmcore._data.stores import Block
+from pmcore._data.weights import Weights, WeightType
 from pmcore._fitting.assemble import error_groups
 from pmcore._fitting.correction import corrected
 from pmcore._fitting.curvature import Covariance
@@ -39,13 +41,43 @@ from pmcore._results.format import Stored, pack, weights_fingerprint
 _MOST_PARAMETERS, _FEWEST_DEGREES, _FEWEST_CLUSTERS = 5_000, 30, 10
 
 
+class _Design(NamedTuple):
+    """Each row's cluster, if there are any, its stratum, and how many persons it was drawn as."""
+
+    cluster: np.ndarray | None
+    stratum: np.ndarray
+    persons: np.ndarray
+
+    @property
+    def unit(self) -> np.ndarray:
+        """Each row's cluster, or else its own number."""
+        return np.arange(self.stratum.size) if self.cluster is None else self.cluster
+
+    @property
+    def stratum_of_unit(self) -> np.ndarray:
+        """The stratum of each of those."""
+        return self.stratum[np.unique(self.unit, return_index=True)[1]]
+
+    @property
+    def draws(self) -> np.ndarray:
+        """How many independent draws each of those is."""
+        if self.cluster is None:
+            return self.persons
+        return np.minimum(np.bincount(self.cluster, self.persons > 0), 1)
+
+
 def robust_errors(
-    fit: Result, model: pm.Model | None = None, *, clusters: Any = None, strata: Any = None
+    fit: Result,
+    model: pm.Model | None = None,
+    *,
+    clusters: ArrayLike | str | None = None,
+    strata: ArrayLike | str | None = None,
+    weight_type: WeightType = "sampling",
 ) -> Result:
     """Replace a mode's standard errors by sandwich errors for the sample's design.
 
-    The model's weights count as sampling weights, so their unit does not matter. The errors also
-    hold if the model is wrong. Clusters are taken as drawn with replacement within strata.
+    The errors also hold if the model is wrong. Clusters are taken as drawn with replacement within
+    strata.
 
     Parameters
     ----------
@@ -58,6 +90,9 @@ def robust_errors(
         responses' ``person_data``. By default every person is one.
     strata : array_like or str, optional
         Each person's stratum, likewise. A cluster's label need be distinct only within a stratum.
+    weight_type : {"sampling", "counts"}, default "sampling"
+        What the model's weights are. With sampling weights a row is one person, and their unit
+        does not matter. With counts, the errors are those of the repeated rows.
 
     Returns
     -------
@@ -71,20 +106,21 @@ def robust_errors(
     decides keeps that uncertainty.
     """
     stored, structure = _checked(fit, model)
-    units, stratum = _design(structure, clusters, strata)
+    are_counts = Weights.of(structure.weights, weight_type).are_counts
+    design = _design(structure, clusters, strata, are_counts)
     with serial_blas():
-        rebuilt = _rebuilt(fit, stored, structure)
+        rebuilt = _rebuilt(fit, stored, structure, are_counts)
         assert rebuilt.full and rebuilt.state and rebuilt.covariance
-        _warn_of_few(rebuilt, np.arange(stratum.size) if units is None else units, stratum)
-        variance = _gradient_variance(rebuilt, rebuilt.full, units, stratum)
+        _warn_of_few(rebuilt, design)
+        variance = _gradient_variance(rebuilt, rebuilt.full, design)
         variance += prior_information(rebuilt.objective, rebuilt.state, exact=False).toarray()
         values, vectors = np.linalg.eigh(variance)
         root = rebuilt.covariance.solve(vectors * np.sqrt(np.maximum(values, 0.0)))
         rebuilt.covariance = Covariance(root, np.zeros((len(root), 0)), np.zeros(0), True)
         errors, of_items = error_groups(rebuilt, rebuilt.x, stored.abilities["se"].to_numpy())
     statistics, described = stored.statistics, {"errors": "sandwich"}
-    described["errors"] += f", {units.max() + 1:,} clusters" if units is not None else ""
-    described["errors"] += f", {stratum.max() + 1:,} strata" if strata is not None else ""
+    described["errors"] += f", {design.unit.max() + 1:,} clusters" if clusters is not None else ""
+    described["errors"] += f", {design.stratum.max() + 1:,} strata" if strata is not None else ""
     own = {f"{k}_se": (statistics[f"{k}_se"].dims, v) for k, v in of_items.items()}
     replaced = {
         "standard_errors": errors.assign_attrs(described),
@@ -123,9 +159,11 @@ def _checked(fit: Result, model: pm.Model | None) -> tuple[Stored, Structure]:
 
 
 def _design(
-    structure: Structure, clusters: Any, strata: Any
-) -> tuple[np.ndarray | None, np.ndarray]:
-    """Return each person's cluster, if there are any, and stratum."""
+    structure: Structure,
+    clusters: ArrayLike | str | None,
+    strata: ArrayLike | str | None,
+    are_counts: bool,
+) -> _Design:
     persons, data = structure.labels["person"], getattr(structure.model, "person_data", None)
     unit, layer = (
         None if value is None else read_grouping(person_column(value, name, data), persons, name)
@@ -133,23 +171,30 @@ def _design(
     )
     stratum = np.zeros(len(persons), np.int64) if layer is None else layer.codes
     units = None if unit is None else pd.factorize(stratum * len(unit.labels) + unit.codes)[0]
-    if (alone := np.bincount(_strata_of(units, stratum)) < 2).any():
+    counts = np.broadcast_to(structure.weights if are_counts else 1.0, stratum.shape)
+    design = _Design(units, stratum, counts)
+    sizes = np.bincount(design.stratum_of_unit, design.draws)
+    if (alone := (sizes > 0) & (sizes < 2)).any():
         what = "cluster" if unit else "person"
         where = f"The strata {show_some(layer.labels[alone])} have" if layer else "The sample has"
         raise ValueError(
             f"{where} only one {what}, which shows no variance. Merge such a stratum with a "
             "similar one, or split its cluster into its own sampling units."
         )
-    return units, stratum
+    by_person = [each.variables[0] for each in structure.person_terms]
+    if unit and (apart := [v.name for v in structure.other_observed if v not in by_person]):
+        warn(
+            f"The likelihood terms {show_some(apart)} are not known to have a row for each person, "
+            "so they count as independent of the clusters. If they are of the same persons, give "
+            f"them dims={structure.dims[0]!r} and fit the model again."
+        )
+    return design
 
 
-def _strata_of(units: np.ndarray | None, stratum: np.ndarray) -> np.ndarray:
-    return stratum if units is None else stratum[np.unique(units, return_index=True)[1]]
-
-
-def _rebuilt(result: Result, stored: Stored, structure: Structure) -> Fit:
-    """Return the fit at its mode, with weights that average 1."""
-    unit = np.mean(np.atleast_1d(structure.weights), where=np.atleast_1d(structure.weights) > 0)
+def _rebuilt(result: Result, stored: Stored, structure: Structure, are_counts: bool) -> Fit:
+    """Return the fit at its mode. Sampling weights are made to average 1."""
+    weights = np.atleast_1d(structure.weights)
+    unit = 1.0 if are_counts else np.mean(weights, where=weights > 0)
     structure = replace(structure, weights=structure.weights / unit)
     summary = summarise(structure.store, structure.itemset)
     problem = Problem(structure, compile_model(structure, jacobian=False), summary)
@@ -174,10 +219,11 @@ def _rebuilt(result: Result, stored: Stored, structure: Structure) -> Fit:
     return fit
 
 
-def _warn_of_few(fit: Fit, units: np.ndarray, stratum: np.ndarray) -> None:
+def _warn_of_few(fit: Fit, design: _Design) -> None:
+    units = design.unit
     live = np.flatnonzero(np.broadcast_to(fit.everybody.weights, units.shape))
-    n_units = np.count_nonzero(np.bincount(units[live]))
-    if (degrees := n_units - np.count_nonzero(np.bincount(stratum[live]))) < _FEWEST_DEGREES:
+    n_units = int(design.draws[np.unique(units[live])].sum())
+    if (degrees := n_units - np.unique(design.stratum[live]).size) < _FEWEST_DEGREES:
         warn(
             f"The clusters leave only {degrees} degrees of freedom, so these errors are noisy and "
             "tend to be too small. Use Student's t with that many for intervals."
@@ -186,7 +232,7 @@ def _warn_of_few(fit: Fit, units: np.ndarray, stratum: np.ndarray) -> None:
     members = sparse.csr_array(
         (np.ones(live.size), (units[live], live)), (units.max() + 1, units.size)
     )
-    counts = ((members @ fit.everybody.sample.kinds.by_row(reach)) > 0).sum(axis=0)
+    counts = design.draws @ ((members @ fit.everybody.sample.kinds.by_row(reach)) > 0)
     if (few := (counts > 0) & (counts < min(_FEWEST_CLUSTERS, n_units))).any():
         names = [*fit.problem.names(few[:size]), *["the first group"] * bool(few[size:].any())]
         warn(
@@ -229,21 +275,20 @@ def _totals(
     return Sums({"units": spread @ sparse.csr_array(totals), "products": products}, {})
 
 
-def _gradient_variance(
-    fit: Fit, full: State, units: np.ndarray | None, stratum: np.ndarray
-) -> np.ndarray:
+def _gradient_variance(fit: Fit, full: State, design: _Design) -> np.ndarray:
     """Return the variance of the gradient's total over samples of this design."""
-    strata = _strata_of(units, stratum)
-    sizes, summed = np.bincount(strata), stratum if units is None else units
+    (units, stratum, persons), strata, draws = design, design.stratum_of_unit, design.draws
+    # A stratum with no persons adds nothing, whatever its size is taken to be.
+    sizes, summed = np.bincount(strata, draws).clip(2), stratum if units is None else units
     factors, n_units = sizes / (sizes - 1), summed.max() + 1
     require_memory(24 * n_units * fit.x.size, f"The totals of {n_units:,} clusters", "Merge some.")
     work = partial(_totals, full.integrator, fit.problem.item_jacobian(fit.x), n_units)
     people = full.population, population_scores(fit.everybody, full), fit.everybody.weights
-    own = factors[stratum] if units is None else 0.0
+    own = factors[stratum] / np.where(persons, persons, 1) if units is None else 0.0
     found = run_pass(fit.everybody.store, work, *people, summed, own).totals
     totals = found["units"].toarray()
     if units is None:
         return found["products"] - totals.T @ (totals * (factors / sizes)[:, None])
-    means = pd.DataFrame(totals, copy=False).groupby(strata).mean().to_numpy()
-    centred = (totals - means[strata]) * np.sqrt(factors[strata, None])
+    means = pd.DataFrame(totals, copy=False).groupby(strata).sum().to_numpy() / sizes[:, None]
+    centred = (totals - means[strata]) * np.sqrt(factors[strata] * draws)[:, None]
     return centred.T @ centred

@@ -135,8 +135,8 @@ def _free_values(joined: Joined) -> sparse.csr_array:
 def _population_moves(stratum: Stratum, is_normal: bool) -> Iterator[tuple[Hashable, np.ndarray]]:
     """Yield how the points follow each of the population's parameters, under a name for it.
 
-    A mean or a correlation of exactly 0 was fixed, as was an SD of 1. Equal values are one. A result
-    does not say how a shape other than the normal was learned, so that may bend in any smooth way.
+    A mean or a correlation of exactly 0 was fixed, as was an SD of 1. Equal values are one. A
+    result does not say how a shape was learned, so any but the normal may bend in any smooth way.
     """
     points, pooled = stratum.points, stratum.population
     away, axes = points - points.mean(axis=0), np.eye(points.shape[1])

@@ -103,8 +103,11 @@ def test_sizes_are_logits_under_any_link_and_on_any_scale():
 
 def test_integer_labels_of_another_variable_are_not_the_fits_groups():
     y, country = with_shift(0, 3, shift=0.8)
-    sex, result = np.arange(len(y)) // 3 % 2, fit(pmcore.irt_model(y, groups=country, dif=[3]))
-    assert pmcore.dif_table(result, y, sex)["p_adjusted"].min() > 0.05
+    sex, model = np.arange(len(y)) // 3 % 2, pmcore.irt_model(y, groups=country, dif=[3])
+    result = fit(model)
+    table = pmcore.dif_table(result, y, sex)
+    assert table.loc[3, "size"].max() < 0.25
+    assert_allclose(table["md"], pmcore.dif_table(result, y, sex, model=model)["md"], atol=1e-4)
     with pytest.warns(UserWarning, match="only some of the fit's labels"):
         pmcore.dif_table(result, y[1:], sex[1:])
     with pytest.raises(ValueError, match="differ by other groups"):

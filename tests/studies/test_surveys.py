@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import plain
+import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from plain import AWKWARD, fit, mode, se
@@ -82,6 +83,33 @@ def test_neither_the_weights_unit_nor_the_coreset_matters():
         found.append(np.r_[se(own, "mu"), se(own, "a"), se(own, "b")])
     assert_allclose(found[1], found[0], rtol=1e-3)
     assert_allclose(found[2], found[0], rtol=0.07)
+
+
+@pytest.mark.parametrize("clusters", [None, "school"])
+def test_counts_are_repeated_rows(clusters):
+    data, found = survey(0, 80, 6), []
+    y, design = np.asarray(data), data.person_data
+    counts = np.random.default_rng(0).integers(5, size=len(y)) * (design["school"] != 3).to_numpy()
+    for rows, weights in ((np.arange(len(y)), counts), (np.arange(len(y)).repeat(counts), None)):
+        own, model = design.iloc[rows].to_dict("list"), pmcore.irt_model(y[rows], weights=weights)
+        given = {"clusters": own.get(clusters), "strata": own["country"], "weight_type": "counts"}
+        robust = pmcore.robust_errors(fit(model), model, **given)
+        found.append(np.r_[se(robust, "a"), se(robust, "b")])
+    assert_allclose(*found, rtol=1e-3)
+
+
+def test_clusters_in_another_likelihood_term():
+    data = survey(0, 80, 6)
+    school = data.person_data["school"].to_numpy()
+    z = np.random.default_rng(0).normal(size=80)[school]
+    with pm.Model() as model:
+        pmcore.MarginalIRT("y", a=A, b=pm.Normal("b", shape=8), observed=np.asarray(data))
+        pm.Normal("z", pm.Flat("mean"), observed=z)
+        pm.Normal("elsewhere", pm.Flat("other"), observed=z[:25])
+    with pytest.warns(UserWarning, match="terms 'elsewhere' are not known to have a row"):
+        robust = pmcore.robust_errors(fit(model), model, clusters=school)
+    assert_allclose(se(robust, "mean"), z[::6].std(ddof=1) / 80**0.5, rtol=1e-3)
+    assert_allclose(se(robust, "other"), 1 / 5, rtol=1e-3)
 
 
 @pytest.mark.long
