@@ -54,8 +54,8 @@ def person_variables(structure: Structure, population: Population) -> dict[str, 
     dims = ("person", "scale") if isinstance(population, MultiNormal) else ("person",)
     if isinstance(population, MultiNormal):
         first = population.take(slice(1)).correlation[0]
-        # A matrix for every person would outweigh the rest of the result.
-        if structure.itemset.has_slope_vectors or not _have_correlation(population, first):
+        # Exploratory factors may be rotated, and a matrix a person would outweigh the result.
+        if structure.itemset.loads.all() or not _have_correlation(population, first):
             return found
         found["prior_correlation"] = xr.Variable(("scale", "scale_2"), first)
     for name, values in (("prior_mean", population.mean), ("prior_sd", population.sd)):

@@ -23,6 +23,8 @@ from pmcore._scoring.significance import adjusted
 _FALSE_ALARMS, _LEAST_SIZE = 0.05, 0.25
 # On the gap in logits. With less, the chi-square's far tail is wrong.
 _LEAST_INFORMATION = 10.0
+# A group with a skewness of 1.4 that is taken as normal gives sound items sizes of up to 0.3.
+_SIZE_OF_SKEW = 0.5
 
 
 def dif_table(
@@ -72,6 +74,9 @@ def dif_table(
     -----
     The test takes persons as independent, and most items as free of DIF. A group that clearly
     differs on an item is left out of the others' comparison, as long as most groups remain.
+
+    Where items load on several scales, each group is taken as normal. A skewed group can then pass
+    for small DIF, and a warning says so.
     """
     given = {"weights": weights, "weight_type": weight_type}
     joined = join(read_fit(fit, model), responses, maybe_groups=groups, **given)
@@ -89,7 +94,8 @@ def dif_table(
     with serial_blas():
         normal = _start(joined, grouping.codes).with_means_and_spreads()
         found = deviations(normal)
-        are_counts, main = joined.weights.are_counts, _main_scales(normal)
+        are_counts, itemset = joined.weights.are_counts, joined.itemset
+        main = np.zeros(itemset.size, int) if itemset.has_slope_vectors else itemset.scale_of_item
         each = {
             scale: scores(normal.with_items_and_shapes(scale), are_counts=are_counts)
             for scale in np.unique(main).tolist()
@@ -113,7 +119,14 @@ def dif_table(
     # With two groups, an item's two rows are one test.
     repeats = 2 if len(grouping.labels) == 2 else 1
     table["p_adjusted"] = adjusted(table["p_value"].to_numpy()[::repeats]).repeat(repeats)
-    return table.assign(flag=(table["p_adjusted"] < _FALSE_ALARMS) & (table["size"] >= _LEAST_SIZE))
+    table["flag"] = (table["p_adjusted"] < _FALSE_ALARMS) & (table["size"] >= _LEAST_SIZE)
+    if itemset.has_slope_vectors and (table["flag"] & (table["size"] < _SIZE_OF_SKEW)).any():
+        warn(
+            "Where items load on several scales, each group's abilities are taken as normal, so "
+            f"flags with a size under {_SIZE_OF_SKEW} may come from a skewed group. To be sure, fit "
+            "and screen the items of one scale alone."
+        )
+    return table
 
 
 def _start(joined: Joined, group: np.ndarray) -> NoDif:
@@ -129,14 +142,6 @@ def _start(joined: Joined, group: np.ndarray) -> NoDif:
         centre = np.linalg.lstsq(lines[:, :1], lines[:, 1], rcond=None)[0].item()
         population = Normal(centre, 1 / np.abs(lines[:, 0]).mean())
     return NoDif.of(joined.store, weights, group, items, population)
-
-
-def _main_scales(model: NoDif) -> np.ndarray:
-    """Return the scale whose shape matters most to each item."""
-    items = model.items
-    if not items.set.has_slope_vectors:
-        return items.set.scale_of_item
-    return np.abs(items.slope_matrix * model.by_group[0].sd).argmax(axis=1)
 
 
 def _by_item(found: dict[str, np.ndarray], own: Scores, item: np.ndarray) -> dict[str, np.ndarray]:

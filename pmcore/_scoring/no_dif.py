@@ -107,8 +107,16 @@ class NoDif:
         return self._fitted(np.zeros(self.items.set.n_values, bool))
 
     def with_items_and_shapes(self, scale: int) -> "NoDif":
-        """Give each group a shape on one scale, and estimate all of it along with the items."""
+        """Give each group a shape on one scale, and estimate all of it along with the items.
+
+        Where items load on several scales the groups stay normal. Propagation is the only integral
+        that is quick enough there, and it overrates wild shapes so much that they would win.
+        """
         itemset, each = self.items.set, [own.on_scale(scale) for own in self.by_group]
+        if itemset.has_slope_vectors:
+            # A slope of exactly 0 is on a scale that its item does not measure.
+            absent = (itemset.kinds == "slope") & (self.items.values == 0)
+            return self._fitted((itemset.kinds != "other") & ~absent)
         mean, sd = np.array([[own.mean, own.sd] for own in each]).T
         store = SpreadStore(
             (Part(self.store, ShapeAnswers.of(itemset.size, len(each)), self.group),)
@@ -116,12 +124,8 @@ class NoDif:
         items = with_shapes(self.items, scale, mean, sd)
         start = replace(self, store=store, items=items, shaped=scale)
         # Guessing and the like would meet their bounds, and hardly bear on the groups' comparison.
-        is_shape = start.items.set.item_of_value >= itemset.size
-        free = (start.items.set.kinds == "other") == is_shape
-        # A slope of exactly 0 is on a scale that its item does not measure.
-        return start._fitted(
-            free & ((start.items.set.kinds != "slope") | (start.items.values != 0))
-        )
+        is_shape = items.set.item_of_value >= itemset.size
+        return start._fitted((items.set.kinds == "other") == is_shape)
 
     def _count(self, store: Store, rows: np.ndarray, weights: np.ndarray) -> _Pass:
         population, group = self.kinds.take(rows), self.group_of_kind[rows]

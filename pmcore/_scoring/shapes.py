@@ -66,11 +66,7 @@ def with_shapes(items: Items, scale: int, mean: np.ndarray, sd: np.ndarray) -> I
     With shapes on several scales at once, expectation propagation could not normalise them.
     """
     own, added, scales = items.set, [scale] * mean.size, items.set.scales
-    if scales and own.has_slope_vectors:
-        scales = Scales.loading(
-            scales.names, np.vstack([own.loads, np.eye(own.n_scales)[added] > 0])
-        )
-    elif scales:
+    if scales:
         scales = Scales(scales.names, (*scales.of_item, *added))
     families = [*own.families, *[Shape()] * len(added)]
     itemset = ItemSet(families, [*own.n_categories, *[2] * len(added)], scales)
