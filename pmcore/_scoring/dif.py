@@ -123,8 +123,8 @@ def dif_table(
     if itemset.has_slope_vectors and (table["flag"] & (table["size"] < _SIZE_OF_SKEW)).any():
         warn(
             "Where items load on several scales, each group's abilities are taken as normal, so "
-            f"flags with a size under {_SIZE_OF_SKEW} may come from a skewed group. To be sure, fit "
-            "and screen the items of one scale alone."
+            f"flags with a size under {_SIZE_OF_SKEW} may come from a skewed group. To be sure, "
+            "fit and screen the items of one scale alone."
         )
     return table
 

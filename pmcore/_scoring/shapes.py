@@ -19,16 +19,18 @@ from pmcore._families.itemset import ItemSet, Scales
 
 # The normal's own mean and SD stand for degrees 1 and 2. A test tells next to nothing of degree 9.
 DEGREES = np.arange(3, 9)
+# In SDs. At 2 the polynomials reach 40 in the tails, where noise then raises false modes.
+_WIDTH = 1.4
 
 
 @cache
 def _polynomials() -> np.ndarray:
-    """Return the coefficients of polynomials in ``tanh(z / 2)``, orthonormal for a normal z.
+    """Return the coefficients of powers of ``tanh(z / width)``, orthonormal for a normal z.
 
     Unlike Hermite's they are bounded, so any multiple of them leaves a density.
     """
     nodes, weights = special.roots_hermitenorm(100)
-    powers = np.vander(np.tanh(nodes / 2), DEGREES[-1] + 1, increasing=True)
+    powers = np.vander(np.tanh(nodes / _WIDTH), DEGREES[-1] + 1, increasing=True)
     triangle = np.linalg.qr(powers * np.sqrt(weights / weights.sum())[:, None], "r")
     return np.linalg.inv(triangle)[:, DEGREES]
 
@@ -48,8 +50,8 @@ class Shape(Family):
     ) -> np.ndarray:
         """Return the factor's logarithm for both answers. It is normalised elsewhere."""
         coefficients = np.tensordot(_polynomials(), np.array(list(heights.values())), 1)
-        logs = np.polynomial.polynomial.polyval(np.tanh((a * theta - b) / 2), coefficients, False)
-        return logs.repeat(2, axis=1)
+        bounded = np.tanh((a * theta - b) / _WIDTH)
+        return np.polynomial.polynomial.polyval(bounded, coefficients, False).repeat(2, axis=1)
 
     def symbolic(self, theta: TensorVariable, **parameters: TensorVariable) -> TensorVariable:
         """Refuse, since no model holds such an item."""
