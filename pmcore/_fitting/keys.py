@@ -31,7 +31,7 @@ def keyed(problem: Problem, guess: Items) -> Items:
         return guess
     scale, fixed = np.zeros((2, reversible.size), int)
     scale[item_of_column] = itemset.scale_of_item
-    fixed[item_of_column] = np.where(lowest == highest, np.sign(lowest), 0)
+    fixed[item_of_column] = np.sign(lowest) * (lowest == highest)
     backward = _keys(*_standardised_answers(problem, item_of_column, scale), fixed) < 0
     mirrored = (backward & reversible)[item_of_column[itemset.item_of_value]]
     return Items(itemset, np.where(mirrored & (itemset.kinds == "slope"), -1, 1) * guess.values)

@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
-from ordered import rms
+from ordered import chances, rms
 from plain import AWKWARD, fit, mode, record, se
 
 import pmcore
@@ -119,3 +119,17 @@ def test_the_key_of_multiple_choice_items_sets_the_direction():
             pmcore.irt_model(scored, ["2pl"] * 2 + ["nominal"] * 6),
         ):
             assert sign * np.corrcoef(mode(fit(model), "theta"), theta)[0, 1] > 0.8
+
+
+@pytest.mark.long
+def test_nominal_items_beside_others_on_an_anchored_scale():
+    rng, families = np.random.default_rng(0), ["2pl", "2pl", "3pl", "graded", "nominal", "nominal"]
+    theta, y = rng.normal(1, 1, 3000), {}
+    for i, family in enumerate(families):
+        a, b = [0.8, 1.6] if family == "nominal" else 1.5, [1.0, 2.0][: 1 + (i > 2)]
+        below = chances(family, "logit", theta, np.array(a), np.array(b)).cumsum(axis=1)[:, :-1]
+        y[f"q{i}"] = (rng.random((theta.size, 1)) > below).sum(axis=1)
+    anchors = pd.DataFrame({"a1": 1.5, "d": -1.0}, ["q0", "q1"])
+    result = fit(pmcore.irt_model(pd.DataFrame(y), families, anchors=anchors))
+    graded = pmcore.item_table(result).loc["q3"]
+    assert abs(graded["b_2"] - 2.0) < 3 * graded["b_2_se"] < 1

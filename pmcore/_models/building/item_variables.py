@@ -101,9 +101,11 @@ class ItemVariables:
         slopes = pt.ones(())
         for parameter in sorted(itemset.parameters.values(), key=lambda p: p.kind != "slope"):
             made[parameter.name] = self._whole(parameter, slopes)
-            slopes = (
-                made[parameter.name] if len(made) == 1 and parameter.kind == "slope" else slopes
-            )
+            if len(made) == 1 and parameter.kind == "slope":
+                slopes, places = made[parameter.name], itemset.places[parameter.name]
+                if places.ndim == 2:
+                    # Beside nominal items, an item's one slope is padded, and serves all its steps.
+                    slopes = pt.where(places >= 0, slopes, slopes[:, :1])
         return made
 
     def _whole(self, first: Parameter, slopes: TensorVariable) -> TensorVariable:
@@ -121,6 +123,7 @@ class ItemVariables:
             return declared.setdefault(plain, len(declared)) if parameter.name == name else -1
 
         numbers = itemset.of_values(number)[places]
+        slopes = slopes[:, 0] if slopes.ndim > places.ndim else slopes
         everything = _Entries(
             np.arange(itemset.size).reshape(-1, *[1] * (places.ndim - 1)),
             slopes[:, None] if 0 < slopes.ndim < places.ndim else slopes,
