@@ -2,7 +2,6 @@
 
 import math
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -24,7 +23,7 @@ def build_coreset(
     *,
     method: Method = "leverage",
     weights: ArrayLike | None = None,
-    random_seed: Any = None,
+    random_seed: int | np.random.Generator | None = None,
 ) -> xr.Dataset:
     r"""Choose weighted rows whose loss estimates the loss of all rows, for every item at once.
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -259,9 +258,7 @@ class Items:
         values = itemset.of_values(lambda parameter, _: float(parameter.prior[0]))
         for group in itemset.groups:
             own = group.by_code(counts[:, None]) + 0.5
-            guesses: dict[str, Any] = group.family.start(
-                own / own.sum(axis=1, keepdims=True), slope
-            )
+            guesses = group.family.start(own / own.sum(axis=1, keepdims=True), slope)
             for name, value in group.named(group.matrix(values)).items():
                 value[:] = guesses.get(name, value)
         return cls(itemset, values)

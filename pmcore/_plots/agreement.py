@@ -1,7 +1,7 @@
 """How coreset fits differ from the full fit, over all items, persons and coreset sizes."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import pandas as pd
 from pmcore._compat import Result, groups_of
 from pmcore._diagnostics.compare import errors
 from pmcore._diagnostics.pair import Pair
-from pmcore._plots.canvas import CORESET, FULL, GUIDE, Canvas, as_text
+from pmcore._plots.canvas import CORESET, FULL, GUIDE, Canvas, GivenAxes, as_text
 from pmcore._plots.selection import abilities_of, worst
 from pmcore._posterior.checks.alarms import MOST_SHIFT
 
@@ -27,7 +27,7 @@ _MEASURES = {
 _ABILITY_BINS, _MOST_NAMED = 40, 5
 
 
-def plot_item_bias(full: Result, coreset: Result, *, axes: Any = None) -> "Figure":
+def plot_item_bias(full: Result, coreset: Result, *, axes: GivenAxes = None) -> "Figure":
     """Draw each item's coreset estimates minus its full ones, against the full ones.
 
     Bars show two of the full fit's posterior SDs or standard errors either way, so a point
@@ -78,11 +78,11 @@ def plot_item_bias(full: Result, coreset: Result, *, axes: Any = None) -> "Figur
 def _name(panel: "Axes", text: str, x: float, y: float) -> None:
     """Write beside a point, on the side with more room."""
     side = 1 if x < np.mean(panel.get_xlim()) else -1
-    place: dict[str, Any] = {"textcoords": "offset points", "ha": "left" if side > 0 else "right"}
+    place: dict = {"textcoords": "offset points", "ha": "left" if side > 0 else "right"}
     panel.annotate(text, (x, y), (4 * side, 0), va="center", fontsize="small", **place)
 
 
-def plot_ability_agreement(full: Result, coreset: Result, *, axes: Any = None) -> "Figure":
+def plot_ability_agreement(full: Result, coreset: Result, *, axes: GivenAxes = None) -> "Figure":
     """Draw the persons' coreset abilities, and their errors, against their full abilities.
 
     Persons are counted in bins, so the figure is as light for millions as for hundreds.

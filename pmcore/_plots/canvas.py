@@ -1,14 +1,17 @@
 """Empty figures, and the colours and labels that every plot shares."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+GivenAxes: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 
 # Colours come from the active cycle, so that ArviZ's styles and the user's own apply.
 FULL, CORESET, GUIDE = "C0", "C1", "0.45"
@@ -24,13 +27,15 @@ class Canvas:
     own: bool
 
     @classmethod
-    def of(cls, given: Any, count: int, size: tuple[float, float], **options: Any) -> "Canvas":
+    def of(
+        cls, given: GivenAxes, count: int, size: tuple[float, float], **options: object
+    ) -> "Canvas":
         """Take the ``given`` axes, or make panels of ``size`` inches, in rows of up to four."""
         # Importing pyplot picks a backend, which a user who never plots should not pay for.
         import matplotlib.pyplot as plt
 
         if given is not None:
-            axes = list(np.ravel(given))
+            axes = list(np.ravel(np.asarray(given, object)))
             if len(axes) < count or not all(isinstance(each, plt.Axes) for each in axes):
                 raise ValueError(
                     f"This plot needs {count} matplotlib axes, and got {len(axes)} x "
@@ -64,11 +69,10 @@ class Canvas:
                 fitting = int(13 * self.figure.get_figwidth()) // (
                     max(map(len, labels), default=0) + 8
                 )
-                place: dict[str, Any] = {
-                    "loc": "outside lower center",
-                    "ncols": max(min(len(labels) if len(labels) <= 4 else 3, fitting), 1),
-                }
-                self.figure.legend(handles, labels, frameon=False, **place)
+                columns = max(min(len(labels) if len(labels) <= 4 else 3, fitting), 1)
+                self.figure.legend(
+                    handles, labels, frameon=False, loc="outside lower center", ncols=columns
+                )
             return self.figure
         if not first.get_title():
             first.set_title(title, fontsize="medium")
@@ -79,7 +83,7 @@ class Canvas:
         return self.figure
 
 
-def as_text(label: Any) -> str:
+def as_text(label: object) -> str:
     """Keep both ends of a long label, and stop matplotlib from reading dollars as mathematics."""
     text, half = str(label), _LONGEST_LABEL // 2
     text = text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[-half:]}"

@@ -1,12 +1,12 @@
 """How one fit went: its convergence and its coreset."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pmcore._compat import Result
 from pmcore._diagnostics.pair import is_full_data
-from pmcore._plots.canvas import CORESET, FULL, GUIDE, Canvas
+from pmcore._plots.canvas import CORESET, FULL, GUIDE, Canvas, GivenAxes
 from pmcore._plots.selection import abilities_of
 from pmcore._results.format import Stored
 
@@ -66,7 +66,7 @@ def plot_convergence(fit: Result, *, ax: "Axes | None" = None) -> "Figure":
     )
 
 
-def plot_weights(fit: Result, *, axes: Any = None) -> "Figure":
+def plot_weights(fit: Result, *, axes: GivenAxes = None) -> "Figure":
     """Draw the coreset's weights against ability, and their distribution.
 
     The title gives Kish's effective size, ``sum(w)**2 / sum(w**2)``. Far fewer than the coreset's

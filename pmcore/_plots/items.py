@@ -1,6 +1,6 @@
 """What the fitted items say about ability: their curves and their information."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
@@ -12,8 +12,8 @@ from pmcore._passes.predictors import own_axes
 from pmcore._passes.totals import by_item
 from pmcore._persons.population import MultiNormal
 from pmcore._plots.bands import bands, shares
-from pmcore._plots.canvas import GUIDE, Canvas, as_text
-from pmcore._plots.selection import abilities_of, item_positions, worst
+from pmcore._plots.canvas import GUIDE, Canvas, GivenAxes, as_text
+from pmcore._plots.selection import Labels, abilities_of, item_positions, worst
 from pmcore._results.format import Stored
 from pmcore._scoring.join import read_fit
 from pmcore._scoring.measured import measured
@@ -28,10 +28,10 @@ _LEAST_ANSWERS = 1.0
 def plot_item_curves(
     fit: Result,
     *,
-    items: Any = None,
+    items: Labels = None,
     max_items: int = 12,
     model: pm.Model | None = None,
-    axes: Any = None,
+    axes: GivenAxes = None,
 ) -> "Figure":
     """Draw items' fitted curves over the observed proportions of right answers.
 
@@ -80,7 +80,7 @@ def plot_item_curves(
     canvas = Canvas.of(axes, chosen.size, (2.4, 2.0), sharex=True, sharey=True)
     curves = shares(shown, nodes)
     lower, upper = (curves * np.nan,) * 2 if has_vectors else bands(stored, chosen, nodes)
-    band: dict[str, Any] = {"color": "C0", "alpha": 0.25, "linewidth": 0}
+    band: dict = {"color": "C0", "alpha": 0.25, "linewidth": 0}
     for k, (panel, i, chances) in enumerate(zip(canvas.panels, chosen, tables, strict=True)):
         panel.plot(nodes, curves[k], color="C0", label="fitted")
         if len(chances) > 2:
@@ -105,7 +105,7 @@ def plot_item_curves(
 
 
 def plot_information(
-    fit: Result, *, items: Any = None, model: pm.Model | None = None, axes: Any = None
+    fit: Result, *, items: Labels = None, model: pm.Model | None = None, axes: GivenAxes = None
 ) -> "Figure":
     """Draw the test's information and the standard error of ability, over the persons' abilities.
 
@@ -148,7 +148,7 @@ def plot_information(
         right.plot(nodes, 1 / np.sqrt(np.where(curve > 0, curve, np.nan)), color=f"C{k}")
     counts, edges = np.histogram(theta, 40, (nodes[0], nodes[-1]))
     top = max(curve.max() for curve in curves.values())
-    shade: dict[str, Any] = {"fill": True, "color": GUIDE, "alpha": 0.25, "linewidth": 0}
+    shade: dict = {"fill": True, "color": GUIDE, "alpha": 0.25, "linewidth": 0}
     left.stairs(0.4 * top * counts / max(counts.max(), 1), edges, label="persons", **shade)
     left.set(xlabel="Ability θ", ylabel="Test information", ylim=(0, None))
     # Errors grow without limit in the tails, and would flatten the part that matters.

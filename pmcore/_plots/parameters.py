@@ -1,14 +1,14 @@
 """Single parameters of a full and a coreset fit, with their uncertainty."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
 
 from pmcore._compat import Result, density
 from pmcore._diagnostics.pair import INTERVAL, Pair
-from pmcore._plots.canvas import CORESET, FULL, GUIDE, Canvas, as_text
+from pmcore._plots.canvas import CORESET, FULL, GUIDE, Canvas, GivenAxes, as_text
 from pmcore._plots.selection import listed, worst
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ def plot_density(
     *,
     var_names: str | Sequence[str] | None = None,
     max_parameters: int = 8,
-    axes: Any = None,
+    axes: GivenAxes = None,
 ) -> "Figure":
     """Draw both fits' marginal densities, in a panel for each parameter.
 

@@ -1,19 +1,22 @@
 """What a plot shows of a large result."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from numbers import Integral
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pmcore._results.format import Stored
 
+Labels: TypeAlias = Hashable | Iterable[Hashable]
 
-def listed(names: Any) -> list[str]:
+
+def listed(names: Labels) -> list[str]:
     """Return one label or several as text, since a stored label may have become text."""
-    several = isinstance(names, Iterable) and not isinstance(names, str)
-    return [str(name) for name in (np.asarray(list(names), object) if several else [names])]
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return [str(names)]
+    return [str(name) for name in np.asarray(list(names), object)]
 
 
 def worst(badness: np.ndarray, limit: int, option: str) -> np.ndarray:
@@ -25,7 +28,7 @@ def worst(badness: np.ndarray, limit: int, option: str) -> np.ndarray:
     return np.argsort(-badness, kind="stable")[:limit]
 
 
-def item_positions(fit: Stored, items: Any) -> np.ndarray:
+def item_positions(fit: Stored, items: Labels) -> np.ndarray:
     """Return the positions of the items with these labels; None is every item."""
     labels = fit.items.labels
     if items is None:

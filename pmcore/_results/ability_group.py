@@ -1,7 +1,7 @@
 """The layout of a result's ``abilities``: the persons', and their population's."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from pmcore._persons.population import MultiNormal, Normal, Population
 from pmcore._results.labels import SAMPLE_DIMS, storable
 
 
-def scale_coords(itemset: ItemSet) -> dict[str, Any]:
+def scale_coords(itemset: ItemSet) -> dict[str, pd.Index | np.ndarray]:
     """Return the coordinate that abilities gain if there are several scales."""
     return {"scale": storable(pd.Index(itemset.scales.names))} if itemset.scales else {}
 
