@@ -66,4 +66,6 @@ def rare_answers(summary: Summary, size: int) -> np.ndarray | None:
     """Return the chance of inclusion that each answer code needs, unless no answer is rare."""
     counts, wanted = summary.code_counts, min(_RARE, size / 20)
     chances = np.where(counts > 0, np.minimum(wanted / np.maximum(counts, 1), 1.0), 0.0)
-    return chances if chances.max() > size / np.count_nonzero(summary.person_given) else None
+    return (
+        chances if chances.max(initial=0) * np.count_nonzero(summary.person_given) > size else None
+    )

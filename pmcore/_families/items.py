@@ -276,7 +276,7 @@ def reported_rows(
         ]
         return {k: np.reshape([s[k] for s in sets], (*lead, *v.shape)) for k, v in sets[0].items()}
     named = itemset.spread(values)
-    layout = Items(itemset, values.reshape(-1, itemset.n_values)[0]).derived()
+    layout = Items(itemset, values[(0,) * len(lead)]).derived()
     found = {k: np.full((*lead, *v.shape), np.nan) for k, v in layout.items() if k not in named}
     for group in itemset.groups:
         # To a family, the sets are only more items.

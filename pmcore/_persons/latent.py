@@ -21,6 +21,8 @@ PIECE = 1 << 16
 # Where nothing has measured the integration error, integrals use 64 nodes.
 USUAL_LEVEL = 4
 _SHAPE_LEVEL, _STEPS = 8, 24
+# In SDs. The usual rule finds the moments of a Student t to about a third of this.
+_STRAIGHT = 3e-3
 
 
 class Terms(NamedTuple):
@@ -134,28 +136,56 @@ class Latent(Population):
             possible = np.isfinite(some.log_density(placement.centre[:, None])[0]).all()
             return bool(possible) and Normal(*self.extent).is_proper
 
-    def _nodes(self, level: int) -> tuple[np.ndarray, np.ndarray]:
+    def _nodes(self, start: Placement, level: int) -> tuple[np.ndarray, np.ndarray]:
         """Return each person's mass, and the abilities at its nodes."""
         nodes = rule(self.terms.n_latents, level)
-        points = self._placed(self.start, level).points(nodes.stretched(nodes.standard)[0])
+        points = self._placed(start, level).points(nodes.stretched(nodes.standard)[0])
         log_density, theta = self.log_density(points)
         return normalised(log_density + nodes.log_weights)[0], theta
+
+    def _moments(self, start: Placement, level: int) -> np.ndarray:
+        """Return persons x scales x columns: the mean, the SD, and then the correlations."""
+        found = []
+        for rows in pieces(self.size, self.rows_at_once(level)):
+            mass, theta = self.take(rows)._nodes(start, level)
+            mean = (mass[:, None] @ theta)[:, 0]
+            away = theta - mean[:, None]
+            covariance = (away * mass[..., None]).swapaxes(1, 2) @ away
+            sd = np.sqrt(np.einsum("jkk->jk", covariance))
+            found.append(np.dstack([mean, sd, covariance / (sd[:, :, None] * sd[:, None])]))
+        return np.concatenate(found)
+
+    @property
+    def _design(self) -> np.ndarray:
+        """A column of ones, and the inputs in which persons differ."""
+        columns = (v.reshape(len(v), -1) for v in self.inputs if len(v) > 1)
+        return np.nan_to_num(np.column_stack([np.ones(self.size), *columns]), posinf=0, neginf=0)
+
+    def _all_moments(self) -> np.ndarray:
+        """Return the priors' `_moments`, by a straight line in the inputs if that is exact."""
+        prior, some, level = (
+            self.before_observations(),
+            self._pilot[0],
+            max(self.level, USUAL_LEVEL),
+        )
+        if prior.size <= 2 * some.size:
+            return prior._moments(self.start, level)
+        moments, design = some._moments(self.start, level), some._design
+        line = np.linalg.lstsq(design, moments.reshape(some.size, -1))[0]
+        gaps = np.abs((design @ line).reshape(moments.shape) - moments)
+        gaps[..., :2] /= moments[..., 1:2]
+        if 2 * len(line) > some.size or gaps.max() > _STRAIGHT:
+            return prior._moments(self.start, self.level)
+        return (prior._design @ line).reshape(-1, *moments.shape[1:])
 
     @cached_property
     def normal(self) -> Normal | MultiNormal:
         """The normal population in which each person has their prior's mean and covariance."""
-        prior, means, covariances = self.before_observations(), [], []
-        level = self.level if prior.size > 1 else max(self.level, USUAL_LEVEL)
-        for rows in pieces(prior.size, self.rows_at_once(level)):
-            mass, theta = prior.take(rows)._nodes(level)
-            means.append((mass[:, None] @ theta)[:, 0])
-            away = theta - means[-1][:, None]
-            covariances.append((away * mass[..., None]).swapaxes(1, 2) @ away)
-        mean, covariance = np.concatenate(means), np.concatenate(covariances)
-        sd = np.sqrt(np.einsum("jkk->jk", covariance))
+        moments = self._all_moments()
+        mean, sd, correlation = moments[..., 0], moments[..., 1], moments[..., 2:]
         if mean.shape[1] == 1:
             return Normal(mean.squeeze()[()], sd.squeeze()[()])
-        return MultiNormal.of(mean, sd, covariance / (sd[:, :, None] * sd[:, None]))
+        return MultiNormal.of(mean, sd, correlation)
 
     @property
     def differs(self) -> bool:
@@ -189,7 +219,7 @@ class Latent(Population):
             return None
         prior = self.before_observations()
         rows = np.arange(0, prior.size, -(-prior.size // _SHAPE_ROWS))
-        mass, theta = prior.take(rows)._nodes(_SHAPE_LEVEL)
+        mass, theta = prior.take(rows)._nodes(self.start, _SHAPE_LEVEL)
         order = theta[..., 0].argsort(axis=1)
         mass, theta = (np.take_along_axis(v, order, axis=1) for v in (mass, theta[..., 0]))
         shares = np.broadcast_to(weights, prior.size)[rows] + 1e-300 if prior.size > 1 else 1.0

@@ -44,8 +44,7 @@ def subset_model(
     if structure.terms:
         raise NotImplementedError(
             "This model's abilities have a population or outcomes of their own, which pmcore "
-            "integrates out but a plain PyMC model cannot. Use pmcore.sample, with any sampler "
-            "but JAX's."
+            "integrates out but a plain PyMC model cannot. Use pmcore.sample."
         )
     old, (person, item) = structure.model, structure.dims
     dims = {name: tuple(names) for name, names in old.named_vars_to_dims.items()}

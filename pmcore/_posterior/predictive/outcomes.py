@@ -37,14 +37,10 @@ def drawn_outcomes(
         used = depends_on(graphs, structure.parameters)
         inputs = [rv.type() for rv in used]
         graphs = substitute(graphs, dict(zip(used, inputs, strict=True)))
-        function = pm.pytensorf.compile(
-            [latents.point, *inputs], graphs, random_seed=rng, on_unused_input="ignore", **options
-        )
-        rows, parameters, draws = (
-            slice(None) if index is None else index,
-            fitted.evaluator(used),
-            [],
-        )
+        options = options | {"random_seed": int(rng.integers(2**30)), "on_unused_input": "ignore"}
+        function = pm.pytensorf.compile([latents.point, *inputs], graphs, **options)
+        rows = slice(None) if index is None else index
+        parameters, draws = fitted.evaluator(used), []
         for k, point in zip(picks, points, strict=True):
             everybody = np.repeat(point[:1], n, axis=0)
             everybody[rows] = point

@@ -1,0 +1,67 @@
+"""Posteriors, ability draws and predictions of models with terms around ability."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from plain import long_cases
+from scipy.special import expit, softmax
+from with_terms import GRID, case, fitted, parameters
+
+import pmcore
+
+QUIET = {"random_seed": 0, "progressbar": False}
+
+
+@pytest.mark.long(both_stacks=True)
+def test_the_posterior_is_that_of_plain_pymc():
+    own, plain = case("skewed"), case("skewed", plain=True)
+    names = list(parameters(fitted("skewed"), own.model))
+    options = {"var_names": names, "compute_convergence_checks": False, "target_accept": 0.9}
+    theirs = pm.sample(2000, tune=500, chains=1, model=plain.model, **options, **QUIET)
+    ours = pmcore.sample(own.model, sampler="importance", draws=600, chains=2, **QUIET)
+    one, other = (az.summary(each, var_names=names, round_to=6) for each in (ours, theirs))
+    errors = np.hypot(one[["mcse_mean", "mcse_sd"]], other[["mcse_mean", "mcse_sd"]]).to_numpy()
+    assert (np.abs(one - other)[["mean", "sd"]].to_numpy() < 4 * errors).all()
+    assert pmcore.check_posterior(ours).trusted
+
+
+@pytest.mark.filterwarnings("ignore:Do not trust this posterior")
+@pytest.mark.parametrize("sampler", long_cases(["nuts"], ["laplace"]))
+def test_samplers_and_the_pointwise_likelihood_need_no_items(sampler):
+    own, at_mode = case("partial scores"), pmcore.parameter_table(fitted("partial scores"))
+    options = {"tune": 50} if sampler == "nuts" else {}
+    result = pmcore.sample(own.model, sampler=sampler, draws=150, chains=1, **options, **QUIET)
+    table = pmcore.parameter_table(result)
+    assert (np.abs(table["estimate"] - at_mode["estimate"]) < 0.6 * at_mode["se"]).all()
+    np.testing.assert_allclose(table["se"], at_mode["se"], rtol=0.35)
+    result = pmcore.compute_log_likelihood(result, own.model, draws=1)
+    (found,) = result["log_likelihood"].data_vars.values()
+    np.testing.assert_allclose(found[0, 0], own.loglik(parameters(result, own.model)), atol=0.01)
+
+
+def test_ability_draws_use_every_term():
+    own, result = case("outcomes"), fitted("outcomes")
+    mass = softmax(own.log_joint(parameters(result, own.model)), axis=1)
+    mean, sd = mass @ GRID, np.sqrt(mass @ GRID**2 - (mass @ GRID) ** 2)
+    drawn = pmcore.sample_abilities(result, own.model, draws=40, random_seed=0)["posterior"]
+    scores = (drawn["theta"].to_numpy() - mean) / sd
+    assert abs(scores.mean()) < 0.05 and scores.std() == pytest.approx(1, abs=0.04)
+    assert np.ptp((drawn["theta"] - drawn["z"]).to_numpy(), axis=1).max() < 1e-9
+
+
+def test_predictions_replicate_the_outcomes_with_their_missing_values():
+    own, result = case("outcomes"), fitted("outcomes")
+    p = parameters(result, own.model)
+    check = pmcore.predictive_check(own.model, result, draws=60, random_seed=0)
+    drawn, observed = check["posterior_predictive"], check["observed_data"]
+    assert (drawn["income"].isnull() == observed["income"].isnull()).all()
+    theta = np.random.default_rng(0).normal(0, np.hypot(1, p["beta"]), 100_000)
+    assert drawn["passed"].mean() == pytest.approx(
+        expit(p["g0"] + p["g1"] * theta).mean(), abs=0.03
+    )
+    spread = np.hypot(p["h"] * theta.std(), p["noise"])
+    assert drawn["income"].std() == pytest.approx(spread, rel=0.05)
+    assert drawn["total_score"].where(drawn["passed"] == 1).mean() > drawn["total_score"].mean()
+    prior = pmcore.sample_predictive(own.model, draws=3, persons=20, random_seed=0)
+    assert prior["prior_predictive"]["passed"].shape == (1, 3, 20)

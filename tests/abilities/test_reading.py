@@ -1,0 +1,79 @@
+"""Which models take the fast paths, and which are refused by name."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from plain import fit, gentle, mode, record, rms_shift
+
+import pmcore
+
+Y = gentle(0, 400, 6)[0]
+X, OUTCOME = np.random.default_rng(1).normal(size=(2, 400))
+
+
+def model_of(abilities, flat=False):
+    with pm.Model(coords={"person": range(400)}) as model:
+        a = pm.HalfFlat("a", shape=6) if flat else pm.LogNormal("a", 0, 0.5, shape=6)
+        b = pm.Flat("b", shape=6) if flat else pm.Normal("b", shape=6)
+        pmcore.IRT("y", theta=abilities(), a=a, b=b, observed=Y)
+    return model
+
+
+def z():
+    return pm.Normal("z", dims="person")
+
+
+def test_a_normal_population_needs_no_terms_however_it_is_written():
+    centred = fit(model_of(lambda: pm.Normal("z", pm.Normal("beta") * X, dims="person")))
+    result = fit(model_of(lambda: (2 * z() + 2 * pm.Normal("beta") * X) / 2))
+    assert "integration_level" not in result["optimizer_result"]
+    assert rms_shift(centred, result, ["a", "b", "beta"]) < 0.01
+    expected = mode(result, "theta") - mode(result, "beta") * X
+    np.testing.assert_allclose(mode(result, "z"), expected, atol=1e-6)
+
+
+def test_abilities_chooses_between_the_mode_and_the_integral():
+    assert (
+        fit(model_of(z), abilities="marginal")["optimizer_result"].attrs["abilities"] == "marginal"
+    )
+    with pytest.raises(ValueError, match='abilities="joint" needs'):
+        fit(model_of(lambda: z() + pm.Normal("beta") * X), abilities="joint")
+
+
+def _compared():
+    theta = z()
+    pm.Normal("gap", theta - theta.mean(), 1, observed=OUTCOME)
+    return theta
+
+
+def _parent():
+    theta = z()
+    pm.Normal("later", theta[0], 1)
+    return theta
+
+
+@pytest.mark.parametrize(
+    ("abilities", "message"),
+    [
+        (_compared, "'gap' cannot be taken person by person"),
+        (_parent, "'later' depends on 'z' and belongs to no one person"),
+        (lambda: z() + pm.Bernoulli("kind", 0.5, dims="person"), "'kind'.*only continuous"),
+        (lambda: z() + pm.Flat("shift"), "No data fix the origin of 'z'.*shift"),
+        (lambda: z() * pm.HalfFlat("unit"), "No data fix the unit of 'z'.*unit"),
+    ],
+)
+def test_what_cannot_be_integrated_is_named(abilities, message):
+    with pytest.raises(ValueError, match=message):
+        fit(model_of(abilities, flat=True))
+
+
+@pytest.mark.long
+def test_a_sharp_term_is_integrated_exactly():
+    def abilities():
+        theta = z()
+        pm.Normal("copy", theta, 0.001, observed=OUTCOME)
+        return theta
+
+    result = fit(model_of(abilities), expect=["All persons and items"])
+    assert record(result, "integration_error") < 0.1
+    np.testing.assert_allclose(mode(result, "theta"), OUTCOME, atol=1e-3)
