@@ -23,6 +23,7 @@ nav:
       - Groups and DIF: groups.md
       - Several scales: scales.md
       - Composing models: composing.md
+      - Ability in your own model: ability.md
       - Hierarchical models: hierarchical.md
   - Results:
       - Results out: results.md

@@ -24,6 +24,8 @@ EXAMPLES = {
     "compare_fits.py": "(?s)do not agree.*agrees with the full fit",
     "workflow.py": r"(?s)can be trusted.*differ by at most 0\.0",
     "composed_model.py": "can be trusted",
+    "outcome.py": r"(?s)can be trusted.*g1 +(0\.9|1\.0)",
+    "response_times.py": r"correlation +0\.[34]",
     "figures.py": "Wrote information.png",
     "reproduce_paper.py": "(?s)calibrated.*epsilon.*Exact",
 }
@@ -36,6 +38,7 @@ BENCHMARKS = {
     "hierarchical.py": r"True \| 0\.[23]\d+ ±",
     "studies.py": r"mirt \| [\d.]+ s",
     "factors.py": r"pmcore \| [\d.]+ s .* 0\.0\d+ \|",
+    "abilities.py": r"mode \| 500 .* converged",
     "storage.py": r"Dask, 2 workers \| [\d.]+ s",
     "samplers.py": r"Uncalibrated .* \| 1 \|",
     "posterior.py": r"uncalibrated .* \| no \|",

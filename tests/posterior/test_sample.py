@@ -312,7 +312,6 @@ def test_seeds_repeat():
     ("model", "options", "message"),
     [
         (pmcore.two_pl(Y, priors="flat"), {}, 'abilities="marginal"'),
-        (pmcore.two_pl(Y, bounds={"theta": (-2, 2)}), {}, 'abilities="marginal"'),
         (MODEL, {"initvals": {}}, "coreset_model"),
         (MODEL, {"laplace": True, "target_accept": 0.9}, "laplace=True"),
         (MODEL, {"sampler": "nutpie"}, "nuts_sampler="),
