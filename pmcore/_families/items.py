@@ -278,7 +278,7 @@ def reported_rows(
     named = itemset.spread(values)
     layout = Items(itemset, values[(0,) * len(lead)]).derived()
     found = {k: np.full((*lead, *v.shape), np.nan) for k, v in layout.items() if k not in named}
-    for group in itemset.groups:
+    for group in itemset.groups if itemset.size else ():
         # To a family, the sets are only more items.
         matrix = values[..., group.values].reshape(-1, len(group.columns))
         with np.errstate(divide="ignore", invalid="ignore"):

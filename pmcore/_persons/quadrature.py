@@ -23,6 +23,8 @@ HIGHEST = len(_SIZES) - 1 - FINER
 # A round shrinks the nodes at most six times, so this many find any posterior that doubles can.
 _MOST_ROUNDS = 20
 _MOST_FOR_GAUSS = 3
+# The narrowest normal that counts as resolved puts over ten times this on a third node.
+_SOME_MASS = 1e-4
 
 # From some rows, and their rows x nodes x dimensions of points, to the log-density there.
 LogDensity = Callable[[Rows, np.ndarray], np.ndarray]
@@ -121,6 +123,8 @@ def placed(log_density: LogDensity, start: Placement, n: int, level: int) -> Pla
         )
         sd = np.einsum("jkk->jk", root)
         unresolved = ((sd < scan.spacing / 2) | (np.abs(mean) + 3 * sd > scan.reach)).any(axis=1)
+        # A spike midway between two nodes shares its mass out, and so looks wide.
+        unresolved |= np.count_nonzero(mass > _SOME_MASS, axis=1) < 3 ** min(size, 2)
         if not unresolved.any():
             break
         rows = np.arange(n)[rows][unresolved]
