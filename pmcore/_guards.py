@@ -1,5 +1,6 @@
 """Shared by every layer: warnings, missing extras and requests too large for memory."""
 
+import contextlib
 import importlib
 import inspect
 import os
@@ -9,7 +10,8 @@ from types import ModuleType
 from pmcore._folders import provide_cache_folders
 from pmcore._limits import usable_memory
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+# A lock that decorates a function calls it from contextlib.
+_OUR_FRAMES = os.path.dirname(__file__) + os.sep, contextlib.__file__
 
 # The first layer imports this module, so it runs before PyTensor looks for its folder.
 provide_cache_folders()
@@ -18,7 +20,7 @@ provide_cache_folders()
 def warn(message: str) -> None:
     """Warn at the user's own line."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_OUR_FRAMES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
 

@@ -1,5 +1,6 @@
 """Turning a fit into the groups of a result."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -216,20 +217,23 @@ def _latent_estimates(fit: Fit) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Return the mean and SD of each latent variable but the abilities, by name.
 
     They are taken from its values one SD either side, which is exact unless it has a transform.
+    One that mixes several coordinates gets no SD, since their covariance is not kept.
     """
     structure, full = fit.problem.structure, fit.full
     if structure.latents is None or full is None:
         return {}
     found = full.estimates.latents
-    mean, variance = (
-        np.stack([full.theta, full.variance])[..., None] if found is None else found.swapaxes(0, 1)
-    )
-    low, high = (
-        fit.problem.compiled.latents(full.x, mean + k * np.sqrt(variance)) for k in (-1, 1)
-    )
-    return {
-        name: ((low[name] + high[name]) / 2, np.abs(high[name] - low[name]) / 2) for name in low
-    }
+    own = (v.reshape(len(v), -1) for v in (full.theta, full.variance))
+    mean, variance = own if found is None else found.swapaxes(0, 1)
+    at, steps = partial(fit.problem.compiled.latents, full.x), np.eye(mean.shape[1])
+    sides = [[at(mean + k * step * np.sqrt(variance)) for k in (-1, 1)] for step in steps]
+    estimates = {}
+    for name, middle in at(mean).items():
+        low, high = np.array([[each[name] for each in pair] for pair in sides]).swapaxes(0, 1)
+        sds = np.abs(high - low) / 2
+        sd = np.where((sds > 1e-9 * sds.max(axis=0)).sum(axis=0) > 1, np.nan, sds.max(axis=0))
+        estimates[name] = middle + ((low + high) / 2 - middle).sum(axis=0), sd
+    return estimates
 
 
 def _as_draw(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -72,18 +72,14 @@ def of_factors(fit: Fit, items: Items, pooled: Population) -> Iterator[str]:
 def _unidentified(fit: Fit, items: Items) -> np.ndarray:
     """Flag the entries of ``x`` in directions that change no covariance of two predictors.
 
-    Populations that differ hold further information, so those models are left to other checks.
+    Outcomes, and populations that differ, hold more information and are left to other checks.
     """
     problem, itemset, x = fit.problem, items.set, fit.answer
     flags = np.zeros(x.size, bool)
-    if (
-        problem.structure.populations_differ
-        or problem.structure.versions
-        or itemset.size > _MOST_ITEMS
-    ):
-        return flags
     population = fit.objective.parameters(x)[1]
-    assert isinstance(population, MultiNormal)
+    differs = problem.structure.populations_differ or problem.structure.versions
+    if differs or not isinstance(population, MultiNormal) or itemset.size > _MOST_ITEMS:
+        return flags
     slopes, by_values = items.slope_matrix, problem.item_jacobian(x)
     joint, (one, other) = slopes @ population.covariance[0], np.triu_indices(itemset.size, 1)
     changes = sparse.csr_array((one.size, x.size))
