@@ -97,7 +97,7 @@ def test_sampling_weights_follow_the_fitted_responses():
     assert_allclose(
         pmcore.item_table(result, y)[columns], pmcore.item_table(result)[columns], atol=1e-4
     )
-    with pytest.warns(UserWarning, match="each row counts alike"):
+    with pytest.warns(UserWarning, match="all rows get the same weight"):
         pmcore.item_table(result, y[1:], groups=group[1:])
     whole, expected = np.round(3000 * weights), pmcore.local_dependence(result, y)
     assert_allclose(

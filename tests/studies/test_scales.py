@@ -255,7 +255,7 @@ def test_scales_that_are_one_get_a_notice():
         ([*"xxxyy", None], ValueError, "nothing of the items 'f'"),
         (list("xxxxxx"), ValueError, "Leave it out"),
         ({"z": "x"}, ValueError, "item 'z'"),
-        (1, ValueError, "from 2 up"),
+        (1, ValueError, "at least 2"),
         (6, ValueError, "fewer than the number of items"),
     ],
 )
