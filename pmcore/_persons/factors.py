@@ -83,11 +83,12 @@ class OnFactors(Integrator[MultiNormal]):
     def rule(self) -> Rule:
         """How many points a person gets."""
         more, n_general = 1 + (self.accuracy == "finer"), int((~self.specific).sum())
-        if not self.specific.any():
-            return Rule(self.specific, _POINTS * more)
         if not n_general:
             return Rule(self.specific, 1, _POINTS // 2 * more)
-        return Rule(self.specific, min(4 ** (n_general + 1), _POINTS) * more, _INNER_POINTS)
+        rule = Rule.of(self.specific, _POINTS)
+        if self.specific.any():
+            rule = Rule.of(self.specific, min(4 ** (n_general + 1), _POINTS), _INNER_POINTS)
+        return rule._replace(n_outer=rule.n_outer * more)
 
     @property
     def _n_points(self) -> int:
@@ -243,7 +244,7 @@ class OnFactors(Integrator[MultiNormal]):
 
     def _draw(self, block: Block, population: MultiNormal, levels: np.ndarray) -> Sums:
         theta = np.empty((*levels.shape, population.n_scales))
-        rule = Rule(np.zeros_like(self.specific), _POINTS_A_DRAW)
+        rule = Rule.of(np.zeros_like(self.specific), _POINTS_A_DRAW)
         for rows, answers, prior, near in self._approximations(block, population, rule.size):
             for k, level in enumerate(levels[rows].T):
                 seeds = (level * 2.0**53).astype(np.uint64)

@@ -30,6 +30,17 @@ class Rule(NamedTuple):
     n_outer: int
     n_inner: int = 1
 
+    @classmethod
+    def of(cls, specific: np.ndarray, wanted: int, n_inner: int = 1) -> "Rule":
+        """Take the outer points that are wanted, or as many as give each scale its own generator.
+
+        Half are mirrored, half of the generators are even, and half mirror others. Two scales with
+        one generator would move together for some persons.
+        """
+        n_general = int((~specific).sum())
+        fewest = 1 << (8 * n_general - 1).bit_length() if n_general else 1
+        return cls(specific, max(wanted, fewest), n_inner)
+
     @property
     def size(self) -> int:
         """The number of a person's points."""
@@ -50,13 +61,16 @@ def specific_scales(loads: np.ndarray, covariances: np.ndarray) -> np.ndarray:
 def _lattice(count: int, size: int) -> np.ndarray:
     """Return size x count of steps, with a generator built component by component (Sloan, 2002)."""
     multiples, odd = np.arange(count), np.arange(1, max(count // 2, 2), 2)
-    candidates = np.random.default_rng(0).permutation(odd)[:_CANDIDATES, None] * multiples % count
+    candidates = np.random.default_rng(0).permutation(odd)[: max(_CANDIDATES, size)]
+    candidates = candidates[:, None] * multiples % count
     fraction = candidates / count
     # The Korobov space's kernel, with weights under which pairs of coordinates matter most.
     factors = 1 + 2 * np.pi**2 * (fraction**2 - fraction + 1 / 6) / max(size, 2)
-    product, chosen = np.ones(count), []
+    product, chosen = np.ones(count), list[np.intp]()
     for _ in range(size):
-        chosen.append(best := (factors @ product).argmin())
+        errors = factors @ product
+        errors[chosen] = np.inf
+        chosen.append(best := errors.argmin())
         product *= factors[best]
     return candidates[chosen] * (_STEPS // count)
 

@@ -69,7 +69,7 @@ class _Block:
         count, self.n_contrasts = (
             int(np.clip(total // n_persons, *ends)) for total, *ends in (_POINTS, _CONTRASTS)
         )
-        self.rule = Rule(np.zeros(itemset.n_scales, bool), 1 << count.bit_length() - 1)
+        self.rule = Rule.of(np.zeros(itemset.n_scales, bool), 1 << count.bit_length() - 1)
         self.cells, self.moves = tables.empty_cells(), tables.all_derivatives.any(axis=2)
         self.by_slopes = np.zeros((itemset.size, tables.places.shape[1], itemset.n_slopes))
 
