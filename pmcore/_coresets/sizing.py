@@ -54,7 +54,8 @@ def automatic_size(
     raking *= is_raked(size, n_parameters, marginal)
     if marginal:
         # Standard errors cost a row about as much as raking does, and a full fit needs every row's.
-        pays = (5 if factor == 1 else 4) * size <= n and raking < 100 * n * row
+        # On several scales they cost ten times as much.
+        pays = (3 if several else 5 if factor == 1 else 4) * size <= n and raking < 100 * n * row
     else:
         # A full joint fit takes only a few passes more, and a coreset must first be drawn.
         saved = n * ((3.5 if factor == 1 else 9) * row - 70)

@@ -7,6 +7,7 @@ import numpy as np
 from pmcore._coresets.sizing import MOST_SCORES, is_raked
 from pmcore._fitting.correction import corrected
 from pmcore._fitting.fit import Calibration, Fit
+from pmcore._fitting.integration import sharpen
 from pmcore._fitting.objective import Objective, State
 from pmcore._fitting.selection import (
     CORESET_STEPS,
@@ -60,6 +61,7 @@ def calibrated(fit: Fit) -> bool:
             raking = Raking(drawn)
             latest = _refit(fit, raking, full)
             stalled = np.isinf(latest.moved)
+        sharpen(fit)
         previous = Round((latest.point + full.x) / 2, np.inf) if setback else latest
 
 

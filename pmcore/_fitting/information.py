@@ -30,7 +30,9 @@ def is_dense(objective: Objective) -> bool:
         size = problem.structure.itemset.n_values
         if 2 * size * problem.compiled.size > MOST_ENTRIES:
             return False
-    return size <= _ALWAYS_DENSE or (size <= MOST_DENSE and n * size**2 <= _MOST_WORK)
+    # With vectors of slopes, the items' own blocks cost nearly as much as the whole.
+    is_cheap = n * size**2 <= _MOST_WORK or problem.structure.itemset.has_slope_vectors
+    return size <= _ALWAYS_DENSE or (size <= MOST_DENSE and is_cheap)
 
 
 def _is_wide(objective: Objective) -> bool:

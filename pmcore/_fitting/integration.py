@@ -28,6 +28,9 @@ _FINE = 0.02
 _FEWEST_ROWS, _SHARE = 3_000, 0.01
 # A correction is continued in a straight line until a parameter has moved this far.
 _FRESH = 0.02
+# Errors that were measured with the cheap curvature leave room for the exact one, and hold until a
+# parameter has moved this far.
+_AIM, _NEARBY = 0.08, 0.1
 
 
 def _gap(rows: Objective, x: np.ndarray, *rules: Accuracy) -> np.ndarray:
@@ -44,10 +47,15 @@ def _sample(problem: Problem, size: int, seed: int) -> Objective:
 
 @dataclass(eq=False)
 class Correction:
-    """What the exact integral adds to the rough one, by ``rows`` that stand for all."""
+    """What the exact integral adds to the rough one, by ``rows`` that stand for all.
+
+    Further rows may have added an ``offset``, with an ``error`` that was measured at a point.
+    """
 
     rows: Objective
     frozen: bool = False
+    offset: np.ndarray | float = 0.0
+    error: tuple[np.ndarray, np.ndarray] | None = None
     _at: np.ndarray | None = None
     _found: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
@@ -55,7 +63,27 @@ class Correction:
         """Return the additions to the log-likelihood and then to its gradient."""
         if self._at is None or (not self.frozen and is_stale(x, self._at, _FRESH)):
             self._at, self._found = x, _gap(self.rows, x, "exact", "rough")
-        return np.r_[self._found[0] + self._found[1:] @ (x - self._at), self._found[1:]]
+        found = self._found + self.offset
+        return np.r_[found[0] + found[1:] @ (x - self._at), found[1:]]
+
+
+def _in_errors(gap: np.ndarray, problem: Problem, covariance: Covariance) -> tuple[float, float]:
+    """Return how many standard errors a gap moves the estimates, and the log-likelihood's part."""
+    return distance(covariance.solve(gap[1:] * ~problem.is_component), covariance), abs(gap[0])
+
+
+def sharpen(fit: Fit) -> None:
+    """Double a correction's rows until its error is small, while passes are still to come."""
+    correction, curvature, x = fit.everybody.correction, fit.solver.curvature, fit.x
+    if not isinstance(correction, Correction) or correction.error or curvature is None:
+        return
+    size, covariance = correction.rows.store.shape[0], curvature.inverse()
+    while (other := _sample(fit.problem, size, size)).index is not None:
+        # The mean of two independent estimates is off by as much as half their difference.
+        half = (_gap(other, x, "finer", "rough") - correction(x)) / 2
+        correction.offset, correction.error, size = correction.offset + half, (x, half), 2 * size
+        if _in_errors(half, fit.problem, covariance)[0] <= _AIM:
+            return
 
 
 def corrected_objectives(fit: Fit) -> Iterator[Objective]:
@@ -78,14 +106,16 @@ def measure_integration(fit: Fit) -> None:
     if isinstance(correction, Correction):
         # A posterior's check reads the data at draws, for all of which the mode's will do.
         correction.frozen = True
-        other = _sample(fit.problem, correction.rows.store.shape[0], 3)
-        gap = _gap(other, x, "finer", "rough") - correction(x)
-        # Two samples differ by the root of two times the error of one.
-        gap /= 1.0 if other.index is None else np.sqrt(2)
+        if correction.error and not is_stale(x, correction.error[0], _NEARBY):
+            gap = correction.error[1]
+        else:
+            other = _sample(fit.problem, correction.rows.store.shape[0], 3)
+            gap = _gap(other, x, "finer", "rough") - correction(x)
+            # Two samples differ by the root of two times the error of one.
+            gap /= 1.0 if other.index is None else np.sqrt(2)
     else:
         gap = _gap(_sample(fit.problem, _FEWEST_ROWS, 2), x, "finer", "exact")
-    step = fit.covariance.solve(gap[1:] * ~fit.problem.is_component)
-    fit.note_integration((distance(step, fit.covariance), abs(gap[0])))
+    fit.note_integration(_in_errors(gap, fit.problem, fit.covariance))
 
 
 def sufficient_level(
@@ -94,8 +124,7 @@ def sufficient_level(
     """Return the lowest level of rule that will do for a user's terms, and its two errors."""
     rows = _sample(problem, _FEWEST_ROWS, 2)
     for level in range(lowest, HIGHEST + 1):
-        gap = _gap(rows, x, level + FINER, level)
-        error = distance(covariance.solve(gap[1:] * ~problem.is_component), covariance)
-        if error <= _FINE:
+        errors = _in_errors(_gap(rows, x, level + FINER, level), problem, covariance)
+        if errors[0] <= _FINE:
             break
-    return level, (error, abs(gap[0]))
+    return level, errors

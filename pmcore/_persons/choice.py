@@ -14,6 +14,9 @@ from pmcore._persons.predictor_nodes import OnPredictorNodes
 from pmcore._persons.scales import FEW_SCALES, Accuracy, OnScales
 from pmcore._persons.shared_nodes import OnSharedNodes, PackedStore
 
+# Up to about so many items a scale, a site for each item is quicker than one for each scale.
+_SHORT_SCALE = 12
+
 
 def integrator_for(
     items: Items,
@@ -35,8 +38,10 @@ def integrator_for(
         kind = OnPredictorNodes if items.set.has_slope_vectors else OnNodes
         return kind.of(items, population, accuracy if isinstance(accuracy, int) else None)
     if isinstance(population, MultiNormal):
-        most = MOST_SCALES if accuracy in (None, "rough") else FEW_SCALES
         itemset = items.set
+        is_long = itemset.size > _SHORT_SCALE * itemset.n_scales
+        by_scale = accuracy is None or (accuracy == "rough" and is_long)
+        most = MOST_SCALES if by_scale else FEW_SCALES
         if itemset.has_slope_vectors or (itemset.n_scales > most and itemset.has_predictors):
             return OnFactors.of(items, population, accuracy)
         return OnScales.of(items, population, accuracy)

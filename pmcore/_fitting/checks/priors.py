@@ -29,6 +29,8 @@ _MOST_EXPLAINED = 12
 _FEW_PERSONS = 10
 # Two estimates that correlate so highly share four fifths of their variance.
 _CONFOUNDED = 0.9
+# Expectation propagation alone moves the mean and SD of abilities by some thousandths.
+_PROPAGATION = 0.02
 
 
 def decided_by_prior(fit: Fit) -> np.ndarray:
@@ -197,6 +199,8 @@ def of_scale(fit: Fit) -> Iterator[str]:
     limit, blocks = max(np.sqrt(error) / 2, 1 / np.sqrt(n)), fit.problem.blocks
     if has_default_prior(fit)[blocks[blocks >= 0]].all():
         limit = min(limit, 2 / np.sqrt(n))
+    if fit.problem.structure.itemset.scales:
+        limit = max(limit, _PROPAGATION)
     if max(abs(mean), abs(np.sqrt(square) - 1)) > limit:
         yield (
             f"the items' priors or bounds outweigh the {n:,.0f} persons in setting the scale: "
