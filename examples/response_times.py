@@ -22,7 +22,8 @@ def read(path):
     seconds = frame.filter(regex=r"^E\d+$") / 1000
     usable = seconds.where((seconds > SHORTEST) & (seconds < LONGEST)).to_numpy()
     print(f"{np.isnan(usable).sum():,} of {usable.size:,} times are implausible, and are left out.")
-    return pmcore.as_responses(frame.filter(regex=r"^Q\d+$"), missing=0), np.log(usable)
+    answers = frame.filter(regex=r"^Q\d+$")
+    return pmcore.as_responses(answers, categories=[1, 2, 3, 4, 5], missing=0), np.log(usable)
 
 
 def simulated(n=600, m=6):

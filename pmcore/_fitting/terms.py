@@ -102,7 +102,7 @@ class _Piece:
         step = self._long_steps * np.random.default_rng(0).uniform(-1, 1, x.size)
         long, short = (
             step * (gradient(x + share * step) - gradient(x - share * step)) / share
-            for share in (1.0, 1e-5)
+            for share in (0.25, 1e-5)
         )
         return bool(np.abs(long - short).max() > 0.02 * np.abs(long).max())
 

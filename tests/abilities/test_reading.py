@@ -77,3 +77,19 @@ def test_a_sharp_term_is_integrated_exactly():
     result = fit(model_of(abilities), expect=["All persons and items"])
     assert record(result, "integration_error") < 0.1
     np.testing.assert_allclose(mode(result, "theta"), OUTCOME, atol=1e-3)
+
+
+@pytest.mark.long
+def test_a_term_with_a_kink_has_the_errors_of_the_sandwich():
+    rng = np.random.default_rng(2)
+    true = rng.normal(size=2000)
+    with pm.Model(coords={"person": range(2000)}) as model:
+        theta = z()
+        a, b = pm.LogNormal("a", shape=6), pm.Normal("b", shape=6)
+        pmcore.IRT("y", theta=theta, a=a, b=b, observed=gentle(0, 2000, 6, theta=true)[0])
+        line = pm.Normal("g0") + pm.Normal("g1") * theta
+        pm.Laplace("grade", line, 0.7, observed=rng.laplace(0.5 * true, 0.7))
+    result = fit(model)
+    own, robust = map(pmcore.parameter_table, (result, pmcore.robust_errors(result, model)))
+    np.testing.assert_allclose(own["se"], robust["se"], rtol=0.1)
+    assert (np.abs(own["estimate"] - [0, 0.5]) < 3 * own["se"]).all()

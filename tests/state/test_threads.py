@@ -170,7 +170,8 @@ def test_the_passes_of_real_chains_share_the_threads(options, eight_cpus, monkey
         return count()
 
     monkeypatch.setattr(threads, "thread_count", spy)
-    # A pass of one block asks for no threads.
+    # A pass of one block asks for no threads, and a packed coreset is one block.
+    monkeypatch.setattr("pmcore._persons.shared_nodes.PackedStore.of", lambda *_: None)
     monkeypatch.setattr("pmcore._passes.run._block_rows", lambda _: 100)
     model = pmcore.two_pl(plain.gentle(0, 600, 12)[0], abilities="marginal")
     pmcore.sample(model, draws=10, tune=10, chains=2, check_draws=0, **QUIET, **options)
