@@ -20,7 +20,7 @@ from pmcore._families.itemset import ItemSet
 from pmcore._guards import warn
 from pmcore._models.building.metric import LEARNED
 from pmcore._models.labels import labels_of
-from pmcore._models.reading.read import read_any, read_model
+from pmcore._models.reading.read import as_written, read_any, read_model
 from pmcore._models.reading.structure import Structure
 from pmcore._ops.arguments import known_shape
 from pmcore._ops.graphs import depends_on, freeze, interpret, substitute
@@ -139,6 +139,16 @@ class Fitted:
         else:
             groups = {name: _thinned(g, count(draws, "draws")) for name, g in self.groups.items()}
         return replace(self, groups=groups)
+
+    def with_own_abilities(self) -> "Fitted":
+        """Keep the latent variables of a result that has values of them, as PyMC's results do."""
+        structure, latents = self.structure, self.structure.latents
+        is_single = len(structure.responses_rvs) == 1 and structure.itemset.size
+        if self.stored or not (latents and is_single and self.same_persons):
+            return self
+        if any(rv.name not in self.posterior for rv in latents.values):
+            return self
+        return replace(self, structure=as_written(structure.model))
 
     def result(self, groups: dict[str, xr.Dataset]) -> Result:
         """Return a new result with these groups added or replaced."""

@@ -91,7 +91,7 @@ def test_a_joint_model_keeps_its_persons_and_its_deterministics():
 
 
 @masked
-def test_abilities_that_cannot_be_integrated_out_are_the_results_own():
+def test_latent_variables_that_a_result_has_are_kept():
     z = np.linspace(-3, 3, 500)
     with pm.Model() as model:
         theta = pm.HalfNormal("sd") * pm.StudentT("z", nu=4, dims=None, shape=500)
@@ -99,6 +99,8 @@ def test_abilities_that_cannot_be_integrated_out_are_the_results_own():
         point = {"sd": 0.5, "z": z}
         assert_allclose(pmcore.sample_abilities(point, draws=1)["posterior"]["theta"][0, 0], z / 2)
         assert_allclose(pmcore.item_table(point)["a"], A)
+    with model.copy():
+        pm.Potential("centred", -(pm.modelcontext(None)["z"].mean() ** 2))
         with pytest.raises(ValueError, match="integrated out"):
             pmcore.compute_log_likelihood(point)
     y = pmcore.sample_predictive(model, point, draws=400, random_seed=0)["posterior_predictive"]

@@ -69,8 +69,15 @@ def read_any(model: pm.Model | None) -> Structure:
     except ValueError:
         if len(parts) > 1 or not first.itemset.size:
             raise
-        return replace(first, theta=first.mu if first.mu in first.model.free_RVs else None)
+        return as_written(model)
     return found
+
+
+@graph_lock
+def as_written(model: pm.Model | None) -> Structure:
+    """Return the first IRT variable, with its abilities left as the model has them."""
+    first = _likelihoods(model, unanswered=True)[0]
+    return replace(first, theta=first.mu if first.mu in first.model.free_RVs else None)
 
 
 def _joined(parts: list[Structure], integrate: bool | None) -> Structure:

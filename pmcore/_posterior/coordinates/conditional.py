@@ -83,7 +83,7 @@ class Conditional:
         levels = [Level(at, *mean) for (at, _), mean in pairs]
 
         def moves(knot: Knot) -> np.ndarray:
-            log_stretch, shift = knot.log_spread - centre.log_spread, knot.u - centre.u
+            log_stretch, shift = knot.log_sd - centre.log_sd, knot.u - centre.u
             for at, intercept, slopes in levels:
                 mean = intercept + slopes @ knot.u
                 shift[at] = (knot.u[at] - mean) / np.exp(log_stretch[at]) - (centre.u[at] - mean)

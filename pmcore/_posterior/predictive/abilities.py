@@ -72,7 +72,7 @@ def sample_abilities(
         and the model's Deterministics by person or of the abilities. If the model uses the name
         ``theta`` for something else, the abilities of the responses ``y`` are ``y_theta``.
     """
-    fitted = Fitted.of(fit, model)
+    fitted = Fitted.of(fit, model).with_own_abilities()
     fitted = fitted.with_draws(_DRAWS_AT_A_MODE if draws is None and fitted.is_mode else draws)
     structure, index = fitted.structure, chosen_rows(persons, fitted.structure)
     labels, person = labels_at(structure, index), structure.dims[0]

@@ -63,7 +63,7 @@ def sample_predictive(
     --------
     predictive_check : Draws for ArviZ's plots, with NaN for missing.
     """
-    fitted = None if fit is None else Fitted.of(fit, model)
+    fitted = None if fit is None else Fitted.of(fit, model).with_own_abilities()
     structure = fitted.structure if fitted else read_model(model, unanswered=True)
     index, rng = chosen_rows(persons, structure), np.random.default_rng(random_seed)
     require_draws_memory(structure, index, count(draws, "draws"), 2)
