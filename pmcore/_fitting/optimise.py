@@ -20,6 +20,7 @@ from pmcore._fitting.published import published
 from pmcore._fitting.search import better_point
 from pmcore._fitting.selection import CORESET_STEPS, Raking, evenly_spaced, on_rows
 from pmcore._fitting.solver import distance
+from pmcore._fitting.standardising import has_ridge, standardised_point
 from pmcore._passes.run import cut
 from pmcore._persons.quadrature import HIGHEST
 from pmcore._persons.scales import FEW_SCALES
@@ -174,6 +175,8 @@ def _on_full_data(fit: Fit, max_steps: int = 10**6) -> None:
     small = fit.problem.summary.n_answers + _ANSWERS_A_PARAMETER * fit.x.size < _SMALL
     tight = tolerance / 100 if small else tolerance
     fit.calibrate(everybody, "full")
+    if not fit.trace and has_ridge(fit.problem):
+        fit.restart(x=standardised_point(fit))
     solver.forget()
     state, remaining = solver.solve(
         everybody, fit.full or fit.begin(everybody), tight, max_steps, enough=tolerance

@@ -75,7 +75,11 @@ def newton_step(curvature: Information, gradient: np.ndarray, limits: Box) -> St
         step = np.clip(wanted, *limits)
         crossing = step != wanted
         multipliers = gradient - curvature.times(wanted)
-        released = active & np.where(step >= limits[1], multipliers < 0, multipliers > 0)
+        released = (
+            active
+            & (limits[0] < limits[1])
+            & np.where(step >= limits[1], multipliers < 0, multipliers > 0)
+        )
         rise = step @ (gradient - curvature.times(step) / 2)
         if rise >= best_rise * (1 - 1e-9) and step @ gradient > 0:
             best, best_rise = (step, active), rise
@@ -120,11 +124,13 @@ class Solver:
         max_steps: int,
         share: float = 0,
         enough: float = 0,
+        fixed: np.ndarray | bool = False,
     ) -> tuple[State, float]:
         """Return the last state and its distance from the solution, in standard errors.
 
         It stops within ``tolerance``, or within a ``share`` of the distance at which it began.
         Within ``enough`` it takes only so many more steps, since a flat ridge has no end.
+        The entries that are flagged as ``fixed`` stay where they are.
         """
         can_be_exact = objective.problem.structure.marginal and is_dense(objective)
         spare = _PATIENCE
@@ -132,7 +138,7 @@ class Solver:
             slow = can_be_exact and count >= _PATIENCE
             if self._is_stale(state, slow):
                 self.measure(objective, state, exact=slow or (self.exact and can_be_exact))
-            plain, mixed, remaining = self._steps(state, objective.problem.box)
+            plain, mixed, remaining = self._steps(state, objective.problem.box, fixed)
             self.report(state, remaining)
             tolerance = max(tolerance, share * remaining * (count == 0))
             spare -= remaining <= enough
@@ -144,7 +150,7 @@ class Solver:
                     break
                 # Fisher's information always points uphill.
                 self.measure(objective, state, exact=False)
-                plain, _, _ = self._steps(state, objective.problem.box)
+                plain, _, _ = self._steps(state, objective.problem.box, fixed)
                 if (trial := self._search(objective, state, plain, None)) is None:
                     break
             self._history.append((trial.x - state.x, state.gradient - trial.gradient))
@@ -160,10 +166,13 @@ class Solver:
         # Near a bound, curvature changes with the ratio of distances, which `is_stale` misses.
         return is_stale(state.x, self._measured_at, _STALE) or (not self.exact and self._age >= 5)
 
-    def _steps(self, state: State, box: Box) -> tuple[np.ndarray, np.ndarray | None, float]:
+    def _steps(
+        self, state: State, box: Box, fixed: np.ndarray | bool
+    ) -> tuple[np.ndarray, np.ndarray | None, float]:
         """Return the plain step, the accelerated one if there is one, and the distance to go."""
         assert self.curvature is not None
-        limits = reachable(state.x, box)
+        below, above = reachable(state.x, box)
+        limits = np.where(fixed, 0.0, below), np.where(fixed, 0.0, above)
         plain, active, full = newton_step(self.curvature, state.gradient, limits)
         covariance = self.curvature.inverse(active)
         remaining = distance(full, covariance)

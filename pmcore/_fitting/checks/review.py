@@ -190,7 +190,9 @@ def _of_reverse_keyed(fit: Fit, negative: np.ndarray) -> Iterator[str]:
 def _of_direction(fit: Fit, correlations: np.ndarray) -> Iterator[str]:
     """Say if a scale of nominal items could as well point the other way."""
     problem, itemset = fit.problem, fit.problem.structure.itemset
-    is_nominal = np.array([isinstance(family, Nominal) for family in itemset.families])
+    is_nominal = np.zeros(itemset.size, bool)
+    for group in itemset.groups:
+        is_nominal[group.items] = isinstance(group.family, Nominal)
     is_fixed = itemset.any_by_item(~problem.is_free & (itemset.kinds == "slope"))
     for own in itemset.loads.T if is_nominal.any() else ():
         rising = np.mean(correlations[own] > 0)
