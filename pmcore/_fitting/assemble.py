@@ -1,10 +1,10 @@
 """Turning a fit into the groups of a result."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pmcore._families.items import Items
@@ -34,7 +34,7 @@ def labelled(
 ) -> xr.Dataset:
     """Label the model's variables, whose first axes are ``lead``, with the model's dimensions."""
     model, variables = structure.model, {}
-    coords: dict[str, Any] = {}
+    coords: dict[str, ArrayLike] = {}
     known = dict(
         zip(structure.dims, (structure.responses.persons, structure.responses.items), strict=True)
     )
@@ -59,8 +59,12 @@ def labelled(
 
 
 def completed(
-    structure: Structure, own: dict[str, Any], items: dict[str, Any], axis: int, **extra: Any
-) -> dict[str, Any]:
+    structure: Structure,
+    own: dict[str, np.ndarray],
+    items: dict[str, np.ndarray],
+    axis: int,
+    **extra: np.ndarray,
+) -> dict[str, np.ndarray]:
     """Add pmcore's usual variables to the model's, under the names that the model leaves free.
 
     The ``items`` run along an ``axis``. Of those that differ by group, the first group's are kept.

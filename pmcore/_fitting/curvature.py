@@ -166,7 +166,7 @@ class Information:
         """Whether there is more to the matrix than items' own blocks and a narrow border."""
         if self.shared.size > MOST_SHARED:
             return True
-        owner, matrix = np.full(len(self.columns), -1), self.matrix.tocsr()
+        owner, matrix = np.full(len(self.columns), -1), sparse.csr_array(self.matrix)
         owner[self.blocks[self.blocks >= 0]] = np.nonzero(self.blocks >= 0)[0]
         ours, theirs = np.repeat(owner, np.diff(matrix.indptr)), owner[matrix.indices]
         return bool(((ours != theirs) & (ours >= 0) & (theirs >= 0)).any())
@@ -223,7 +223,8 @@ class Information:
         low_rank, core = self.columns, self.core
         if shared.size:
             # The rows and columns of parameters that many items share are a low-rank border.
-            border, marks = self.matrix[:, shared].toarray(), np.zeros((size, shared.size))
+            border = sparse.csr_array(self.matrix)[:, shared].toarray()
+            marks = np.zeros((size, shared.size))
             marks[shared, np.arange(shared.size)] = 1
             border[shared, np.arange(shared.size)] = 0
             border[shared] /= 2

@@ -2,7 +2,7 @@
 
 import time
 from numbers import Real
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pymc as pm
@@ -20,7 +20,7 @@ from pmcore._fitting.objective import Objective
 from pmcore._fitting.optimise import run
 from pmcore._fitting.problem import Passes, Problem
 from pmcore._fitting.progress import progress_line
-from pmcore._fitting.start import first_point
+from pmcore._fitting.start import Start, first_point
 from pmcore._fitting.two_phase import FirstPhase
 from pmcore._models.compiling.cache import compile_model
 from pmcore._models.reading.joint import can_integrate, integrated
@@ -45,8 +45,8 @@ def find_map(
     calibrate: bool = True,
     tolerance: float = TOLERANCE,
     max_passes: int = MAX_PASSES,
-    start: Any = None,
-    random_seed: Any = None,
+    start: Start = None,
+    random_seed: int | np.random.Generator | None = None,
     progressbar: bool = True,
     per_person: bool = True,
 ) -> Result:
@@ -153,7 +153,7 @@ def optimise(
     item_coreset_size: int | None = None,
     tolerance: float = TOLERANCE,
     max_passes: int = MAX_PASSES,
-    start: Any = None,
+    start: Start = None,
     sampling: bool = False,
     phase: FirstPhase | None = None,
     joint: bool = False,
@@ -191,7 +191,7 @@ def optimise(
             _check_item_size(structure, item_coreset_size)
             compiled = compile_model(structure, jacobian=sampling)
             problem = Problem(structure, compiled, summary, problem.passes)
-        size: Any = coreset_size
+        size = None if isinstance(coreset_size, str) else coreset_size
         if automatic:
             size = automatic_size(
                 summary,
@@ -225,7 +225,7 @@ def _size_with_effects(problem: Problem, size: int | None) -> int | None:
     return max(size, int(needed)) if 5 * needed <= problem.structure.store.shape[0] else None
 
 
-def _check_item_size(structure: Structure, item_size: Any) -> None:
+def _check_item_size(structure: Structure, item_size: int | None) -> None:
     if item_size is not None:
         check_size(item_size, "item_coreset_size")
         if structure.marginal:
@@ -236,7 +236,7 @@ def _check_item_size(structure: Structure, item_size: Any) -> None:
             )
 
 
-def _check_options(tolerance: Any, max_passes: Any) -> None:
+def _check_options(tolerance: object, max_passes: object) -> None:
     if not (isinstance(tolerance, Real) and 0 < float(tolerance) < np.inf):
         raise ValueError(f"tolerance is {tolerance!r}. Give a positive number of standard errors.")
     if not (isinstance(max_passes, Real) and float(max_passes) >= 2):

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -213,13 +212,13 @@ class Objective:
     @cached_property
     def total_weight(self) -> float:
         """How many persons the rows stand for."""
-        return self.total(1.0)
+        return float(self.total(1.0))
 
-    def total(self, values: PerPerson) -> Any:
+    def total(self, values: PerPerson) -> np.ndarray:
         """Return the weighted sum of a value that each row has, or has on each scale."""
         weights, n = self.weights, self.store.shape[0]
         if not np.ndim(values):
-            return float(values * (np.sum(weights) if np.ndim(weights) else n * weights))
+            return np.asarray(values * (np.sum(weights) if np.ndim(weights) else n * weights))
         return np.dot(weights, values) if np.ndim(weights) else weights * np.sum(values, axis=0)
 
     def at_face_value(self) -> "Objective":

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +13,7 @@ from pmcore._models.compiling.components import Components, find_components
 from pmcore._models.compiling.differences import Box
 from pmcore._models.labels import labels_of
 from pmcore._models.reading.structure import Structure
+from pmcore._passes.run import PerPerson
 from pmcore._passes.summary import Summary
 
 
@@ -65,7 +65,7 @@ class Problem:
         return self.compiled.flags(self.components.effects)
 
     @cached_property
-    def weights(self) -> Any:
+    def weights(self) -> PerPerson:
         """The persons' weights. Those with no data get none, so they cannot move the scale."""
         if self.structure.terms or self.structure.person_terms:
             return self.structure.weights

@@ -74,7 +74,7 @@ def _draw_persons(fit: Fit, theta: np.ndarray, size: int) -> Objective:
     """Draw persons by their abilities; for calibration, enough of each rare answer and group."""
     problem, design = fit.problem, np.full((theta.size, 2), -1.0, order="F")
     design[:, 0] = theta
-    weights = problem.weights if np.ndim(problem.weights) else None
+    weights = np.asarray(problem.weights) if np.ndim(problem.weights) else None
     chances = sampling_scores(design, fit.plan.method, weights=weights, rng=fit.rng)
     del design
     floor = _for_groups(fit.everybody.sample, chances > 0) if fit.plan.calibrate else None

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
+from pmcore._compat import Result
 from pmcore._fitting.curvature import Information
 from pmcore._fitting.factor_start import factored
 from pmcore._fitting.keys import keyed
@@ -16,6 +18,7 @@ from pmcore._fitting.unordered import by_reciprocal_averaging
 from pmcore._models.building.metric import LEARNED
 from pmcore._results.format import Stored
 
+Start: TypeAlias = Result | Mapping[str, ArrayLike] | None
 # Small beside any standard slope, and enough for the first step to see which way is up.
 _OFF_ZERO = 0.1
 
@@ -30,7 +33,7 @@ def asked_for(text: str) -> list[str]:
     return [part for part in text.split(", ") if part.partition("[")[0] not in LEARNED]
 
 
-def first_point(problem: Problem, start: Any) -> np.ndarray:
+def first_point(problem: Problem, start: Start) -> np.ndarray:
     """Return the user's start, completed from classical item statistics."""
     compiled = problem.compiled
     if start is not None and not (isinstance(start, Mapping) and "posterior" not in start):
@@ -53,7 +56,7 @@ def first_point(problem: Problem, start: Any) -> np.ndarray:
 
 
 def _set_variable(
-    problem: Problem, x: np.ndarray, name: str, value: Any
+    problem: Problem, x: np.ndarray, name: str, value: ArrayLike
 ) -> tuple[np.ndarray, bool] | None:
     compiled, x = problem.compiled, x.copy()
     if name not in compiled.slices:
@@ -62,7 +65,9 @@ def _set_variable(
     return (x, True) if np.allclose(compiled.values(x)[name], value) else None
 
 
-def _set_items(problem: Problem, x: np.ndarray, name: str, value: Any) -> tuple[np.ndarray, bool]:
+def _set_items(
+    problem: Problem, x: np.ndarray, name: str, value: ArrayLike
+) -> tuple[np.ndarray, bool]:
     """Reach an item parameter through whatever transforms or anchors lie before it."""
     if (places := problem.structure.itemset.places.get(name)) is None:
         return x, False

@@ -110,5 +110,5 @@ def _totals(integrator: Integrator, population: Population, is_free: bool, block
     counts, found = integrator.count(MemoryStore(block), population, 1.0)
     totals = [found.rows["loglik"].sum(), counts.terms(integrator.items).gradient]
     if is_free:
-        totals += population.cotangents(found, 1.0, partial(np.sum, keepdims=True))
+        totals += population.cotangents(found, 1.0, lambda v: np.sum(v, keepdims=True))
     return Sums(dict(enumerate(totals)), {})

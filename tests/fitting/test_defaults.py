@@ -92,6 +92,19 @@ def test_the_persons_set_the_scale_of_wide_data(wide, how):
     assert record(result, "n_parameters") == 2800
 
 
+@pytest.mark.long
+def test_a_dozen_systems_keep_their_scale_on_thousands_of_tasks():
+    rng = np.random.default_rng(0)
+    theta = stats.zscore(rng.normal(size=12))
+    y = plain.responses(rng, 12, rng.lognormal(0.4, 0.3, 5000), rng.normal(size=5000), theta=theta)
+    result = fit(marginal(y), expect=[AWKWARD])
+    found = result["abilities"]["theta"].to_numpy()
+    # A dozen draws of a standard normal tell its mean to 0.29, and its SD to 0.2.
+    np.testing.assert_allclose([found.mean(), found.std()], [0, 1], atol=0.15)
+    assert np.corrcoef(found, theta)[0, 1] > 0.99
+    assert record(result, "converged")
+
+
 def test_priors_that_set_the_scale_are_named(wide):
     with pytest.warns(UserWarning, match="outweigh the 200 persons in setting the scale"):
         fit(marginal(wide[0], bounds="paper"))

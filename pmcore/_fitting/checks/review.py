@@ -83,7 +83,7 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
         sample.store, population, sample.weights, by_code=True, narrow=True
     )
     measures, bias = item_fit(items, counted, *pooled.overall()), measured_bias(fit)
-    loglik = max(sample.total(found.rows["loglik"]), bias.loglik)
+    loglik = max(float(sample.total(found.rows["loglik"])), bias.loglik)
     counts = counted.at_nodes.sum(axis=1)
     settled = fit.stop == "converged" and fit.calibration != "none"
     # These checks read the likelihood as that of the answers alone, under a normal population.

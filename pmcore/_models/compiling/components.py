@@ -120,7 +120,7 @@ class _Trial:
         )
         alone = not (_differ(items, moved).any() or _differ(before.sd, after.sd, _MOMENTS).any())
         shifted = np.abs(after.mean - before.mean) > _MOMENTS * before.sd
-        return alone and 0 < np.mean(shifted) < 0.5 and self.is_curved(name)
+        return alone and 0 < float(np.mean(shifted)) < 0.5 and self.is_curved(name)
 
     def free_sds(self) -> list[str]:
         """Return the variables that move the persons' SDs, if no person's SD is fixed."""
