@@ -17,7 +17,8 @@ from pmcore._results.item_group import StoredItems, upgraded
 from pmcore._results.labels import SAMPLE_DIMS
 from pmcore._results.persons import FittedPersons, log_shape
 
-FORMAT_VERSION = 2
+# 3 adds vectors of slopes and shaped populations, which a reader of 2 would take for plain ones.
+FORMAT_VERSION = 3
 _VERSION_KEY = "pmcore_format_version"
 _DIGESTS = ("fingerprint", "exact_fingerprint")
 _REQUIRED = ("posterior", "coreset", "optimizer_result", "item_statistics", "abilities")

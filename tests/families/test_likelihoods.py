@@ -113,7 +113,7 @@ Y = pd.DataFrame({"p": [0, 1, 2, 1], "q": [0, 1, 1, 0], "r": [2, 0, 1, 1]})
         ({"b": [[0, 1], [0, np.nan], [1, 0]]}, ValueError, "position 2, 1.*threshold before"),
         ({"c": 0.2}, ValueError, "c= is given, but these items have only"),
         ({"family": ["graded", "3pl", "graded"]}, TypeError, "need the parameter c="),
-        ({"slope": 2}, TypeError, "slope= is no option"),
+        ({"slope": 2}, TypeError, "slope= is not an option"),
         ({"family": None}, ValueError, "irt_model"),
     ],
 )

@@ -115,13 +115,37 @@ def test_a_version_2_study_opens():
     np.testing.assert_allclose(best[0], result["abilities"]["theta"].max("person"), atol=0.05)
 
 
+def test_version_3_factors_open():
+    # Rotated exploratory factors that correlate at 0.4. Each has four items with slopes of 1.8.
+    result = pmcore.load(STORED / "v3_factors_pymc6.nc")
+    slopes = result["posterior"]["a"].values[0, 0]
+    order = np.argsort(-slopes[0])
+    np.testing.assert_allclose(slopes[:, order], 1.8 * np.eye(2).repeat(4, axis=0), atol=0.8)
+    assert result["posterior"]["correlation"][0, 0, 0, 1].item() == pytest.approx(0.4, abs=0.15)
+    best = pmcore.score(result, np.ones((1, 8)))["theta"].values
+    assert np.abs(result["abilities"]["theta"].values - best).max(axis=1).min() < 0.02
+    again = pmcore.item_table(pmcore.rotate(pmcore.rotate(result, "varimax")))
+    pd.testing.assert_frame_equal(again, pmcore.item_table(result), atol=1e-3)
+
+
+def test_a_version_3_shape_opens():
+    # Two groups of 500 whose abilities have a skewness of 1.4, under a flexible population.
+    result = pmcore.load(STORED / "v3_flexible_pymc5.nc")
+    density, theta = result["abilities"]["prior_density"], result["abilities"]["theta"][500:]
+    assert (density * density["standard_score"] ** 3).sum() / density.sum() > 0.7
+    ends = np.repeat([[0], [1]], 12, axis=1)
+    found = pmcore.score(result, ends, groups="B")["theta"]
+    np.testing.assert_allclose(found, [theta.min(), theta.max()], atol=0.02)
+    assert pmcore.fit_summary(result)["n_persons"] == 1000
+
+
 def test_newer_and_foreign_files_are_refused(tmp_path):
     result = pmcore.load(STORED / "v1_mode_pymc5.nc")
-    result.attrs["pmcore_format_version"] = 3
+    result.attrs["pmcore_format_version"] = 4
     result.to_netcdf(tmp_path / "newer.nc")
-    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
         pmcore.load(tmp_path / "newer.nc")
-    with pytest.raises(ValueError, match="format version 3"):
+    with pytest.raises(ValueError, match="format version 4"):
         pmcore.item_table(result)
     xr.Dataset({"x": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     with pytest.raises(ValueError, match="not a whole pmcore result"):

@@ -308,12 +308,13 @@ def test_several_variables_are_sampled_and_checked():
     assert drawn.dims[2:] == ("stacked_person",) and np.isfinite(drawn).all()
 
 
-def test_variables_of_the_same_persons_are_refused():
+def test_variables_of_the_same_persons_are_one_longer_test():
     with pm.Model() as model:
         theta = pm.Normal("theta", shape=50)
         for name in ("y", "z"):
             pmcore.IRT(
                 name, theta=theta, a=1.0, b=pm.Normal(f"b_{name}", shape=10), observed=Y[:50]
             )
-    with pytest.raises(ValueError, match="share their abilities"):
-        fit(model)
+    with pm.Model() as whole:
+        pmcore.MarginalIRT("y", a=1.0, b=pm.Normal("b", shape=20), observed=np.tile(Y[:50], 2))
+    assert_allclose(mode(fit(model), "b_z"), mode(fit(whole), "b")[10:], atol=5e-3)
