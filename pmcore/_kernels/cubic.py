@@ -33,7 +33,8 @@ if TYPE_CHECKING:
     from numba.core.typing import Signature
     from numba.types import Type
 
-    Values, Typed = Sequence[Value], tuple[Signature, Callable]
+    Values = Sequence[Value]
+    Typed = tuple[Signature, Callable]
 
 # Inside a kernel, eight doubles act like a short array.
 Lanes = np.ndarray

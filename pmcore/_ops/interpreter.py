@@ -169,7 +169,7 @@ def _in_cells(
         cell[result] = free.pop()
         steps.append((function, _reader(reads), cell[result]))
     dtypes = [v.dtype if _is_numeric(v) else None for v in inputs]
-    cells = [*data.values(), *[None] * (n_cells - len(inputs) - len(data))]
+    cells: list[object] = [*data.values(), *[None] * (n_cells - len(inputs) - len(data))]
     return Program(dtypes, cells, steps, [cell[output] for output in outputs])
 
 
@@ -239,9 +239,9 @@ def _batched(core: Program, signature: str, dtypes: list[str], *operands: NDArra
 
 def _loop(body: Program, has_test: bool, n_steps: NDArray, *operands: NDArray) -> list[NDArray]:
     """Run a scalar loop on all elements at once, as in the gradient of an incomplete beta."""
-    n_steps, *operands = np.broadcast_arrays(n_steps, *operands)
+    n_steps, *arrays = np.broadcast_arrays(n_steps, *operands)
     n_states = len(body.outputs) - has_test
-    states, fixed, done = operands[:n_states], operands[n_states:], np.zeros(n_steps.shape, bool)
+    states, fixed, done = arrays[:n_states], arrays[n_states:], np.zeros(n_steps.shape, bool)
     for step in range(n_steps.max(initial=0)):
         if not (going := (step < n_steps) & ~done).any():
             break

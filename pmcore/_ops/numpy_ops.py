@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial, reduce
 from importlib import import_module
 from operator import itemgetter
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -141,14 +142,14 @@ def _elementwise(op: ScalarOp, node: Apply) -> Function | None:
         path, n_inputs, _ = op.nfunc_spec
         function = _named(path)
         if len(node.inputs) != n_inputs:
-            function = partial(_chained, function)
+            function = partial(_chained, cast(np.ufunc, function))
     dtype, given = node.outputs[0].dtype, [variable.dtype for variable in node.inputs]
     # NumPy would add booleans as booleans, and take the logarithm of a byte in half precision.
     wanted = [dtype] * len(given) if dtype.startswith("float") or name in ("Add", "Mul") else given
     if name in ("Switch", "Second"):
         wanted = [given[0], *wanted[1:]]
     agree = wanted == given or (len(given) == 2 and "float64" in given[name == "Second" :])
-    if agree and function(*(np.ones(1, each) for each in given)).dtype == dtype:
+    if agree and np.asarray(function(*(np.ones(1, each) for each in given))).dtype == dtype:
         return function
     return partial(_in_dtype, function, wanted, dtype)
 
@@ -178,7 +179,7 @@ def _structural(op: Op, node: Apply) -> Function | None:
         path = (op.gufunc_spec or op.core_op.gufunc_spec)[0]
         return _named(path) if all(v.dtype == dtype for v in node.inputs) else None
     if name == "MakeVector":
-        return partial(_vector, dtype)
+        return partial(_vector, node.outputs[0].dtype)
     if name == "Shape_i":
         return partial(_length, op.i)
     return _reshaped if name == "Reshape" else None

@@ -164,7 +164,7 @@ class OnFactors(Integrator[MultiNormal]):
 
     def estimate(self, store: Store, population: MultiNormal) -> Estimates:
         """Return each person's ability and log-likelihood."""
-        return Estimates(**run_pass(store, self._block, population, None).rows)
+        return Estimates.of(run_pass(store, self._block, population, None).rows)
 
     def normals(self, store: Store, population: MultiNormal, *, at_modes: bool = False) -> Normals:
         """Return the posteriors' means and covariances, or their modes and inverse curvatures."""
@@ -192,7 +192,7 @@ class OnFactors(Integrator[MultiNormal]):
             mean=everybody.mean[0],
             covariance=everybody.covariance[0],
         )
-        return counts, Estimates(**rows)
+        return counts, Estimates.of(rows)
 
     def person_scores(
         self,

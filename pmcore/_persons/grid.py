@@ -77,7 +77,7 @@ class OnGrid(ByScale[Normal]):
     def estimate(self, store: Store, population: Normal) -> Estimates:
         """Read complete rows from a table, where there is one."""
         work = partial(self._by_score, self.score_table(population, store.shape[0]), False)
-        return Estimates(**run_pass(store, work, population, None).rows)
+        return Estimates.of(run_pass(store, work, population, None).rows)
 
     def count(
         self,
@@ -97,7 +97,7 @@ class OnGrid(ByScale[Normal]):
         totals, rows = run_pass(store, partial(self._by_score, table, by_code), population, weights)
         if table is not None and np.ndim(totals[0].scores):
             totals[0].persons += table.at_nodes(totals[0].scores)
-        return totals[0].counts(self.items.set, self.tables.grid), Estimates(**rows)
+        return totals[0].counts(self.items.set, self.tables.grid), Estimates.of(rows)
 
     def _narrowed(self, store: Store, population: Normal, fine: bool) -> "OnGrid | None":
         if (index := narrowing.scouts(store)) is None or not self.tables.is_plain:

@@ -117,7 +117,7 @@ class ByScale(Integrator[P]):
 
     def estimate(self, store: Store, population: P) -> Estimates:
         """Return each person's ability and log-likelihood."""
-        return Estimates(**run_pass(store, partial(self.tally, False), population, None).rows)
+        return Estimates.of(run_pass(store, partial(self.tally, False), population, None).rows)
 
     def count(
         self,
@@ -130,7 +130,7 @@ class ByScale(Integrator[P]):
     ) -> tuple[Counts, Estimates]:
         """Return the answers counted at the persons' posteriors, and `estimate`."""
         tallies, rows = run_pass(store, partial(self.tally, by_code), population, weights)
-        return self.counts(tallies), Estimates(**rows)
+        return self.counts(tallies), Estimates.of(rows)
 
     def counts(self, tallies: dict[int, Tally]) -> Counts:
         """Join the scales' tallies."""

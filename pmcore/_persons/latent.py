@@ -91,6 +91,9 @@ class Latent(Population):
         total = sum(part[:, 0] if part.shape[1] == 1 else part.sum(axis=1) for part in parts)
         return np.reshape(total, points.shape[:2]), theta.reshape(*points.shape[:2], -1)
 
+    def _total(self, points: np.ndarray) -> np.ndarray:
+        return self.log_density(points)[0]
+
     def rows_at_once(self, level: int) -> int:
         """Return how many persons to evaluate at a time."""
         nodes = len(rule(self.terms.n_latents, level).standard)
@@ -211,11 +214,11 @@ class Latent(Population):
         return self if isinstance(self.normal, Normal) else self.normal.on_scale(k)
 
     def log_shapes(self, weights: PerPerson) -> np.ndarray | None:
-        """Return two rows of log-densities at the `SHAPE_SCORES`, if there is one latent.
+        """Return two rows of log-densities at the `SHAPE_SCORES`, for one latent and one scale.
 
         The first is of all abilities together, and the second of each within its own prior.
         """
-        if self.terms.n_latents > 1:
+        if self.terms.n_latents > 1 or self.extent[0].shape[1] > 1:
             return None
         prior = self.before_observations()
         rows = np.arange(0, prior.size, -(-prior.size // _SHAPE_ROWS))
@@ -230,7 +233,7 @@ class Latent(Population):
             pairs = zip(scores, mass.cumsum(axis=1) - mass / 2, strict=True)
             below = np.array([np.interp(edges, *pair) for pair in pairs])
             found.append(average(np.diff(below, axis=1) / spacing, shares))
-        return np.log(np.maximum(found, 1e-16))
+        return np.log(np.maximum(np.array(found), 1e-16))
 
     def draw_points(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """Draw persons x latents from the prior."""
@@ -239,7 +242,7 @@ class Latent(Population):
             prior, count = self.before_observations().take(rows), rows.stop - rows.start
             placement = prior._placed(self.start, self.level)
             placement = Placement(*(np.repeat(v, count // len(v), axis=0) for v in placement))
-            found.append(metropolis(lambda v, p=prior: p.log_density(v)[0], placement, rng))
+            found.append(metropolis(prior._total, placement, rng))
         return np.concatenate(found)
 
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:

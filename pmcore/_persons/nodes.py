@@ -212,7 +212,7 @@ class OnNodes(ByScale[Latent]):
         totals, rows = run_pass(store, partial(self.tally, by_code), population, weights)
         names = [f"input {k}" for k in range(sum(population.terms.free))]
         gradients = tuple(rows.pop(name) if name in rows else totals.get(name) for name in names)
-        return self.counts(totals), Estimates(**rows, cotangents=gradients)
+        return self.counts(totals), Estimates.of(rows)._replace(cotangents=gradients)
 
     def draw_points(self, store: Store, population: Latent, levels: np.ndarray) -> np.ndarray:
         """Return persons x draws x latents, with ``levels`` as seeds."""
@@ -245,8 +245,8 @@ class OnNodes(ByScale[Latent]):
                 'method="map" needs a single latent variable for each person, or a normal '
                 'population. Use "eap".'
             )
-        return Estimates(
-            **run_pass(store, replace(self, level=_MODE_LEVEL)._modes, population).rows
+        return Estimates.of(
+            run_pass(store, replace(self, level=_MODE_LEVEL)._modes, population).rows
         )
 
     def _modes(self, block: Block, population: Latent) -> Sums:

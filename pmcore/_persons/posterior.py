@@ -25,6 +25,11 @@ class Estimates(NamedTuple):
     latents: np.ndarray | None = None
     cotangents: tuple[np.ndarray, ...] = ()
 
+    @classmethod
+    def of(cls, rows: dict[str, np.ndarray]) -> "Estimates":
+        """Take back the `rows` that a pass has joined."""
+        return cls._make(rows.get(name, cls._field_defaults.get(name)) for name in cls._fields)
+
     @property
     def rows(self) -> dict[str, np.ndarray]:
         """The arrays by name, as a pass joins them."""

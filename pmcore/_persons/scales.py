@@ -128,7 +128,7 @@ class OnScales(ByScale[MultiNormal]):
 
     def modes(self, store: Store, population: MultiNormal) -> Estimates:
         """Replace each scale's curve in turn by its parabola at the mode, until no mode moves."""
-        return Estimates(**run_pass(store, self._modes, population).rows)
+        return Estimates.of(run_pass(store, self._modes, population).rows)
 
     def _modes(self, block: Block, population: MultiNormal) -> Sums:
         n, itemset, sd = block.shape[0], self.items.set, population.sd

@@ -1,6 +1,7 @@
 """The parameters that are neither the items' nor the persons', as a table."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -102,11 +103,14 @@ def _default_names(groups: dict[str, xr.Dataset], stored: Stored | None) -> list
         values = np.concatenate(
             [stored.statistics[k][0, 0].values.ravel() for k in stored.items.reported]
         )
+        # The items of several IRT variables are labelled "variable: item".
+        by_variable = Counter(str(label).partition(": ")[0] for label in labels)
+        lengths = {len(labels), *(count for count in by_variable.values() if count > 1)}
         for variable in posterior.data_vars.values():
             for dim, size in list(variable.sizes.items())[2:3]:
                 first = variable.to_numpy()[0, 0]
                 holds_items = (np.isin(first, values) | np.isnan(first)).all()
-                if size == n_persons or (size == len(labels) and holds_items):
+                if size == n_persons or (size in lengths and holds_items):
                     hidden.add(dim)
     wholes = "|".join(re.escape(str(name)) for name in posterior.data_vars)
     parts = re.compile("|".join([rf"({wholes})_free(_\d+)?", "partial_correlation", *LEARNED]))

@@ -72,4 +72,4 @@ def weighted_likelihood_pass(store: Store, items: Items, population: Population)
     """Return Warm's (1989) estimates and their variances. Persons with no answers get the prior."""
     tables = _widened(Tables.covering(items, population.mean, population.sd))
     curves = tables.items.information(tables.grid.nodes)
-    return Estimates(**run_pass(store, partial(_warm, tables, curves), population).rows)
+    return Estimates.of(run_pass(store, partial(_warm, tables, curves), population).rows)

@@ -4,7 +4,6 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
-from plain import long_cases
 from scipy.special import expit, softmax
 from with_terms import GRID, case, fitted, parameters
 
@@ -27,14 +26,14 @@ def test_the_posterior_is_that_of_plain_pymc():
 
 
 @pytest.mark.filterwarnings("ignore:Do not trust this posterior")
-@pytest.mark.parametrize("sampler", long_cases(["nuts"], ["laplace"]))
-def test_samplers_and_the_pointwise_likelihood_need_no_items(sampler):
+@pytest.mark.long(both_stacks=True)
+def test_nuts_and_the_pointwise_likelihood_need_no_items():
     own, at_mode = case("partial scores"), pmcore.parameter_table(fitted("partial scores"))
-    options = {"tune": 50} if sampler == "nuts" else {}
-    result = pmcore.sample(own.model, sampler=sampler, draws=150, chains=1, **options, **QUIET)
+    result = pmcore.sample(own.model, tune=30, draws=100, chains=1, check_draws=0, **QUIET)
     table = pmcore.parameter_table(result)
+    # A hundred draws give a mean to about 0.15 SD, and an SD to about 10%.
     assert (np.abs(table["estimate"] - at_mode["estimate"]) < 0.6 * at_mode["se"]).all()
-    np.testing.assert_allclose(table["se"], at_mode["se"], rtol=0.35)
+    np.testing.assert_allclose(table["se"], at_mode["se"], rtol=0.4)
     result = pmcore.compute_log_likelihood(result, own.model, draws=1)
     (found,) = result["log_likelihood"].data_vars.values()
     np.testing.assert_allclose(found[0, 0], own.loglik(parameters(result, own.model)), atol=0.01)

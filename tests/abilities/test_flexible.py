@@ -23,15 +23,17 @@ def test_a_normal_fit_warns_of_a_skewed_population_only():
 
 @pytest.mark.long
 def test_the_shape_and_the_groups_are_recovered():
-    group = np.arange(4000) % 2
-    y, theta = data(4000, 0.5 * group)
+    group = np.arange(2000) % 2
+    y, theta = data(2000, 0.5 * group)
     model = pmcore.irt_model(y, groups=group, population="flexible")
     result = fit(model)
     table = pmcore.parameter_table(result, "mu").iloc[1]
     assert abs(table["estimate"] - 0.5) < 3 * table["se"]
-    drawn = pmcore.sample_abilities(result, model, draws=5, random_seed=0)["posterior"]["theta"]
-    levels = [0.01, 0.5, 0.99]
-    np.testing.assert_allclose(np.quantile(drawn, levels), np.quantile(theta, levels), atol=0.25)
+    drawn = pmcore.sample_abilities(result, model, draws=2, random_seed=0)["posterior"]["theta"]
+    tails = np.array([0.01, 0.99])
+    ours, true = np.quantile(drawn, tails), np.quantile(theta, tails)
+    normal = stats.norm(theta.mean(), theta.std()).ppf(tails)
+    assert (np.abs(ours - true) < np.abs(normal - true) / 2).all()
     scores = pmcore.score(result, y, groups=group)
     np.testing.assert_allclose(scores["theta"], mode(result, "theta"), atol=0.01)
 

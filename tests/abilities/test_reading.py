@@ -3,7 +3,8 @@
 import numpy as np
 import pymc as pm
 import pytest
-from plain import fit, gentle, mode, record, rms_shift
+from plain import fit, gentle, log_probabilities, mode, record, rms_shift, se
+from scipy.special import logsumexp
 
 import pmcore
 
@@ -56,6 +57,7 @@ def _parent():
     ("abilities", "message"),
     [
         (_compared, "'gap' cannot be taken person by person"),
+        (lambda: z()[np.roll(np.arange(400), 1)], "in another order"),
         (_parent, "'later' depends on 'z' and belongs to no one person"),
         (lambda: z() + pm.Bernoulli("kind", 0.5, dims="person"), "'kind'.*only continuous"),
         (lambda: z() + pm.Flat("shift"), "No data fix the origin of 'z'.*shift"),
@@ -80,16 +82,29 @@ def test_a_sharp_term_is_integrated_exactly():
 
 
 @pytest.mark.long
-def test_a_term_with_a_kink_has_the_errors_of_the_sandwich():
-    rng = np.random.default_rng(2)
-    true = rng.normal(size=2000)
-    with pm.Model(coords={"person": range(2000)}) as model:
-        theta = z()
-        a, b = pm.LogNormal("a", shape=6), pm.Normal("b", shape=6)
-        pmcore.IRT("y", theta=theta, a=a, b=b, observed=gentle(0, 2000, 6, theta=true)[0])
-        line = pm.Normal("g0") + pm.Normal("g1") * theta
-        pm.Laplace("grade", line, 0.7, observed=rng.laplace(0.5 * true, 0.7))
-    result = fit(model)
-    own, robust = map(pmcore.parameter_table, (result, pmcore.robust_errors(result, model)))
-    np.testing.assert_allclose(own["se"], robust["se"], rtol=0.1)
-    assert (np.abs(own["estimate"] - [0, 0.5]) < 3 * own["se"]).all()
+def test_a_term_with_a_kink_has_the_right_errors():
+    rng, nodes = np.random.default_rng(2), np.linspace(-6, 6, 2001)
+    true = rng.normal(size=400)
+    (y, a, b, _), grade = gentle(0, 400, 6, theta=true), rng.laplace(0.5 * true, 0.7)
+    with pm.Model(coords={"person": range(400)}) as model:
+        pmcore.IRT("y", theta=(theta := z()), a=a, b=b, observed=y)
+        pm.Laplace("grade", pm.Flat("g") * theta, 0.7, observed=grade)
+    result, (wrong, right) = fit(model), log_probabilities(nodes, a, b)
+    known = (1 - y) @ wrong.T + y @ right.T - nodes**2 / 2
+    low, middle, high = (
+        logsumexp(known - np.abs(grade[:, None] - g * nodes) / 0.7, axis=1).sum()
+        for g in mode(result, "g") + se(result, "g") * np.array([-1, 0, 1])
+    )
+    assert 2 * middle - low - high == pytest.approx(1, abs=0.1) and abs(high - low) < 0.2
+
+
+def test_two_tests_of_one_ability_may_differ_by_a_gain():
+    true = np.random.default_rng(3).normal(size=400)
+    (before, *_), (after, *_) = (gentle(0, 400, 6, theta=true + gain) for gain in (0.0, 0.5))
+    with pm.Model(coords={"person": range(400)}) as model:
+        theta, items = z(), {"a": pm.LogNormal("a", shape=6), "b": pm.Normal("b", shape=6)}
+        pmcore.IRT("before", theta=theta, observed=before, **items)
+        pmcore.IRT("after", theta=theta + pm.Normal("gain"), observed=after, **items)
+    table = pmcore.parameter_table(fit(model, expect=["All persons and items"]))
+    assert list(table.index) == ["gain"]
+    assert abs(table.loc["gain", "estimate"] - 0.5) < 3 * table.loc["gain", "se"]

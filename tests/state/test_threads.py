@@ -170,6 +170,8 @@ def test_the_passes_of_real_chains_share_the_threads(options, eight_cpus, monkey
         return count()
 
     monkeypatch.setattr(threads, "thread_count", spy)
+    # The pilot runs alone, with all threads.
+    monkeypatch.setattr("pmcore._posterior.samplers.nuts._PILOT", 0)
     # A pass of one block asks for no threads, and a packed coreset is one block.
     monkeypatch.setattr("pmcore._persons.shared_nodes.PackedStore.of", lambda *_: None)
     monkeypatch.setattr("pmcore._passes.run._block_rows", lambda _: 100)

@@ -120,7 +120,8 @@ def _check(
         if isinstance(rv.owner.op, pm.Flat.rv_type | pm.HalfFlat.rv_type):
             raise ValueError(
                 f"{rv.name!r} must be integrated out, but its flat prior is improper, and fixes "
-                "neither its origin nor its unit. Give it a proper prior, such as pm.Normal."
+                "neither its origin nor its unit. Give it a proper prior, such as pm.Normal "
+                "or a pm.CustomDist. A potential cannot stand in for that."
             )
 
 
@@ -237,7 +238,14 @@ class _Reader:
             some = density(*everybody.take(rows).at(points[rows]))
         except (ValueError, TypeError, IndexError, AssertionError, NotImplementedError):
             return None
-        for ours, part, theirs in zip(whole, some, self._evaluate(graphs), strict=True):
+        expected = self._evaluate(graphs)
+        # Any other term may come in any order, but an ability must stay beside its answers.
+        if named[0] is self.theta and not np.allclose(whole[0].ravel(), expected[0].ravel()):
+            raise ValueError(
+                "The abilities take the rows of their latent variable in another order, as "
+                "theta[index] does. Sort the responses into the latent variable's order instead."
+            )
+        for ours, part, theirs in zip(whole, some, expected, strict=True):
             totals = (np.sum(v, where=np.isfinite(v)) for v in (ours, theirs))
             if not (np.isclose(*totals) and np.allclose(ours[rows], part, equal_nan=True)):
                 return None
@@ -249,7 +257,8 @@ def _tied(name: str) -> ValueError:
         f"{name!r} cannot be taken person by person: it ties persons together, as a mean over "
         "persons or a comparison of two does, or uses an operation that pmcore cannot follow. "
         "Give it a value or a row for each person, or long rows indexed as theta[person]; "
-        "otherwise use pm.sample."
+        "otherwise use pm.sample. pmcore also cannot follow a term with a second axis that is "
+        "exactly as long as the persons'."
     )
 
 

@@ -34,7 +34,7 @@ class Padding(NamedTuple):
         """Lay out the rows of these persons."""
         counts = np.bincount(owner := owner % n, minlength=n)
         require_memory(
-            40 * n * counts.max(),
+            40 * n * int(counts.max()),
             f"Room for {counts.max():,} long rows for each of {n:,} persons",
             "Summarise the rows of the persons who have the most.",
         )

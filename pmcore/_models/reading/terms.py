@@ -66,7 +66,7 @@ def _unsplit(rv: TensorVariable) -> TensorVariable:
         return first
 
     def whole(parameter: TensorVariable) -> TensorVariable:
-        inputs = getattr(parameter.owner, "inputs", ())
+        inputs = getattr(parameter.owner, "inputs", [])
         masks = [v for v in ancestors(inputs[1:]) if getattr(v, "dtype", "") == "bool"]
         picks = "Subtensor" in type(getattr(parameter.owner, "op", None)).__name__
         return inputs[0] if masks and picks else parameter
