@@ -110,11 +110,14 @@ class _Piece:
         """Return the terms' Hessian, summed over the nodes."""
         plans = self.objective.sample.term_plans
         where = self._gradient, self.state.x, self.objective.problem.box
-        return differences.symmetrised(
-            differences.secants(*where, plans.kinked_gradient, self._long_steps)
-            if kinked
-            else differences.jacobian(*where, plans.gradient)
+        if not kinked:
+            return differences.symmetrised(differences.jacobian(*where, plans.gradient))
+        steps = self._long_steps
+        long, short = (
+            differences.secants(*where, plans.kinked_gradient, steps / k) for k in (1, 2)
         )
+        # The mass has a cusp at a kink, so a secant is off in proportion to its length.
+        return differences.symmetrised(2 * short - long)
 
     def information(self, kinked: bool) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
         """Return the blocks of the items' values, of ``x`` by those, and of ``x``.

@@ -245,9 +245,8 @@ class OnNodes(ByScale[Latent]):
                 'method="map" needs a single latent variable for each person, or a normal '
                 'population. Use "eap".'
             )
-        return Estimates.of(
-            run_pass(store, replace(self, level=_MODE_LEVEL)._modes, population).rows
-        )
+        fine = replace(self, level=_MODE_LEVEL)
+        return Estimates.of(run_pass(store, fine._modes, population).rows)
 
     def _modes(self, block: Block, population: Latent) -> Sums:
         found = _joined([nodes for *_, nodes in self.each(block, population)])

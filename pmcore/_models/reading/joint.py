@@ -11,6 +11,7 @@ from pymc.logprob.transforms import IntervalTransform
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV, UniformRV
 
+from pmcore._models.building.labelled_model import LabelledModel
 from pmcore._models.reading.latent import marginalised
 from pmcore._models.reading.structure import Structure
 from pmcore._ops.arguments import is_fixed
@@ -110,6 +111,12 @@ def integrated(structure: Structure) -> Structure:
     """Return a joint model with its abilities integrated out."""
     if can_integrate(structure):
         return replace(structure, marginal=True, prior=JointPrior())
+    is_flat = not structure.prior.normal and structure.prior.log_density is None
+    if is_flat and isinstance(structure.model, LabelledModel):
+        raise ValueError(
+            "The abilities must be integrated out here, but their flat prior describes no "
+            'population. Build the model with abilities="marginal".'
+        )
     return marginalised(replace(structure, mu=structure.theta))
 
 
