@@ -35,7 +35,7 @@ def _pooled_changes(fit: Fit, x: np.ndarray) -> tuple[list[int], np.ndarray]:
     entries = [k for where in compiled.population for k in range(where.start, where.stop)]
     if now is None or len(entries) > _MOST_POPULATION:
         entries = []
-    changes = np.empty((len(entries), *np.shape(now)))
+    changes = np.empty((len(entries), *(() if now is None else now.shape)))
     for row, k in enumerate(entries):
         moved = x.copy()
         moved[k] += (step := _STEP if x[k] + _STEP < compiled.upper[k] else -_STEP)
@@ -85,7 +85,10 @@ def error_directions(fit: Fit, x: np.ndarray, labels: xr.Dataset) -> dict[str, x
     for name, value in compiled.values(x).items():
         if name in names:
             rows = (jacobian[start : start + value.size] @ root).T
-            found[name] = ("direction", *labels[name].dims), rows.reshape(-1, *value.shape)
+            found[name] = (
+                ("direction", *map(str, labels[name].dims)),
+                rows.reshape(-1, *value.shape),
+            )
         start += value.size
     return {"error_directions": xr.Dataset(found, labels[names].coords)}
 
