@@ -51,13 +51,31 @@ def test_a_flexible_population_is_no_misfit():
     assert least_p_value(result, y, group) > 0.01 and pmcore.model_fit(result, y)["p_value"] > 0.01
 
 
+def cross_loaded(rng, group):
+    """Return logits on two scales that share three of twelve items, and the argument for those."""
+    a = np.linspace(0.9, 1.8, 24).reshape(12, 2)[:, ::-1]
+    a = a * np.transpose([np.arange(12) < 8, np.arange(12) > 4])
+    theta = rng.multivariate_normal([0, 0], [[1, 0.3], [0.3, 1]], group.size) - 0.5 * group[:, None]
+    return theta @ a.T - np.linspace(1, -1, 12), {"x": range(8), "z": range(5, 12)}
+
+
 @pytest.mark.long
-def test_items_on_several_scales():
-    rng, group = np.random.default_rng(0), np.arange(6000) % 2
-    a = rng.uniform(0.9, 1.8, (12, 2)) * np.transpose([np.arange(12) < 8, np.arange(12) > 4])
-    logits = rng.normal(-0.5 * group[:, None], size=(6000, 2)) @ a.T - rng.uniform(-1, 1, 12)
+def test_the_null_distribution_on_several_scales():
+    rng = np.random.default_rng(0)
+    logits, scales = cross_loaded(rng, np.zeros(50 * 1000))
     y = rng.logistic(size=logits.shape) < logits
-    result = fit(pmcore.irt_model(y, groups=group, scales={"x": range(8), "z": range(5, 12)}))
+    result = fit(pmcore.irt_model(y, scales=scales))
+    p_values = [pmcore.model_fit(result, part)["p_value"] for part in np.split(y, 50)]
+    assert stats.kstest(p_values, "uniform").pvalue > 0.01
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*may come from a skewed group")
+def test_items_on_several_scales():
+    rng, group = np.random.default_rng(0), np.arange(20_000) % 2
+    logits, scales = cross_loaded(rng, group)
+    y = rng.logistic(size=logits.shape) < logits
+    result = fit(pmcore.irt_model(y, groups=group, scales=scales))
     assert least_p_value(result, y, group) > 0.01
     assert pmcore.model_fit(result, y, groups=group)["p_value"] > 0.01
     logits[group == 1, 6] -= 0.6
