@@ -58,7 +58,7 @@ def mu_complexity(
     names = ["mu_0", "mu_1", *(["mu_0_exact", "mu_1_exact"] if exact else [])]
     found = np.full((len(names), a.size), np.inf)
     for rows, columns, block in _by_items(store):
-        own = weights[rows] if np.ndim(weights) else None
+        own = np.asarray(weights)[rows] if np.ndim(weights) else None
         found[:2, columns] = estimate_mu(block, theta[rows], a[columns], b[columns], weights=own)
         if exact:
             found[2:, columns] = exact_mu(block, theta[rows], weights=own)
@@ -122,10 +122,12 @@ def coreset_epsilon(
     stored, store, theta, weights = _fitted(fit, responses, weights)
     fitted, names = stored.items.mean(), stored.items.parameters
     itemset, values = fitted.set, fitted.values.reshape(-1, len(names))
-    limits = PAPER_BOUNDS | dict(Priors.read(None, bounds, itemset.parameters).bounds)
+    given = PAPER_BOUNDS | dict(Priors.read(None, bounds, itemset.parameters).bounds)
+    limits = {name: np.array(ends) for name, ends in given.items()}
     if not np.isfinite([limits[name] for name in names]).all() or limits["c"][1] == 1:
         raise ValueError(f"bounds is {bounds!r}. Make them finite, and keep c below 1.")
-    trials = np.array(list(product(*(np.linspace(*limits[k], _TRIALS[k]) for k in names))))
+    axes = (np.linspace(limits[k][0], limits[k][1], _TRIALS[k]) for k in names)
+    trials = np.array(list(product(*axes)))
     index, weight = _checked_coreset(
         stored.groups["coreset"] if coreset is None else coreset, theta.size
     )

@@ -145,8 +145,9 @@ class CurveCoordinates:
             by_outputs[..., :2], by_u[:, self.replaced] = by_u[:, self.replaced], 0.0
             by_inputs = kernels.derivatives(at, self.settings, entries) @ by_outputs[..., None]
             # Items may share an asymptote. One that is missing adds 0 to the last entry.
-            np.add.at(by_u, (slice(None), entries[:, 2:]), by_inputs[:, :, 2:, 0])
-            np.add.at(by_step, (slice(None), entries), (by_inputs[:, :, :2] * self.by_step).sum(2))
+            rows = np.arange(len(by_u))[:, None, None]
+            np.add.at(by_u, (rows, entries[:, 2:]), by_inputs[:, :, 2:, 0])
+            np.add.at(by_step, (rows, entries), (by_inputs[:, :, :2] * self.by_step).sum(2))
 
         return found[..., 2].sum(axis=1), pullback
 

@@ -96,7 +96,9 @@ class Scales(NamedTuple):
 
     def subset(self, index: np.ndarray) -> "Scales":
         """Describe some of the items."""
-        return Scales(self.names, *(tuple(v[i] for i in index) if v else () for v in self[1:]))
+        of_item = tuple(self.of_item[i] for i in index) if self.of_item else ()
+        of_slopes = tuple(self.of_slopes[i] for i in index) if self.of_slopes else ()
+        return Scales(self.names, of_item, of_slopes)
 
 
 class OnScale(NamedTuple):
@@ -310,7 +312,7 @@ class ItemSet:
         found = {}
         for name in self.parameters:
             if self.dims_of(name)[1] == "scale":
-                has = self.of_values(lambda p, _, name=name: p.name == name)[self.slope_places]
+                has = self.of_values(lambda p, _: p.name == name)[self.slope_places]  # noqa: B023
                 found[name] = self.by_scales(np.where(has, self.slope_places, -1), -1)
             else:
                 found |= self.labelled([{name: p[name]} if name in p else {} for p in parts], -1)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Canvas:
 
     @classmethod
     def of(
-        cls, given: GivenAxes, count: int, size: tuple[float, float], **options: object
+        cls, given: GivenAxes, count: int, size: tuple[float, float], **options: Any
     ) -> "Canvas":
         """Take the ``given`` axes, or make panels of ``size`` inches, in rows of up to four."""
         # Importing pyplot picks a backend, which a user who never plots should not pay for.

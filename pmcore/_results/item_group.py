@@ -164,7 +164,8 @@ class StoredItems:
 
     def draws(self) -> np.ndarray:
         """Return draws x flat values; a mode is one draw."""
-        return self.set.gathered(self.group).reshape(-1, self.set.n_values)
+        named = {name: self.group[name] for name in self.set.places}
+        return self.set.gathered(named).reshape(-1, self.set.n_values)
 
     def mean(self) -> Items:
         """Return the items at their mode, or at their posterior means."""

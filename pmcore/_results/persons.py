@@ -31,8 +31,9 @@ class FittedPersons(NamedTuple):
         population: Population | None = None
         if mean is not None and sd is not None:
             mean, sd = mean.astype(float), sd.astype(float)
-            one_scale = correlation is None
-            population = Normal(mean, sd) if one_scale else MultiNormal.of(mean, sd, correlation)
+            population = (
+                Normal(mean, sd) if correlation is None else MultiNormal.of(mean, sd, correlation)
+            )
             population = with_shape(population, log_shape(abilities, "prior"))
         return cls(1.0 if weight is None else weight, group, population)
 

@@ -78,8 +78,8 @@ def dif_table(
     Where items load on several scales, each group is taken as normal. A skewed group can then pass
     for small DIF, and a warning says so.
     """
-    given = {"weights": weights, "weight_type": weight_type}
-    joined = join(read_fit(fit, model), responses, maybe_groups=groups, **given)
+    source = read_fit(fit, model)
+    joined = join(source, responses, maybe_groups=groups, weights=weights, weight_type=weight_type)
     data = joined.data
     grouping = read_grouping(
         person_column(groups, "groups", data.person_data), data.persons, "groups"

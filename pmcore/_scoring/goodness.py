@@ -68,8 +68,10 @@ def item_fit(
     --------
     item_table : Infit, outfit and RMSD, which work with any missing answers.
     """
-    given = {"groups": groups, "weights": weights, "mu": mu, "sigma": sigma}
-    joined = join(read_fit(fit, model), responses, weight_type=weight_type, **given)
+    fitted = read_fit(fit, model), responses
+    joined = join(
+        *fitted, groups=groups, weights=weights, weight_type=weight_type, mu=mu, sigma=sigma
+    )
     joined.warn_if_assumed(0.0)
     with serial_blas():
         table = s_x2(joined)
@@ -121,8 +123,10 @@ def local_dependence(
         matter. ``z`` tests the posterior mean of the residuals' product, which has no such bias.
         ``p_value`` is two-sided, and ``p_adjusted`` is Holm's.
     """
-    given = {"groups": groups, "weights": weights, "mu": mu, "sigma": sigma}
-    joined = join(read_fit(fit, model), responses, weight_type=weight_type, **given)
+    fitted = read_fit(fit, model), responses
+    joined = join(
+        *fitted, groups=groups, weights=weights, weight_type=weight_type, mu=mu, sigma=sigma
+    )
     joined.warn_if_assumed(0.0)
     joined.warn_if_pooled("in large data the test may see that in every pair")
     m, parts = joined.itemset.size, []

@@ -124,8 +124,9 @@ class Joined:
             known = stored.statistics.isel(item=self.stored_rows)
             counts = np.array([known["n_answers"], known["n_right"]])
             return (counts == [summary.item_given, summary.item_score]).all(axis=0)
-        same = isinstance(source, Fitted) and source.same_persons
-        same = same and summary.fingerprints == fingerprints(source.structure.store)
+        same = False
+        if isinstance(source, Fitted) and source.same_persons:
+            same = summary.fingerprints == fingerprints(source.structure.store)
         return np.full(self.itemset.size, same)
 
     def warn_if_pooled(self, effect: str) -> None:

@@ -75,7 +75,8 @@ def quadratic_form(
     values, vectors = np.linalg.eigh(gram[:-1, :-1] / np.outer(sizes, sizes))
     kept = values > _LEAST_EIGENVALUE
     explained = ((gram[-1, :-1] / sizes) @ vectors[:, kept]) ** 2 @ (1 / values[kept])
-    return max(gram[-1, -1] - explained, 0.0), sum(own.moments.size for own in strata) - kept.sum()
+    df = sum(own.moments.size for own in strata) - int(kept.sum())
+    return max(gram[-1, -1] - explained, 0.0), df
 
 
 def _n_points(moments: Moments) -> int:
@@ -103,7 +104,7 @@ def _overlap(joined: Joined, stratum: Stratum) -> np.ndarray:
     found = np.zeros((moments.size,) * 2, np.float32, order="F")
     single = moments.itemset.item_of_code[moments.codes]
     for start in range(0, roots.size, _FEWEST // 4):
-        some, root = (v[start : start + _FEWEST // 4] for v in (given, roots))
+        some, root = given[start : start + _FEWEST // 4], roots[start : start + _FEWEST // 4]
         has = np.hstack([some[:, single], some[:, moments.one] & some[:, moments.other]])
         found = linalg.blas.ssyrk(1.0, (has * root[:, None]).T, 1.0, found, lower=1, overwrite_c=1)
     sizes = np.sqrt(found.diagonal()).clip(1e-15)

@@ -74,8 +74,10 @@ def model_fit(
     >>> int(model_fit(fit, answers)["df"])
     20
     """
-    given = {"groups": groups, "weights": weights, "mu": mu, "sigma": sigma}
-    joined = join(read_fit(fit, model), responses, weight_type=weight_type, **given)
+    fitted = read_fit(fit, model), responses
+    joined = join(
+        *fitted, groups=groups, weights=weights, weight_type=weight_type, mu=mu, sigma=sigma
+    )
     m = joined.data.shape[1]
     longest = m if m > _MOST_ITEMS else int(joined.summary.person_given.max())
     _require_short(longest * (longest + 1) // 2)

@@ -145,12 +145,16 @@ class NoDif:
         blank = MemoryStore(sparse.csr_array((n, n_items), dtype=np.uint8))
         store = SpreadStore((Part(blank, ShapeAnswers.of(n_items, n_groups), self.group_of_kind),))
         constant = self._count(store, np.arange(n), np.bincount(self.kind, self.weights))
-        return _Pass(*map(np.subtract, found[:3], constant[:3]), *found[3:])
+        return found._replace(
+            loglik=found.loglik - constant.loglik,
+            by_items=found.by_items - constant.by_items,
+            by_columns=found.by_columns - constant.by_columns,
+        )
 
     def _moved(self, step: np.ndarray) -> "NoDif":
         size = self.items.set.n_values
         moves = step[size:].reshape(-1, len(self.kinds.columns))[self.group_of_kind]
-        columns = self.kinds.from_columns(list(np.add(self.kinds.columns, moves.T)))
+        columns = self.kinds.from_columns(list(np.array(self.kinds.columns) + moves.T))
         itemset, old = self.items.set, self.items.values
         values = old + step[:size]
         # The thresholds around an empty category would cross, and so hold up every other step.
@@ -183,8 +187,8 @@ class NoDif:
             for block, flags in zip(blocks, (g.matrix(free) for g in itemset.groups), strict=True)
         ]
         columns = range(len(population.columns))
-        told = (population.information(found.estimates, d, d) for d in columns)
-        told = np.transpose([np.bincount(self.group, (self.weights + 1e-9) * v) for v in told])
+        each = (population.information(found.estimates, d, d) for d in columns)
+        told = np.transpose([np.bincount(self.group, (self.weights + 1e-9) * v) for v in each])
         units = sparse.block_diag(
             [itemset.block_diagonal(roots), sparse.diags(told.ravel() ** -0.5)]
         )

@@ -96,7 +96,7 @@ def _interval(value: np.ndarray, se: np.ndarray, is_correlation: bool, is_sd: bo
 def _default_names(groups: dict[str, xr.Dataset], stored: Stored | None) -> list[str]:
     """Return the variables that are not by item or person, nor what a builder makes others of."""
     posterior = groups["posterior"]
-    hidden = {"person", "item", "dif_item"}
+    hidden: set[object] = {"person", "item", "dif_item"}
     hidden |= {d for v in groups.get("observed_data", {}).values() if v.ndim == 2 for d in v.dims}
     if stored is not None:
         n_persons, labels = stored.n_persons, stored.items.labels[stored.items.own]

@@ -95,7 +95,7 @@ def _takers_normal(joined: Joined, column: int) -> MultiNormal:
     )
     weights = np.broadcast_to(joined.weights.values, n)[rows].repeat(levels.shape[1])
     points = MultiNormal(
-        theta.reshape(weights.size, -1), np.zeros_like(population.parameters[1][:1])
+        theta.reshape(weights.size, -1), np.zeros((1, np.shape(population.parameters[1])[1]))
     )
     return points.pooled(weights)
 

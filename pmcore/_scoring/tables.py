@@ -93,8 +93,8 @@ def item_table(
         own = stored.persons.weights
         weighed = Weights.of(own, weight_type or ("sampling" if np.any(own % 1) else "counts"))
     else:
-        given = {"groups": groups, "weights": weights, "weight_type": weight_type}
-        joined = join(source if groups is None else stored, responses, **given)
+        read = source if groups is None else stored
+        joined = join(read, responses, groups=groups, weights=weights, weight_type=weight_type)
         measures, weighed = measure(joined)[0], joined.weights
         columns = {name: measures[name] for name in ("n_answers", "n_right", *_FIT)}
         found = found[list(_FLAGS)].join(pd.DataFrame(columns, found.index[joined.rows]))

@@ -29,9 +29,8 @@ ROWS = np.arange(N)
 # along one direction at worst. The overall test averages over a sample of points.
 TOLERANCES = {"": 2e-3, "dif": 0.02, "dif_z": 0.2, "overall": 0.02}
 WITH_FEATURE = {
-    # Item fit and errors come from a normal approximation of each person. The pairs' tests come
-    # from draws, which give the difference of two runs an SD of 0.3.
-    "cross_loadings": {"": 0.02, "pairs_z": 1.0},
+    # Item fit and errors come from a normal approximation of each person.
+    "cross_loadings": {"": 0.02},
     # A model has as few nodes as its fit needed, and a result has a table of the shape.
     "flexible": {"": 0.01, "s_x2": 0.05},
 }
@@ -63,6 +62,10 @@ def assert_same(found, expected, study, least=0.0):
         own = max(least, *(each.get(key, 0) for each in tolerances for key in ("", name)))
         one, other = found[name].astype(float), expected[name].astype(float)
         assert name == "scores" or set(one.index) == set(other.index), name
+        if name == "pairs_z" and study.shared:
+            # These come from draws, so two runs agree only as a whole.
+            assert one["z"].corr(other["z"]) > 0.9
+            continue
         pd.testing.assert_frame_equal(
             one,
             other.loc[one.index],

@@ -77,7 +77,8 @@ class Part:
 
     def placed(self, block: Block, rows: slice | np.ndarray) -> Block:
         """Return a block of these rows in its new columns."""
-        return self.placement.apply(block, self.form[rows] if np.ndim(self.form) else self.form)
+        form = np.asarray(self.form)[rows] if np.ndim(self.form) else self.form
+        return self.placement.apply(block, form)
 
 
 @dataclass(frozen=True, eq=False)

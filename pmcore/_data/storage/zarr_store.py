@@ -22,7 +22,7 @@ class ZarrStore(BandedStore):
 
     def __init__(
         self,
-        array: "zarr.Array | xr.DataArray",
+        array: "zarr.Array | xr.Variable",
         chunks: tuple[int, ...],
         coding: Coding,
         *,
