@@ -233,8 +233,9 @@ class Fitted:
         structure, draws = self.structure, self.own[rv.name].transpose(*SAMPLE_DIMS, ...)
         if structure.is_per_person(rv) and not self.same_persons:
             raise ValueError(
-                f"{rv.name!r} has a value for each fitted person, and the model is of others. Use "
-                "pmcore.MarginalIRT, whose mu and sigma carry over to new persons."
+                f"{rv.name!r} has a value for each fitted person, and the model is of others. Its "
+                "abilities must be integrated out to carry over: use pmcore.MarginalIRT, or give "
+                "every outcome and covariate for the new persons, with NaN for unknown outcomes."
             )
         dims = structure.model.named_vars_to_dims.get(rv.name, ())
         for ours, theirs in zip(dims, draws.dims[2:], strict=False):

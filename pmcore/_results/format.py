@@ -230,8 +230,8 @@ class Stored:
 
     def has_data(self, fingerprints: tuple[str, ...]) -> bool:
         """Tell whether the result was fitted to the responses with these digests."""
-        own = self.fingerprints
-        return bool(own) and own == fingerprints[: len(own)]
+        pairs = list(zip(self.fingerprints, fingerprints, strict=False))
+        return bool(pairs) and all(ours == theirs for ours, theirs in pairs)
 
     def require_same_data(self, fingerprints: tuple[str, ...], names: str) -> None:
         """Refuse a result that was fitted to other responses."""

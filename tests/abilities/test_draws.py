@@ -64,3 +64,23 @@ def test_predictions_replicate_the_outcomes_with_their_missing_values():
     assert drawn["total_score"].where(drawn["passed"] == 1).mean() > drawn["total_score"].mean()
     prior = pmcore.sample_predictive(own.model, draws=3, persons=20, random_seed=0)
     assert prior["prior_predictive"]["passed"].shape == (1, 3, 20)
+
+
+def test_long_rows_are_not_drawn_for_some_persons_in_silence():
+    own, result = case("long rows"), fitted("long rows")
+    with pytest.warns(UserWarning, match="'visits' are in long rows"):
+        some = pmcore.sample_predictive(own.model, result, draws=2, persons=20, random_seed=0)
+    assert "visits" not in some["posterior_predictive"]
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_new_persons_whose_outcome_is_unknown_are_drawn_from_their_answers():
+    own, result = case("skewed"), fitted("skewed")
+    with pm.Model(coords={"person": range(30), "item": range(5)}) as later:
+        theta = pm.SkewNormal("theta", alpha=pm.Normal("skew"), mu=0, sigma=1, dims="person")
+        pm.Normal("grade", theta, 0.5, observed=np.full(30, np.nan), dims="person")
+        a, b = (pm.Normal(name, dims="item") for name in "ab")
+        pmcore.IRT("y", theta=theta, a=a, b=b, observed=own.y[:30])
+    drawn = pmcore.sample_abilities(result, later, draws=50, random_seed=0)["posterior"]["theta"]
+    scores = pmcore.score(result, own.y[:30])
+    assert (np.abs(drawn.mean(("chain", "draw")) - scores["theta"]) < 0.6 * scores["se"]).all()

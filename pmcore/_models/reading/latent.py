@@ -61,9 +61,10 @@ def marginalised(structure: Structure, latents: list[TensorVariable] | None = No
     latents = latents or latent_variables(structure, free)
     if not depends_on([theta], latents):
         raise ValueError(
-            f"The abilities of {structure.rv.name!r} ({theta}) use no free variable with a value "
-            "for each person, such as pm.Normal('theta', dims='person'). For fixed abilities, or "
-            "ones that persons share, use pm.find_MAP or pm.sample."
+            f"The abilities of {structure.rv.name!r} ({theta}) use no free variable whose first "
+            f"axis has its {structure.store.shape[0]:,} persons, as pm.Normal('theta', "
+            "dims='person') has. Put that axis first, and give persons who took no test a row of "
+            "NaN. For fixed abilities, or ones that persons share, use pm.find_MAP or pm.sample."
         )
     data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     observations = [
@@ -240,10 +241,12 @@ class _Reader:
             return None
         expected = self._evaluate(graphs)
         # Any other term may come in any order, but an ability must stay beside its answers.
-        if named[0] is self.theta and not np.allclose(whole[0].ravel(), expected[0].ravel()):
+        lifted, written = whole[0].ravel(), expected[0].ravel()
+        in_order = lifted.size == written.size and np.allclose(lifted, written)
+        if named[0] is self.theta and not in_order:
             raise ValueError(
                 "The abilities take the rows of their latent variable in another order, as "
-                "theta[index] does. Sort the responses into the latent variable's order instead."
+                "theta[index] does. Give the responses one row a person, in that variable's order."
             )
         for ours, part, theirs in zip(whole, some, expected, strict=True):
             totals = (np.sum(v, where=np.isfinite(v)) for v in (ours, theirs))

@@ -41,7 +41,8 @@ class Observation(NamedTuple):
         if whole is None or missing is None or depends_on(others, [missing]):
             return cls(rv.name, rv, value, None, (rv,))
         present, data = value_of(whole.owner.inputs[0].owner.inputs[-1]), value_of(value)
-        filled = np.full(present.shape, data.flat[0])
+        # If nothing was observed, a half lies in most supports, and rounds to 0 for counts.
+        filled = np.full(present.shape, data.flat[0] if data.size else 0.5, data.dtype)
         filled[present], unsplit = data, _unsplit(rv)
         if unsplit.owner.op.ndim_supp:
             present = present.any(axis=-1)
@@ -50,7 +51,7 @@ class Observation(NamedTuple):
                     f"{name!r} is multivariate, and some of its rows are partly missing. Write it "
                     "as one variable for each column, given the columns before it."
                 )
-            filled[~present] = filled[present][0]
+            filled[~present] = filled.reshape(present.size, -1)[present.argmax()]
         return cls(name, unsplit, pt.constant(filled), present, (rv, missing))
 
     def log_density(self, known: dict[Variable, Variable]) -> TensorVariable:

@@ -6,6 +6,9 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pmcore._data.cells import show_some
+from pmcore._guards import warn
+from pmcore._models.reading.structure import Structure
 from pmcore._models.reading.terms import Observation
 from pmcore._ops.graphs import depends_on, interpreting, substitute, value_of
 from pmcore._results.fitted import Fitted, by_model_dims
@@ -21,11 +24,16 @@ def drawn_outcomes(
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """Return one chain of draws at these persons' ``points``, and what was observed.
 
-    Both have NaN where a value was missing. Of some persons, long rows are left out.
+    Both have NaN where a value was missing. Long rows need all persons.
     """
     structure, n = fitted.structure, fitted.structure.store.shape[0]
     model, latents = structure.model, structure.latents
-    kept = [v for v in structure.observations if index is None or len(value_of(v.value)) == n]
+    kept = [v for v in structure.observations if index is None or _is_by_person(structure, v)]
+    if left_out := [v.name for v in structure.observations if all(v is not k for k in kept)]:
+        warn(
+            f"{show_some(left_out)} are in long rows, which cannot be drawn for some persons only, "
+            "so they are left out. Pass persons=None, for a model in which everybody has weight."
+        )
     if latents is None or not kept:
         return xr.Dataset(), xr.Dataset()
     with interpreting() as options:
@@ -55,6 +63,16 @@ def drawn_outcomes(
     )
     # The answers beside them bring the chosen persons' labels.
     return tuple(each.drop_vars(structure.dims[0], errors="ignore") for each in found)
+
+
+def _is_by_person(structure: Structure, observation: Observation) -> bool:
+    n, dims = structure.store.shape[0], structure.model.named_vars_to_dims.get(observation.name)
+    if dims and dims[0]:
+        return dims[0] == structure.dims[0]
+    inputs = structure.latents.inputs if structure.latents else ()
+    # Without dimensions, as many long rows as persons cannot be told from a row a person.
+    long = [each.padding.real.sum() for each in inputs if each.padding]
+    return len(value_of(observation.value)) == n and n not in long
 
 
 def _masked(observation: Observation, values: np.ndarray) -> np.ndarray:
