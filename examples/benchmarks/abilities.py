@@ -105,7 +105,7 @@ def timing(job, n, draws):
     elif job == "pm.sample":
         result = by_pymc(model, draws)
     else:
-        result = pmcore.sample(model, sampler=job, draws=draws, **QUIET)
+        result = pmcore.sample(model, sampler=job, draws=draws, check_draws=10, **QUIET)
     seconds, slope = time.perf_counter() - began, pmcore.parameter_table(result, "g1").iloc[0]
     figures = f"{slope['estimate']:.3f} ± {slope['se']:.3f}"
     if job == "mode":
@@ -126,9 +126,7 @@ def speed(quick):
         ("pm.sample", 10_000),
     ]
     for job, n in [("mode", 500)] if quick else jobs:
-        (seconds, ess, figures), peak = isolated(
-            timing, job, n, 300 if job == "pm.sample" else 1000
-        )
+        (seconds, ess, figures), peak = isolated(timing, job, n, 200 if job == "pm.sample" else 500)
         rate = "" if np.isnan(ess) else f"{ess / seconds:.3g}"
         row(job, f"{n:,}", f"{seconds:.1f} s", f"{peak:.1f} GB", rate, figures)
 
@@ -138,8 +136,8 @@ def accuracy():
     pmcore, data = load_pmcore(), study(400, 8)
     for terms in (outcomes, skewed, mixture, long_rows, partial_scores):
         model, plain = model_of(terms, *data), model_of(terms, *data, plain=True)
-        result = pmcore.sample(model, draws=1500, chains=2, **QUIET)
-        ours, theirs = summary(result, model), summary(by_pymc(plain, 5000), plain)
+        result = pmcore.sample(model, sampler="importance", chains=2, **QUIET)
+        ours, theirs = summary(result, model), summary(by_pymc(plain, 4000), plain)
         gaps = (ours["mean"] - theirs["mean"]) / np.hypot(ours["mcse_mean"], theirs["mcse_mean"])
         ratios = ours["sd"] / theirs["sd"]
         cells = (

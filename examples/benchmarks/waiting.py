@@ -24,7 +24,8 @@ QUIET = {"random_seed": 0, "progressbar": False}
 
 
 def readme(baseline, quick):
-    text = (HERE / "README.md").read_text(encoding="utf-8")
+    # Both checkouts can run the older one's example.
+    text = (baseline / "README.md").read_text(encoding="utf-8")
     example = "import pmcore" if quick else re.search(r"(?ms)^```python\n(.*?)^```", text)[1]
 
     def runs(checkout):
