@@ -10,6 +10,9 @@ from pmcore._compat import Result
 from pmcore._data.cells import show
 from pmcore._data.grouping import person_column, read_grouping
 from pmcore._data.weights import WeightType
+from pmcore._families.items import Items
+from pmcore._families.itemset import ItemSet, Scales
+from pmcore._families.scales import MOST_SCALES
 from pmcore._guards import warn
 from pmcore._passes.threads import serial_blas
 from pmcore._persons.latent import Latent
@@ -94,7 +97,7 @@ def dif_table(
     with serial_blas():
         normal = _start(joined, grouping.codes).with_means_and_spreads()
         found = deviations(normal)
-        are_counts, itemset = joined.weights.are_counts, joined.itemset
+        are_counts, itemset = joined.weights.are_counts, normal.items.set
         main = np.zeros(itemset.size, int) if itemset.has_slope_vectors else itemset.scale_of_item
         each = {
             scale: scores(normal.with_items_and_shapes(scale), are_counts=are_counts)
@@ -122,7 +125,7 @@ def dif_table(
     table["flag"] = (table["p_adjusted"] < _FALSE_ALARMS) & (table["size"] >= _LEAST_SIZE)
     if itemset.has_slope_vectors and (table["flag"] & (table["size"] < _SIZE_OF_SKEW)).any():
         warn(
-            "Where items load on several scales, each group's abilities are taken as normal, so "
+            "Where scales share items or are many, each group's abilities are taken as normal, so "
             f"flags with a size under {_SIZE_OF_SKEW} may come from a skewed group. To be sure, "
             "fit and screen the items of one scale alone."
         )
@@ -137,6 +140,10 @@ def _start(joined: Joined, group: np.ndarray) -> NoDif:
         total, squares = (np.bincount(group, weights**k) for k in (1, 2))
         weights = weights * (total / np.maximum(squares, 1e-300))[group]
     population = population.normal if isinstance(population, Latent) else population
+    if (scales := items.set.scales) and items.set.n_scales > MOST_SCALES:
+        # So many scales have no grids on which to shape a group, just as if they shared items.
+        vectors = Scales.loading(scales.names, items.set.loads)
+        items = Items(ItemSet(items.set.families, items.set.n_categories, vectors), items.values)
     if joined.assumed and not items.set.scales and (lines := items.lines())[:, 0].any():
         # A table may be on any scale, where its persons are at least near its items.
         centre = np.linalg.lstsq(lines[:, :1], lines[:, 1], rcond=None)[0].item()

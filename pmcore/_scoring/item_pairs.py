@@ -29,11 +29,12 @@ def pair_sums(joined: Joined) -> list[tuple[np.ndarray, dict[str, np.ndarray]]]:
     Abilities are judged from the answers on all scales, since any of them may have chosen the form.
     """
     (items, population), weights = joined.at(None), joined.weights
-    vectors = items.set.has_slope_vectors
-    work = partial(_from_draws if vectors else _by_scale, integrator_for(items, population))
+    integrator = integrator_for(items, population)
+    by_scale = isinstance(integrator, ByScale)
+    work = partial(_by_scale if by_scale else _from_draws, integrator)
     totals = run_pass(joined.store, work, population, weights.values, weights.variances).totals
     columns = [
-        np.arange(items.set.size) if vectors else items.set.by_scale[k].items for k in totals
+        items.set.by_scale[k].items if by_scale else np.arange(items.set.size) for k in totals
     ]
     named = (dict(zip(_NAMES, sums, strict=True)) for sums in totals.values())
     return list(zip(columns, named, strict=True))
@@ -61,7 +62,7 @@ def _gram(factors: Iterable[np.ndarray], weights: np.ndarray) -> np.ndarray:
 def _from_draws(
     integrator: Integrator, block: Block, population: Population, *weights: PerPerson
 ) -> Sums:
-    """Average over draws, where items load on several scales and so share no grid."""
+    """Average over draws, where scales are many or share items, and so have no grids."""
     n, items = block.shape[0], integrator.items
     sums, rng = np.zeros((len(_NAMES), *[items.set.size] * 2)), np.random.default_rng(n)
     for some in pieces(n, max(PIECE // items.set.size, 256)):

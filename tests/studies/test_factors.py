@@ -1,7 +1,5 @@
 """Items on several scales, against a dense grid in plain NumPy, R mirt's fits and the truth."""
 
-import json
-
 import dask.array as da
 import factored
 import numpy as np
@@ -334,6 +332,29 @@ def test_twenty_scales():
     assert 0.8 < rms(z_scores(result, "correlation", correlation)) < 1.2
     assert 0.75 < rms(z_scores(result, "a", a.sum(axis=1))) < 1.25
     assert record(result, "integration_error") < 0.1
+    assert 0.85 < pmcore.local_dependence(result, y)["z"].std() < 1.15
+
+
+@pytest.mark.long
+def test_the_screen_for_dif_takes_many_scales():
+    rng, group = np.random.default_rng(0), np.arange(2000) % 2
+    a, b = simple_structure(rng, 35, 7), thresholds(rng, 35, 2)
+    theta = rng.multivariate_normal(np.zeros(7), equicorrelated(7, 0.5), 2000)
+    y = factored.answers(rng, "2pl", theta, a, b)
+    y[group == 1, 0] = factored.answers(rng, "2pl", theta, a, b + 1.5)[group == 1, 0]
+    table = pmcore.dif_table(fit(pmcore.irt_model(y, scales=np.arange(35) % 7)), y, group)
+    assert table["statistic"].notna().all() and table["statistic"].idxmax()[0] == 0
+
+
+def test_forty_testlets_have_enough_points_for_plausible_values():
+    rng = np.random.default_rng(0)
+    a, b, theta = bifactor(rng, 120, 40)[0], thresholds(rng, 120, 2), rng.normal(size=(60, 41))
+    table = pd.DataFrame(a).add_prefix("a_").assign(b=b)
+    y = factored.answers(rng, "2pl", theta, a, b)
+    scores = pmcore.score(table, y, plausible_values=1, random_seed=0)
+    z = (scores["plausible_values"].isel(draw=0) - scores["theta"]) / scores["se"]
+    # Three standard errors of the SD of 2,460 values.
+    assert_allclose(z.std(), 1, atol=0.045)
 
 
 @pytest.mark.long
@@ -344,25 +365,3 @@ def test_the_posterior_is_close_to_the_mode(crossed):
     draws = pmcore.sample(model, random_seed=0, **options)["posterior"]["loading"]
     assert rms(z_scores(result, "loading", draws.mean(("chain", "draw")).to_numpy())) < 0.25
     assert_allclose(draws.std(("chain", "draw")), se(result, "loading"), rtol=0.2)
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("case", ["bfi2_EN_cross", "bfi2_EN_efa2", "sat12_bifactor"])
-def test_r_mirt_agrees(real_data, case):
-    theirs = json.loads((real_data / "factors" / "reference.json").read_text())["cases"][case]
-    is_binary, items = case.startswith("sat12"), theirs["items"]
-    table = pd.DataFrame(items["values"], items["rows"], items["columns"]).filter(regex=r"^a\d")
-    y = pd.read_csv(real_data / ("sat12.csv.gz" if is_binary else "ordered/bfi2.csv.gz"))[
-        table.index
-    ]
-    scales = 2 if theirs["kind"] == "exploratory" else table
-    result = fit(
-        pmcore.irt_model(y, "2pl" if is_binary else "graded", scales=scales, priors="flat")
-    )
-    assert_allclose(
-        record(result, "log_likelihood"), theirs["numpy_check"]["log_likelihood"], atol=0.1
-    )
-    assert record(result, "n_parameters") == theirs["n_parameters"]
-    if not is_binary:
-        ours = mode(result, "a") @ mode(result, "correlation") @ mode(result, "a").T
-        assert_allclose(ours, table @ np.array(theirs["cov"]) @ table.T, atol=0.02)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize
 
 from pmcore._guards import warn
 
@@ -137,7 +137,7 @@ def best_axes(criterion: Criterion, white: np.ndarray) -> np.ndarray:
     size = white.shape[1]
     principal = np.linalg.svd(white, full_matrices=False)[2].T
     principal *= np.where(((white @ principal) ** 3).sum(axis=0) < 0, -1, 1)
-    starts = stats.ortho_group.rvs(size, _STARTS, np.random.default_rng(0))
+    starts = _nearest_orthogonal(np.random.default_rng(0).standard_normal((_STARTS, size, size)))
     starts[0] = np.eye(size)
     axes, values, reached = _descend(criterion, white[None], principal @ starts)
     best = values.argmin()
