@@ -22,6 +22,7 @@ nav:
       - Item families: families.md
       - Groups and DIF: groups.md
       - Several scales: scales.md
+      - Items on several scales: factors.md
       - Composing models: composing.md
       - Ability in your own model: ability.md
       - Hierarchical models: hierarchical.md
