@@ -21,19 +21,24 @@ _MOST_ANSWERS = 500_000
 _CLEAR = 3.0
 
 
-def keyed(problem: Problem, guess: Items) -> Items:
-    """Mirror the guesses for reverse-keyed items, where the model lets their slopes be negative."""
-    itemset, versions = guess.set, problem.structure.versions
+def keyed(problem: Problem) -> Items:
+    """Guess the items, with negative slopes for reverse-keyed ones where the model allows that."""
+    itemset, versions = problem.structure.itemset, problem.structure.versions
     item_of_column = versions.item if versions else np.arange(itemset.size)
     lowest, highest = _slope_range(problem)
     reversible = np.bincount(item_of_column, lowest >= 0) == 0
     if not (reversible & (np.bincount(item_of_column, highest > 0) > 0)).any():
-        return guess
+        return problem.classical_items()
     scale, fixed = np.zeros((2, reversible.size), int)
     scale[item_of_column] = itemset.scale_of_item
     fixed[item_of_column] = np.sign(lowest) * (lowest == highest)
-    backward = _keys(*_standardised_answers(problem, item_of_column, scale), fixed) < 0
-    mirrored = (backward & reversible)[item_of_column[itemset.item_of_value]]
+    scores, weights = _standardised_answers(problem, item_of_column, scale)
+    keys = _keys(scores, weights, fixed)
+    # Reversed items and other scales hide the correlation from total scores. Slopes would start
+    # so near 0 that a step could cross it, and turn a whole scale around.
+    is_hidden = (keys < 0).any() or scale.any()
+    guess = problem.classical_items(_mean_correlation(scores, weights, keys) if is_hidden else 0.0)
+    mirrored = ((keys < 0) & reversible)[item_of_column[itemset.item_of_value]]
     return Items(itemset, np.where(mirrored & (itemset.kinds == "slope"), -1, 1) * guess.values)
 
 
@@ -93,6 +98,12 @@ def _keys(scores: sparse.csr_array, weights: np.ndarray, fixed: np.ndarray) -> n
         if votes.any():
             keys[items] = signs * np.sign(votes.sum() or votes[votes != 0][0])
     return keys
+
+
+def _mean_correlation(scores: sparse.csr_array, weights: np.ndarray, keys: np.ndarray) -> float:
+    """Return the mean product of two keyed answers of one person on one scale."""
+    products, count = (scores @ keys) ** 2 - scores.power(2).sum(axis=1), np.diff(scores.indptr)
+    return float(weights @ products / max(weights @ (count * (count - 1.0)), 1e-300))
 
 
 def _first_factor(scores: sparse.csr_array, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -178,7 +178,7 @@ class Problem:
         """Flags of the entries of ``x`` that are in `blocks`."""
         return np.isin(np.arange(self.compiled.size), self.blocks)
 
-    def classical_items(self) -> Items:
+    def classical_items(self, least_correlation: float = 0.0) -> Items:
         """Guess the items from the counts of their answers and the variance of scores."""
         summary, itemset = self.summary, self.structure.itemset
         owner, given = itemset.item_of_code, np.maximum(summary.item_given, 1)
@@ -188,7 +188,8 @@ class Problem:
         score, count = summary.person_score.astype(float), summary.person_given.astype(float)
         both = (score @ score - squares.sum()) / max(count @ count - count.sum(), 1.0)
         mean = score.sum() / max(summary.n_answers, 1)
-        correlation = np.clip((both - mean**2) / max(noise, 1e-3), 0.05, 0.6)
+        correlation = max((both - mean**2) / max(noise, 1e-3), least_correlation)
+        correlation = np.clip(correlation, 0.05, 0.6)
         # Coarse answers correlate less than what underlies them.
         coarseness = 1 / (itemset.n_categories.mean() - 1)
         shared = coarseness * np.sin(np.pi / 2 * correlation) + (1 - coarseness) * 1.1 * correlation

@@ -108,7 +108,7 @@ def _near_classical(problem: Problem) -> np.ndarray:
         target = factored(problem, means, sds).values
     else:
         target = np.empty(itemset.n_values)
-        guess = by_reciprocal_averaging(problem, keyed(problem, problem.classical_items()))
+        guess = by_reciprocal_averaging(problem, keyed(problem))
         for k, items in guess.by_scale.items():
             target[itemset.by_scale[k].values] = items.rescaled(means[k], sds[k]).values
     return nearest_point(problem, compiled.start, target, np.arange(compiled.size), reach=0.98)
