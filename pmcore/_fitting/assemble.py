@@ -131,6 +131,15 @@ def coreset(fit: Fit) -> xr.Dataset:
     return xr.Dataset(variables)
 
 
+def _log_likelihood(fit: Fit) -> float:
+    """Count every observed variable by person, so that models of it can be compared."""
+    if fit.full is None:
+        return np.nan
+    everybody, beside = fit.everybody, fit.problem.compiled.person_terms
+    others = beside.total(fit.full.x, everybody.sample.rows, everybody.weights)[0] if beside else 0
+    return fit.full.loglik + others
+
+
 def record(fit: Fit, estimator: str, seconds: float) -> xr.Dataset:
     """Return how the optimisation went, and in the attributes what was fitted."""
     problem, structure, method = fit.problem, fit.problem.structure, fit.plan.method
@@ -138,7 +147,7 @@ def record(fit: Fit, estimator: str, seconds: float) -> xr.Dataset:
     variables = {
         "converged": fit.stop == "converged",
         "n_passes": problem.passes.done,
-        "log_likelihood": fit.full.loglik if fit.full else np.nan,
+        "log_likelihood": _log_likelihood(fit),
         "distance": fit.distance,
         "coreset_size": fit.objective.store.shape[0],
         "n_parameters": int(

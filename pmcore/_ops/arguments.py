@@ -1,7 +1,7 @@
 """The arguments of a likelihood, checked and turned into tensors."""
 
 from collections.abc import Hashable, Mapping
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,9 @@ from pmcore._families.symbolic import flattened
 from pmcore._ops.family_checks import check_families
 from pmcore._ops.graphs import value_of
 from pmcore._ops.observed import encode, has_value, to_tensor
+
+if TYPE_CHECKING:
+    from pytensor.xtensor.type import XTensorVariable
 
 Shape = tuple[int | None, ...]
 
@@ -69,9 +72,14 @@ def has_dims(value: object) -> bool:
     return isinstance(value, Variable) and hasattr(value.type, "dims")
 
 
+def without_dims(value: object) -> object:
+    """Return a variable of ``pymc.dims`` as a plain tensor, and anything else as it is."""
+    return cast("XTensorVariable", value).values if has_dims(value) else value
+
+
 def as_tensor(value: object) -> TensorVariable:
     """Return numbers, or a variable with or without named dimensions, as a plain tensor."""
-    value = value.values if has_dims(value) else value
+    value = without_dims(value)
     return pt.as_tensor(value if isinstance(value, Variable) else np.asarray(value, float))
 
 
@@ -140,7 +148,7 @@ def read_arguments(
     # A slope may have a column for each scale, which is checked once the scales are known.
     slopes = slope_names(family) if "scales" in given else ()
     plain = tensors | {k: tensors[k][:, 0] for k in slopes if k in tensors and tensors[k].ndim == 2}
-    observed = observed.values if has_dims(observed) else observed
+    observed = without_dims(observed)
     observed = observed.data if isinstance(observed, Constant) else observed
     if observed is not None and not isinstance(observed, Variable):
         responses, itemset = read_test(observed, family, link, categories)

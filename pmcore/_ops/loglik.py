@@ -10,11 +10,13 @@ from pytensor.tensor import TensorLike, TensorVariable
 from pmcore._data.coding.declare import Categories
 from pmcore._families.base import Family
 from pmcore._families.itemset import ItemSet
+from pmcore._families.versions import Versions
 from pmcore._ops import backends  # noqa: F401  (importing it registers the rewrites)
 from pmcore._ops.arguments import for_persons, known_shape, read_arguments
 from pmcore._ops.lock import graph_lock
 from pmcore._ops.observed import source_of
 from pmcore._ops.rows import RowLoglik
+from pmcore._persons.scales import Accuracy
 
 
 @graph_lock
@@ -81,16 +83,17 @@ def person_loglik(
     mu: TensorVariable,
     sigma: TensorVariable | None,
     group: TensorLike = 0,
-    **settings: object,
+    versions: Versions | None = None,
+    accuracy: Accuracy = "exact",
 ) -> TensorVariable:
     """Return each person's log-likelihood: at ability ``mu``, or with ``sigma`` around it.
 
-    ``group`` and the ``settings`` are as for `RowLoglik`.
+    ``group``, ``versions`` and ``accuracy`` are as for `RowLoglik`.
     """
     source = source_of(y)
     placeholder = pt.constant(np.zeros((0, 0), np.uint8))
     people = (pt.as_tensor(v).ravel() for v in (mu, 1.0 if sigma is None else sigma, group))
-    op = RowLoglik(sigma is not None, pattern, source, **settings)
+    op = RowLoglik(sigma is not None, pattern, source, versions, accuracy)
     return op(placeholder if source else y, values, *people)
 
 

@@ -12,6 +12,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor import TensorType, TensorVariable
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from pmcore._data.coding.declare import Categories
 from pmcore._data.convert import as_responses
 from pmcore._data.matching import match
 from pmcore._data.responses import Responses
@@ -32,13 +33,15 @@ class Reader:
     def read(self, data: object) -> Responses:
         """Return the answers with the model's items in its order; absent items are missing."""
         if self.items is None:
-            declared = as_positions(self.pattern)
+            declared: Categories = as_positions(self.pattern)
             if self.categories is not None:
                 alike = len(set(self.categories)) == 1
                 declared = self.categories[0] if alike else dict(enumerate(self.categories))
             if not isinstance(data, Responses):
                 return as_responses(data, categories=declared)
-        items = data.items if self.items is None else self.items
+            items = data.items
+        else:
+            items = self.items
         categories = self._categories(len(items))
         responses, positions = match(data, items, categories)
         if np.array_equal(positions, np.arange(len(items))):

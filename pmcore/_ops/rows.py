@@ -48,7 +48,7 @@ class RowLoglik(Op):
         super().__init__()
 
     @property
-    def settings(self) -> tuple[object, ...]:
+    def settings(self) -> tuple[bool, ItemSet, Store | None, Versions | None, Accuracy]:
         """The arguments that this Op was made with."""
         return self.marginal, self.pattern, self.source, self.versions, self.accuracy
 

@@ -36,7 +36,7 @@ from pmcore._persons.scales import Accuracy
 # A third sweep changes a person's gradient by less than the propagation's own error.
 _SWEEPS = 2
 # The tables' spacing, for a logistic curve. Log-probabilities are off by 1e-5 and 1e-6.
-_SPACINGS = {"rough": 1 / 4, "exact": 1 / 8, "finer": 1 / 8}
+_SPACINGS: dict[Accuracy, float] = {"rough": 1 / 4, "exact": 1 / 8, "finer": 1 / 8}
 # These leave an error of about 1% of the SD of a person's gradient, from three scales up.
 _POINTS, _INNER_POINTS = 256, 16
 # A draw is picked among this many weighted points.

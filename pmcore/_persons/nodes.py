@@ -83,10 +83,10 @@ class Curves:
         found = {}
         for k, tables in self.tables.items():
             inside, block = np.clip(theta[..., k], *self.grid.ends), self.blocks[k]
-            on_grid = spread_mass(self._places(inside), mass, self.grid.n_cells)
+            spans, on_grid = spread_mass(self._places(inside), mass, self.grid.n_cells)
             values, coded = self.itemset.by_scale[k].values, tables.coded(block, by_code=by_code)
             mean = np.einsum("jq,jq->j", mass, inside)
-            found[k] = ScaleMass(values, tables, block, coded, *on_grid, mean)
+            found[k] = ScaleMass(values, tables, block, coded, spans, on_grid, mean)
         return found
 
     def scores(
@@ -96,8 +96,10 @@ class Curves:
         found = np.zeros((rows.size, self.itemset.n_values))
         for k, tables in self.tables.items():
             places = self._places(theta[:, k, None])
-            on_grid = spread_mass(places, np.ones(places.shape), self.grid.n_cells)
-            scores = item_scores(tables.items.set, self.blocks[k][rows], *on_grid, derivatives[k])
+            spans, mass = spread_mass(places, np.ones(places.shape), self.grid.n_cells)
+            scores = item_scores(
+                tables.items.set, self.blocks[k][rows], spans, mass, derivatives[k]
+            )
             found[:, self.itemset.by_scale[k].values] = dense(scores)
         return found
 
@@ -211,7 +213,8 @@ class OnNodes(ByScale[Latent]):
         """Return the counts, and estimates with the weighted gradients by the free inputs."""
         totals, rows = run_pass(store, partial(self.tally, by_code), population, weights)
         names = [f"input {k}" for k in range(sum(population.terms.free))]
-        gradients = tuple(rows.pop(name) if name in rows else totals.get(name) for name in names)
+        found = [rows.pop(name) if name in rows else totals.get(name) for name in names]
+        gradients = tuple(each for each in found if each is not None)
         return self.counts(totals), Estimates.of(rows)._replace(cotangents=gradients)
 
     def draw_points(self, store: Store, population: Latent, levels: np.ndarray) -> np.ndarray:

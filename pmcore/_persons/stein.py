@@ -67,7 +67,8 @@ class _Block:
     def __init__(self, tables: PredictorTables, n_persons: int, columns: np.ndarray) -> None:
         self.tables, self.columns, itemset = tables, columns, tables.items.set
         count, self.n_contrasts = (
-            int(np.clip(total // n_persons, *ends)) for total, *ends in (_POINTS, _CONTRASTS)
+            min(max(total // n_persons, least), most)
+            for total, least, most in (_POINTS, _CONTRASTS)
         )
         self.rule = Rule.of(np.zeros(itemset.n_scales, bool), 1 << count.bit_length() - 1)
         self.cells, self.moves = tables.empty_cells(), tables.all_derivatives.any(axis=2)
@@ -78,9 +79,8 @@ class _Block:
     ) -> _Factors:
         tables, itemset, (n, size) = self.tables, self.tables.items.set, near.mean.shape
         # Persons with the same answers must not share their errors.
-        seeds = lattice.seeds_of(tables, answers) * np.arange(
-            2 * rows.start + 1, 2 * rows.stop, 2, np.uint64
-        )
+        odd = np.arange(2 * rows.start + 1, 2 * rows.stop, 2, dtype=np.uint64)
+        seeds = lattice.seeds_of(tables, answers) * odd
         gradient = np.zeros((n, size, self.rule.size))
         _, theta, mass, _ = lattice.weigh(tables, answers, prior, near, self.rule, seeds, gradient)
         precision = np.linalg.inv(prior.covariance)

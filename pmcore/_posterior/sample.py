@@ -126,8 +126,15 @@ def sample(
             "calibrate=True."
         )
     with serial_blas():
-        settings = {"method": method, "calibrate": calibrate, "progressbar": progressbar}
-        find_mode = partial(optimise, structure, rng=rng, sampling=True, **settings)
+        find_mode = partial(
+            optimise,
+            structure,
+            method=method,
+            calibrate=calibrate,
+            rng=rng,
+            progressbar=progressbar,
+            sampling=True,
+        )
         fit, target = _prepared(find_mode, coreset_size, sampler == "laplace", rng)
         handed_over: dict[str, str] = {}
         statistics: dict[str, xr.Dataset] = {}

@@ -39,6 +39,16 @@ def test_nuts_and_the_pointwise_likelihood_need_no_items():
     np.testing.assert_allclose(found[0, 0], own.loglik(parameters(result, own.model)), atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:This log-likelihood is of")
+@pytest.mark.parametrize("persons", [None, [3, 70, 149]])
+def test_the_pointwise_likelihood_counts_terms_without_ability(persons):
+    own = case("beside")
+    result = pmcore.sample(own.model, sampler="laplace", draws=2, chains=1, check_draws=0, **QUIET)
+    result = pmcore.compute_log_likelihood(result, own.model, persons=persons, draws=1)
+    wanted = own.loglik(parameters(result, own.model))[persons or slice(None)]
+    np.testing.assert_allclose(result["log_likelihood"]["y"][0, 0], wanted, atol=0.01)
+
+
 def test_ability_draws_use_every_term():
     own, result = case("outcomes"), fitted("outcomes")
     mass = softmax(own.log_joint(parameters(result, own.model)), axis=1)

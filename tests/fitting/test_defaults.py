@@ -58,6 +58,8 @@ def test_steep_items_are_near_maximum_likelihood(m):
 
 @pytest.mark.parametrize("name", ["lsat6", "lsat7", "sat12", "czmatura2019_math"])
 @pytest.mark.parametrize("builder", [pmcore.one_pl, pmcore.two_pl])
+# A 2PL has no guessing, so SAT12's weakest persons look too few for a normal population.
+@pytest.mark.filterwarnings("ignore:(?s).*clearly not normal")
 @pytest.mark.long
 def test_classic_data_is_where_the_papers_priors_put_it(real_data, name, builder):
     y = pd.read_csv(real_data / f"{name}.csv.gz")

@@ -51,10 +51,10 @@ class CompiledModel:
         fixed = {rv: value for rv, value in data.items() if rv not in others}
         variables = substitute([*parameters, *others], fixed)
         values = dict(zip(variables, [*stand_ins.values(), *map(data.get, others)], strict=True))
-        terms = conditional_logp(values, warn_rvs=False) if values else {}
+        logps = conditional_logp(values, warn_rvs=False) if values else {}
         # A custom logp may use free variables that are none of its inputs.
         terms = substitute(
-            terms.values(), {stand_ins[rv]: natural[rv] for rv in parameters} | natural
+            logps.values(), {stand_ins[rv]: natural[rv] for rv in parameters} | natural
         )
         if structure.theta is not None:
             known[structure.theta] = pt.specify_shape(self._theta, structure.theta.type.shape)
@@ -66,9 +66,9 @@ class CompiledModel:
             self.person_terms = PersonTerms.of(graphs, self._x, moving)
         self._latents = None
         if latents := structure.latents:
-            others = {rv.name: v for rv, v in latents.values.items() if rv is not structure.theta}
-            graphs = freeze(substitute(others.values(), natural | data))
-            self._latents = list(others), interpret([self._x, latents.point], graphs)
+            besides = {rv.name: v for rv, v in latents.values.items() if rv is not structure.theta}
+            graphs = freeze(substitute(besides.values(), natural | data))
+            self._latents = list(besides), interpret([self._x, latents.point], graphs)
         named = [*parameters, *structure.deterministics]
         graphs = freeze(substitute(named, known))
         self._named = {rv.name: graph for rv, graph in zip(named, graphs, strict=True)}

@@ -1,5 +1,7 @@
 """The scales of a likelihood's items, and which slopes a user's own graph leaves at 0."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -50,8 +52,9 @@ def _can_load(slopes: TensorVariable) -> np.ndarray:
     if any(None in known_shape(rv) or rv.dtype != "float64" for rv in free):
         return np.ones((), bool)
     found = np.zeros((), bool)
-    for ends in ((0.1, 0.9), (-0.9, -0.1), (2, 50)):
-        values = {rv: rv.type.filter_variable(rng.uniform(*ends, known_shape(rv))) for rv in free}
+    shapes = {rv: cast("tuple[int, ...]", known_shape(rv)) for rv in free}
+    for low, high in ((0.1, 0.9), (-0.9, -0.1), (2, 50)):
+        values = {rv: rv.type.filter_variable(rng.uniform(low, high, shapes[rv])) for rv in free}
         (graph,) = substitute([slopes], values)
         if not is_fixed(graph):
             return np.ones((), bool)

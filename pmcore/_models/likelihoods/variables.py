@@ -1,5 +1,6 @@
 """The random variables behind `IRT` and `MarginalIRT`: their draws and their logp."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -66,9 +67,8 @@ class ResponsesRV(SymbolicRandomVariable):
             size = implicit_size_from_params(*given, ndims_params=kind.ndims_params)
         types = tuple(variable.type for variable in (rng, size, *given))
         built_in = all(is_built_in(group.family) for group in pattern.groups)
-        inner, next_rng, draws = (_kept_draws if built_in else _draws)(
-            kind, pattern, versions, types, pt.get_vector_length(size)
-        )
+        build: Callable = _kept_draws if built_in else _draws
+        inner, next_rng, draws = build(kind, pattern, versions, types, pt.get_vector_length(size))
         op = kind(inputs=list(inner), outputs=[next_rng, draws])
         op.pattern, op.categories, op.items = pattern, categories, items
         op.versions, op.accuracy = versions, accuracy
@@ -181,12 +181,11 @@ def _logp(op: ResponsesRV, given: Any, *inputs: TensorVariable, **_: Any) -> Ten
         y = to_tensor(as_responses(y.data, categories=as_positions(op.pattern)), "value")
     elif y.dtype != "uint8":
         y = encode(y, op.pattern)
-    people = mu, sigma if op.marginal else None, group
     if isinstance(op, JointScalesRV):
         rows = joint_rows(op.pattern, _in_memory(y), values, mu)
     else:
-        settings = {"versions": op.versions, "accuracy": op.accuracy}
-        rows = person_loglik(op.pattern, y, values, *people, **settings)
+        spread = sigma if op.marginal else None
+        rows = person_loglik(op.pattern, y, values, mu, spread, group, op.versions, op.accuracy)
     rules = symbolic.conditions(
         op.versions.itemset(op.pattern) if op.versions else op.pattern, values
     )

@@ -48,7 +48,7 @@ def normal_on_scales(
     is_normal = all(
         isinstance(rv.owner.op, NormalRV | MvNormalRV) and rv.ndim < 3 for rv in latents
     )
-    if not is_normal or sum(widths) != size:
+    if not is_normal or size is None or sum(widths) != size:
         return None
     n, values = len(trial[latents[0]]), _by_standard_scores(latents, widths)
     scores = np.random.default_rng(0).normal(0.0, 5.0, (n, size))

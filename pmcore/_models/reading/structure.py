@@ -127,8 +127,13 @@ class Structure:
     def data_by_person(self) -> list[np.ndarray]:
         """Return the outcomes and covariates of the terms that have a row for each person."""
         found = [each.value for each in self.person_terms]
+
+        def note(variable: TensorVariable) -> TensorVariable:
+            found.append(variable)
+            return variable
+
         if self.terms:
-            self.population_on(lambda v: found.append(v) or v)
+            self.population_on(note)
         return [value_of(each) for each in dict.fromkeys(found) if is_fixed(each)]
 
     @property

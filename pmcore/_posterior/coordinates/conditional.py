@@ -124,7 +124,7 @@ class Conditional:
                     by_u += by_mean @ slopes
             by_components, by_u[:, index] = by_u[:, index], 0.0
             by_terms = np.hstack([by_u, by_log_stretch]) @ cubics.coefficients.T
-            np.add.at(by_components, (slice(None), cubics.owner), by_terms * rates)
+            np.add.at(by_components.T, cubics.owner, (by_terms * rates).T)
             found = inner.pullback(by_u)
             found[:, index] += components.pullback(by_components) @ self.mixing
             return found

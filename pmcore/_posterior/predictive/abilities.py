@@ -99,7 +99,7 @@ def sample_abilities(
     coords = scale_coords(structure.itemset)
     own = (*SAMPLE_DIMS, person, *coords), arrays[0]
     added = added.assign(dict.fromkeys(_names(structure), own)).assign_coords(coords)
-    kept = _without_persons(fitted, list(added))
+    kept = _without_persons(fitted, list(map(str, added)))
     return fitted.result(
         {"posterior": kept.assign(added.assign_coords({person: storable(labels)}))}
     )

@@ -62,7 +62,8 @@ def drawn_outcomes(
         by_model_dims(model, zip(names, observed, strict=True)),
     )
     # The answers beside them bring the chosen persons' labels.
-    return tuple(each.drop_vars(structure.dims[0], errors="ignore") for each in found)
+    drawn, seen = (each.drop_vars(structure.dims[0], errors="ignore") for each in found)
+    return drawn, seen
 
 
 def _is_by_person(structure: Structure, observation: Observation) -> bool:

@@ -6,10 +6,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 
 from pmcore._compat import Result
 from pmcore._guards import require_memory, warn
 from pmcore._models.reading.structure import Structure
+from pmcore._ops.lock import graph_lock
 from pmcore._persons.choice import integrator_for
 from pmcore._posterior.predictive.persons import chosen_rows, labels_at
 from pmcore._results.fitted import Fitted
@@ -110,9 +112,20 @@ def _each_draw(fitted: Fitted, index: np.ndarray | None) -> Iterator[np.ndarray]
             "for this model's abilities. Use pmcore.MarginalIRT, or pm.compute_log_likelihood for "
             "the likelihood at the drawn abilities."
         )
-    store = fitted.answers(index)
-    for items, population in map(fitted.parameters(index), range(fitted.size)):
-        yield integrator_for(items, population).estimate(store, population).rows["loglik"]
+    store, parameters = fitted.answers(index), fitted.parameters(index)
+    beside = fitted.evaluator(_terms_without_ability(fitted.structure, index))
+    for k in range(fitted.size):
+        items, population = parameters(k)
+        found = integrator_for(items, population).estimate(store, population).rows["loglik"]
+        yield found + sum(each.reshape(len(each), -1).sum(axis=1) for each in beside(k))
+
+
+def _terms_without_ability(structure: Structure, index: np.ndarray | None) -> list[TensorVariable]:
+    model = structure.model
+    with graph_lock:
+        data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        graphs = [each.log_density(data) for each in structure.person_terms]
+        return graphs if index is None else [graph[index] for graph in graphs]
 
 
 def _warn_of_limits(structure: Structure, index: np.ndarray | None) -> None:
