@@ -40,6 +40,7 @@ BENCHMARKS = {
     "factors.py": r"pmcore \| [\d.]+ s .* 0\.0\d+ \|",
     "abilities.py": r"mode \| 500 .* converged",
     "storage.py": r"Dask, 2 workers \| [\d.]+ s",
+    "statistics_of_fit.py": r"dif_table \| [\d.]+ ",
     "samplers.py": r"Uncalibrated .* \| 1 \|",
     "posterior.py": r"uncalibrated .* \| no \|",
 }

@@ -3,7 +3,7 @@
 The error is the root mean square error of the items' latent correlations, which no rotation
 changes. ``--big5`` adds real data, from a folder with ``big5.csv.gz`` and R mirt's
 ``big5_mirt.json``. Those have no truth, so each fit's slopes are judged by the log-likelihood that
-they allow. mirt is in the ``bench`` extra, and xifa is used if it is installed.
+they allow. mirt is in the ``bench`` extra, and xifa is tried if it is installed.
 """
 
 import importlib.util
@@ -139,7 +139,12 @@ def real_data(path, folder, limit):
     row("R mirt, stored", "", "", "", f"{isolated(loglik_with, path, of_r)[0]:,.0f}")
     limit = limit or round(21 * ours)
     for name in filter(importlib.util.find_spec, ("mirt", "xifa")):
-        if (found := isolated(run, name, path, limit=limit)) is None:
+        try:
+            found = isolated(run, name, path, limit=limit)
+        except EOFError:  # The peer's process has printed why.
+            row(name, "fails", "", "", "")
+            continue
+        if found is None:
             row(name, f"over {limit} s", f"over {limit / ours:.3g}x", "", "")
             continue
         (seconds, a, _), peak = found

@@ -22,7 +22,7 @@ from pmcore._guards import warn
 from pmcore._passes.counts import Counts
 from pmcore._persons.choice import integrator_for
 from pmcore._persons.integrator import Integrator
-from pmcore._persons.population import Population
+from pmcore._persons.population import MultiNormal, Population, pairs
 from pmcore._persons.posterior import Estimates
 from pmcore._scoring.shapes import DEGREES, ShapeAnswers, with_shapes
 
@@ -151,6 +151,20 @@ class NoDif:
             by_columns=found.by_columns - constant.by_columns,
         )
 
+    def _barrier(self) -> tuple[float, np.ndarray | float]:
+        """Return a log-prior that keeps correlations off 1, and its gradient by groups x columns.
+
+        It is half of each group's log-determinant (Chung and others, 2015). Without it, two scales
+        that measure one thing meet the bound, which then holds up every step.
+        """
+        if not isinstance(self.kinds, MultiNormal):
+            return 0.0, 0.0
+        first = np.unique(self.group_of_kind, return_index=True)[1]
+        covariance, (one, other) = self.kinds.take(first).covariance, pairs(self.kinds.n_scales)
+        by_entries = np.linalg.inv(covariance)[:, one, other] / (1 + (one == other))
+        gradient = np.pad(by_entries, ((0, 0), (self.kinds.n_scales, 0)))
+        return np.linalg.slogdet(covariance)[1].sum() / 2, gradient
+
     def _moved(self, step: np.ndarray) -> "NoDif":
         size = self.items.set.n_values
         moves = step[size:].reshape(-1, len(self.kinds.columns))[self.group_of_kind]
@@ -204,8 +218,10 @@ class NoDif:
             change = np.log(np.maximum(own.kinds.sd / self.kinds.sd, 1e-300))
             if not (own.items.is_possible and own.kinds.is_proper and np.abs(change).max() < 3):
                 return None
-            gradient = np.r_[own._pass.by_items, own._pass.by_columns.ravel()]
-            return own._pass.loglik - z @ (z / persons) / 2, gradient @ units - z / persons
+            barrier, push = own._barrier()
+            gradient = np.r_[own._pass.by_items, (own._pass.by_columns + push).ravel()]
+            value = own._pass.loglik + barrier - z @ (z / persons) / 2
+            return value, gradient @ units - z / persons
 
         size = free.sum() + self._pass.by_columns.size
         with np.errstate(invalid="ignore"):

@@ -32,7 +32,8 @@ def model_of(pattern, outcome):
 
 @pytest.mark.parametrize("pattern", [PLAIN, pytest.param(CROSSED, marks=pytest.mark.long)])
 def test_an_outcome_of_two_abilities_matches_a_product_grid(pattern):
-    result = fit(model_of(pattern, True))
+    model = model_of(pattern, True)
+    result = fit(model)
     z = np.stack(np.meshgrid(*[np.linspace(-6, 6, 31)] * 2), axis=-1).reshape(-1, 2)
 
     def log_posterior(x):
@@ -47,6 +48,9 @@ def test_an_outcome_of_two_abilities_matches_a_product_grid(pattern):
     rises = [log_posterior(x + step) - log_posterior(x - step) for step in 0.01 * np.diag(errors)]
     assert record(result, "converged") and np.abs(rises).max() / 0.02 < 0.1
     assert abs(x[0] - 0.5) < 3 * errors[0]
+    drawn = pmcore.sample_abilities(result, model, draws=20, random_seed=0)["posterior"]["one"]
+    scores = (drawn - result["abilities"]["theta"][:, 0]) / result["abilities"]["se"][:, 0]
+    assert abs(scores.mean()) < 0.05 and scores.std() == pytest.approx(1, abs=0.05)
 
 
 def test_a_normal_population_on_two_scales_needs_no_terms():

@@ -206,7 +206,8 @@ def test_exploratory_factors_depend_on_neither_order_nor_seed():
     assert max(record(each, "integration_error") for each in (one, other)) < 0.1
     found = mode(one, "a")
     assert rms(found @ linalg.orthogonal_procrustes(found, a)[0] - a) < 0.1
-    assert_allclose(np.linalg.norm(one["error_directions"]["a"], axis=0), se(one, "a"), atol=1e-9)
+    lengths = np.linalg.norm(one["error_directions"]["items"], axis=0).reshape(12, 5)
+    assert_allclose(lengths[:, :3], se(one, "a"), atol=1e-9)
 
 
 def test_groups_with_their_own_correlations_covariates_anchors_and_dif():

@@ -122,9 +122,9 @@ def ability_draws(
             if store is None:
                 points = population.draw_points(rng, n)[:, None]
             else:
-                points = OnNodes.of(items, population, None).draw_points(
-                    store, population, rng.random((n, 1))
-                )
+                integrator = integrator_for(items, population)
+                assert isinstance(integrator, OnNodes)
+                points = integrator.draw_points(store, population, rng.random((n, 1)))
             return Drawn(
                 items, without_one_scale(population.log_density(points)[1][:, 0]), points[:, 0]
             )
