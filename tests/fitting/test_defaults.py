@@ -107,6 +107,18 @@ def test_a_dozen_systems_keep_their_scale_on_thousands_of_tasks():
     assert record(result, "converged")
 
 
+@pytest.mark.long
+def test_slopes_do_not_run_away_where_twenty_systems_bunch():
+    rng = np.random.default_rng(0)
+    theta = stats.zscore(np.r_[rng.normal(-2, 0.7, 6), rng.normal(0, 0.3, 14)])
+    a = rng.lognormal(0.8, 0.4, 500)
+    y = plain.responses(rng, 20, a, a * rng.normal(1.2, 1, 500), theta=theta)
+    result = fit(marginal(y), expect=[AWKWARD])
+    assert 0.5 < np.median(mode(result, "a")) / np.median(a) < 2
+    found = result["abilities"]
+    assert np.mean(np.abs(found["theta"] - theta) < 3 * found["se"]) > 0.8
+
+
 def test_priors_that_set_the_scale_are_named(wide):
     with pytest.warns(UserWarning, match="outweigh the 200 persons in setting the scale"):
         fit(marginal(wide[0], bounds="paper"))

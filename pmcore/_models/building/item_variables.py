@@ -24,10 +24,12 @@ from pmcore._passes.summary import summarise
 _FEWEST_PRIORS = 50
 # With fewer answers, many items separate their persons perfectly, and only a prior stops the slope.
 _FEWEST_ANSWERS = 20
-# With so many such items a person, the population cannot hold the abilities' SD against them, and
+# With so many items a person, the population cannot hold the abilities' spread against them, and
 # bounds on the slopes do nothing. Slopes then get a prior of this share of the usual width about
 # their learned centre. Its SD is 35% of that centre, about what the slopes of real tests have.
 _ITEMS_A_PERSON, _NARROW = 10, 0.25
+# In simulated benchmarks that gives the better slopes and abilities at 60 answers, but not at 100.
+_ENOUGH_ANSWERS = 75
 
 
 class _Entries(NamedTuple):
@@ -68,22 +70,22 @@ class ItemVariables:
         return origin, unit
 
     @cached_property
-    def _has_few_answers(self) -> bool:
-        """Whether a marginal model has many default slopes, with few answers each."""
+    def _answers(self) -> float:
+        """The lower quartile of the answers to an item, or infinity unless slopes set the unit."""
         if not self._crowded[1]:
-            return False
-        answers = summarise(self.responses._store, self.fixed.set).item_given
-        return bool(np.quantile(answers, 0.25) < _FEWEST_ANSWERS)
+            return np.inf
+        return float(np.quantile(summarise(self.responses._store, self.fixed.set).item_given, 0.25))
 
-    @cached_property
+    @property
     def _shrinks_slopes(self) -> bool:
-        """Whether they are too many for the persons, as in a benchmark of a dozen systems."""
-        return self._has_few_answers and self.fixed.set.size >= _ITEMS_A_PERSON * self.n_persons
+        """Whether they are too many for the persons, as in a benchmark of a few dozen systems."""
+        is_wide = self.fixed.set.size >= _ITEMS_A_PERSON * self.n_persons
+        return is_wide and self._answers < _ENOUGH_ANSWERS
 
     @property
     def _can_run_away(self) -> bool:
         """Whether slopes need firm priors, which are normal and bounded."""
-        return self.joint or (self._has_few_answers and not self._shrinks_slopes)
+        return self.joint or (self._answers < _FEWEST_ANSWERS and not self._shrinks_slopes)
 
     @cached_property
     def _prior_metric(self) -> Metric:
