@@ -1,6 +1,7 @@
 """Tests of the items' curves and of their independence, with effect sizes."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,9 @@ from pmcore._scoring.item_pairs import pair_sums
 from pmcore._scoring.join import join, read_fit
 from pmcore._scoring.s_x2 import s_x2
 from pmcore._scoring.significance import adjusted
+
+# The persons who left nothing out stand for all, also in degrees of freedom, from this share on.
+_MOST_PERSONS = 0.8
 
 SHARED_DOC = """    fit : InferenceData, DataTree or DataFrame
         A result or an item table, as for `score`. A posterior's items are taken at their means.
@@ -51,7 +55,9 @@ def item_fit(
     Among the persons with each total score, observed answers are compared with the model's
     (Orlando and Thissen, 2000; Kang and Chen, 2008). Cells that expect under 1 are merged. The
     total is that of the item's block: the items of its scale that the same persons answered. Pass
-    all booklets at once, so that the answers by which persons were routed are seen.
+    all booklets at once, so that the answers by which persons were routed are seen. Items that
+    a few omitted answers leave in no block are tested on the persons who left nothing out, if those
+    are 80% or more.
 
     Parameters
     ----------
@@ -75,6 +81,11 @@ def item_fit(
     joined.warn_if_assumed(0.0)
     with serial_blas():
         table = s_x2(joined)
+        counts = np.broadcast_to(joined.weights.values, joined.data.shape[0])
+        kept = counts * (joined.summary.person_given == joined.data.shape[1])
+        if table["s_x2"].isna().any() and _MOST_PERSONS <= kept.sum() / counts.sum() < 1:
+            complete = replace(joined, weights=joined.weights._replace(values=kept))
+            table = table.fillna(s_x2(complete))
     alone = table["s_x2"].isna() & (joined.summary.item_given > 0)
     if table["s_x2"].isna().all():
         raise ValueError(
@@ -89,7 +100,7 @@ def item_fit(
             "persons at a time if the items differ by group, or use item_table's rmsd."
         )
     degrees, n = table["df"].where(table["df"] > 0), table.pop("n")
-    table["df"] = table["df"].fillna(0).astype(int)
+    table["df"] = degrees.fillna(0).astype(int)
     table["p_value"] = special.chdtrc(degrees, table["s_x2"])
     table["p_adjusted"] = adjusted(table["p_value"].to_numpy())
     excess = (table["s_x2"] / degrees - 1).clip(lower=0)

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pmcore._compat import Result
+from pmcore._data.cells import show_some
 from pmcore._guards import require_memory, warn
 from pmcore._passes.person_fit import person_fit_sums, vector_fit_sums
 from pmcore._passes.threads import serial_blas
@@ -30,6 +31,8 @@ Method = Literal["eap", "map", "wle", "sum"]
 _CELL_BUDGET, _DRAW_LIMITS = 2e8, (10, 200)
 # In SDs. A prior that is closer than this to the persons' population moves their scores little.
 _LEAST_GAP = 0.5
+# The slopes' sum over that of their sizes. Nearer to 1, the negative slopes are all but flat.
+_LEAST_AGREEMENT = 0.95
 
 
 def score(
@@ -214,6 +217,14 @@ def _scale_by_scale(joined: Joined, mean: Draw, method: Method) -> dict[str, np.
             found["theta"][:, k], found["variance"][:, k] = rows["theta"], rows["variance"]
             continue
         summary = complete_summary(store, own, joined.data.persons, 'method="sum"', 'use "eap"')
+        slopes = own.lines()[:, 0]
+        if abs(slopes.sum()) < _LEAST_AGREEMENT * np.abs(slopes).sum():
+            turned = joined.labels[scale_of_item == k][slopes < 0]
+            warn(
+                f"The items {show_some(turned)} have negative slopes, so they cancel the others in "
+                'the total, which then says less about ability. Use "eap", or list their codes '
+                "from high to low, with categories= in pmcore.as_responses, and fit again."
+            )
         found["sum_score"][:, k] = summary.person_score + least[k]
         (found["theta"][:, k], found["variance"][:, k]), table = by_totals(
             summary.person_score, own, prior

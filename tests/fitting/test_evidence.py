@@ -196,3 +196,11 @@ def test_a_flat_ridge_ends_soon():
         record(fit(marginal(y, priors="flat"), expect=[AWKWARD, "The model is not"]), "n_passes")
         < 150
     )
+
+
+@pytest.mark.long
+def test_a_shared_slope_that_reverse_keyed_items_cancel_is_explained():
+    a = np.tile([1.5, -1.5], 4)
+    y = plain.responses(np.random.default_rng(0), 1000, a, np.zeros(8))
+    with pytest.warns(UserWarning, match="reverse-keyed items cancel the others"):
+        fit(pmcore.irt_model(y, "1pl"))

@@ -170,3 +170,17 @@ def test_a_posteriors_predictions_average_its_draws():
     logit = 2 * result["posterior"]["a"] - result["posterior"]["b"]
     expected = (1 / (1 + np.exp(-logit))).mean(("chain", "draw"))
     assert_allclose(pmcore.predict(result, 2.0)["expected_score"][0], expected)
+
+
+def test_a_total_of_reverse_keyed_items_is_warned_of():
+    table = pd.DataFrame({"a1": [1.5, -1.2, 1.0], "d": 0.0}, ["q1", "q2", "q3"])
+    with pytest.warns(UserWarning, match="items 'q2' have negative slopes"):
+        pmcore.score(table, [[1, 0, 1]], "sum")
+    pmcore.score(table.assign(a1=[1.5, -0.01, 1.0]), [[1, 0, 1]], "sum")
+
+
+def test_categories_counted_from_zero_are_not_just_called_missing():
+    table = pd.DataFrame({"a1": 1.5, "d1": 1.0, "d2": -1.0, "categories": [[1, 2, 3]]}, ["q1"])
+    responses = pmcore.as_responses(pd.DataFrame({"q1": [1, 2, 3]}), categories="infer")
+    with pytest.raises(ValueError, match="to_pandas"):
+        pmcore.score(table, responses.to_pandas())

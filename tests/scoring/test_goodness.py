@@ -105,6 +105,17 @@ def test_groups_and_scales_are_no_misfit():
         pmcore.local_dependence(result, test.y[:100])
 
 
+def test_a_few_omitted_answers_leave_s_x2_to_the_complete_rows():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"slope": 1.5, "difficulty": np.linspace(-1, 1, 6)})
+    y = plain.responses(rng, 2000, np.full(6, 1.5), np.linspace(-1.5, 1.5, 6)).astype(float)
+    y[rng.random(y.shape) < 0.02] = np.nan
+    found, complete = (pmcore.item_fit(table, v) for v in (y, y[~np.isnan(y).any(axis=1)]))
+    assert found["df"].equals(complete["df"])
+    # The takers' own distribution of ability stands in for the normal one.
+    assert_allclose(found["s_x2"], complete["s_x2"], rtol=0.1)
+
+
 def test_s_x2_needs_complete_rows():
     with pytest.raises(ValueError, match="S-X2 needs everybody to answer the same items"):
         pmcore.item_fit(pd.DataFrame({"a": 1.0, "b": [0.0, 1.0]}), [[1, np.nan]])

@@ -46,6 +46,8 @@ def refusal(
             f"the item's categories are {show_some(rule.categories, 12)}. {absent} If it is an "
             "answer, it must be listed in categories=, also when the test is fitted."
         )
+        if found == 0:
+            problem += " If it comes from to_pandas(), which counts from 0, pass the codes instead."
     error = InvalidResponseError(
         f"Found {show(value)} for {place}, item {show(item)}, but {problem} {WHERE}"
     )

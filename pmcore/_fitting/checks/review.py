@@ -24,6 +24,10 @@ _CHECKED_ROWS, _CHECKED_ANSWERS = 10_000, 1_000_000
 _FEWEST_IN_A_CATEGORY, _FALSE_ALARMS, _LEAST_SIGNAL = 5, 0.05, 0.9
 # If codes are arbitrary, about half of the items' rise with ability, and this share is rare.
 _MOST_ITEMS = 0.9
+_ONE_SLOPE = (
+    "any reverse-keyed items cancel the others under a shared slope, so list their codes from high "
+    "to low, with categories= in pmcore.as_responses"
+)
 _ITEM_PROBLEMS = {
     "unanswered": "have no answers, so they keep their priors",
     "constant": (
@@ -127,10 +131,8 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
                 if signal
                 else ""
             )
-            + (
-                ". The reliability allows for that, but the abilities' standard errors do not: "
-                "use a 1PL"
-            )
+            + ". The reliability allows for that, but the abilities' standard errors do not: "
+            + ("use a 1PL" if problem.n_free_slopes > 1 else _ONE_SLOPE)
         )
     _warn_of(lines)
     warn_of_bias(fit, bias)
