@@ -197,6 +197,12 @@ class Items:
         sums = [[np.bincount(owner, each * v) for v in (self.values, 1.0)] for each in flags]
         return np.column_stack([total / np.maximum(count, 1) for total, count in sums])
 
+    @property
+    def is_reversed(self) -> np.ndarray:
+        """Flags of the items on one scale whose scores fall as ability rises."""
+        scored = np.array([family.scored for family in self.set.families])
+        return scored & (self.lines()[:, 0] < 0) & (not self.set.has_slope_vectors)
+
     def moves(self, centre: float) -> np.ndarray:
         """Return values x 2: how they follow a shift of ability, and a stretch about ``centre``."""
         step = 1e-6

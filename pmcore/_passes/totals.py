@@ -55,10 +55,11 @@ def without_each(known: Chances, items: list[np.ndarray]) -> Iterator[Chances]:
     yield from without_each(known.plus(items[:half]), items[half:])
 
 
-def _count(itemset: ItemSet, block: Block, weights: PerPerson) -> Sums:
+def _count(itemset: ItemSet, turned: np.ndarray, block: Block, weights: PerPerson) -> Sums:
     answers, size = densify(block), itemset.n_codes - itemset.size + 1
     complete = answers.max(axis=1) != MISSING
     answers, weights = answers[complete], np.broadcast_to(weights, complete.shape)[complete]
+    answers[:, turned] = itemset.n_categories[turned] - 1 - answers[:, turned]
     totals, counts = answers.sum(axis=1, dtype=np.int64), np.empty((itemset.n_codes, size))
     for first, count, column in zip(
         itemset.first_code, itemset.n_categories, answers.T, strict=True
@@ -68,6 +69,9 @@ def _count(itemset: ItemSet, block: Block, weights: PerPerson) -> Sums:
     return Sums({"counts": counts}, {})
 
 
-def counts_by_total(store: Store, itemset: ItemSet, weights: PerPerson) -> np.ndarray:
-    """Return codes x totals: the weight of each answer among complete rows with each total."""
-    return run_pass(store, partial(_count, itemset), weights).totals["counts"]
+def counts_by_total(store: Store, items: Items, weights: PerPerson) -> np.ndarray:
+    """Return codes x totals: the weight of each answer among complete rows with each total.
+
+    A reversed item's answers count from its last category.
+    """
+    return run_pass(store, partial(_count, items.set, items.is_reversed), weights).totals["counts"]

@@ -99,8 +99,10 @@ def scores(model: NoDif, *, are_counts: bool) -> Scores:
     """Return the scores, which sampling weights scale to what a simple sample would give."""
     (items, mean, sd), whole, size = _on_axes(model), model.items.set, len(model.by_group)
     itemset = items.set
-    sloped = np.bincount(itemset.item_of_value, itemset.kinds == "slope") > 0
-    logits = np.where(sloped, items.lines()[:, 0], 1.0) * _link_units(itemset)
+    count = np.bincount(itemset.item_of_value, itemset.kinds == "slope")
+    # A nominal item's slopes may cancel, so its unit is the mean step from the least to the most.
+    slopes = np.where(count > 1, items.steepness / count.clip(1), items.lines()[:, 0])
+    logits = np.where(count, slopes, 1.0) * _link_units(itemset)
     moves = of_whole = items.moves(0.0)
     moves[:, 0] /= np.where(logits, logits, np.inf)[itemset.item_of_value]
     if whole.has_slope_vectors:

@@ -132,7 +132,8 @@ def local_dependence(
         correlation of residuals at the posterior mean ability, which is slightly negative under the
         model; ``q3_adjusted`` is that less the scale's mean, and above 0.2 is commonly thought to
         matter. ``z`` tests the posterior mean of the residuals' product, which has no such bias.
-        ``p_value`` is two-sided, and ``p_adjusted`` is Holm's.
+        ``p_value`` is two-sided, and ``p_adjusted`` is Holm's. Where just one of the two items is
+        reverse-keyed, all signs are the other way round.
     """
     fitted = read_fit(fit, model), responses
     joined = join(
@@ -140,7 +141,7 @@ def local_dependence(
     )
     joined.warn_if_assumed(0.0)
     joined.warn_if_pooled("in large data the test may see that in every pair")
-    m, parts = joined.itemset.size, []
+    m, parts, keys = joined.itemset.size, [], np.where(joined.at(None)[0].is_reversed, -1, 1)
     require_memory(400 * m**2, f"The pairs of {m:,} items", "Give the answers to fewer items.")
     with serial_blas(), np.errstate(divide="ignore", invalid="ignore"):
         for columns, sums in pair_sums(joined):
@@ -153,7 +154,10 @@ def local_dependence(
             labels = [joined.labels[columns[at]] for at in pairs]
             index = pd.MultiIndex.from_arrays(labels, names=["item", "item_2"])
             own = pd.DataFrame({"n_answers": n[pairs].round(), "q3": q3[pairs]}, index)
-            parts.append(own.assign(q3_adjusted=own["q3"] - own["q3"].mean(), z=z[pairs]))
+            # The bias has the other sign between a reverse-keyed item and a plain one.
+            sign = keys[columns[pairs[0]]] * keys[columns[pairs[1]]]
+            bias = sign * (sign * own["q3"]).mean()
+            parts.append(own.assign(q3_adjusted=own["q3"] - bias, z=z[pairs]))
     table = pd.concat(parts)
     table["p_value"] = 2 * special.ndtr(-table["z"].abs())
     return table.assign(p_adjusted=adjusted(table["p_value"].to_numpy()))

@@ -32,10 +32,11 @@ from pmcore._ops.graphs import value_of
 from pmcore._passes.run import PerPerson, cut
 from pmcore._passes.summary import Summary, fingerprints, summarise
 from pmcore._persons.choice import integrator_for
+from pmcore._persons.latent import with_shape
 from pmcore._persons.population import MultiNormal, Normal
 from pmcore._results.fitted import Draw, Fitted, evenly
 from pmcore._results.format import Stored, is_ours, weights_fingerprint
-from pmcore._results.persons import FittedPersons
+from pmcore._results.persons import FittedPersons, log_shape
 from pmcore._results.table import from_table
 
 # So many persons place a population to within 0.01 SDs, and chance alone never gives 5 errors.
@@ -54,6 +55,7 @@ class _Persons(NamedTuple):
     """Answers, the ``positions`` of their items among the fit's, and who gave them.
 
     ``at`` has all of the fit's items. Each person's ``group`` picks their versions of those.
+    ``lack_weights`` says that the fit has weights, and these rows are likely to need some too.
     """
 
     data: Responses
@@ -62,6 +64,7 @@ class _Persons(NamedTuple):
     group: np.ndarray | None = None
     weights: PerPerson = 1.0
     pooled: str = ""
+    lack_weights: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,13 +197,18 @@ def join(
         structure, persons, n_draws = source.structure, _in_model(source, responses), source.size
         whole, labels, versions = structure.itemset, structure.labels["item"], structure.versions
     else:
-        given = groups, maybe_groups
-        persons = _in_result(source, responses, *given, recognise, weighed=weights is not None)
+        persons = _in_result(source, responses, groups, maybe_groups, recognise)
         whole, labels, versions = source.items.set, source.items.labels, source.items.versions
         n_draws = source.statistics.sizes["chain"] * source.statistics.sizes["draw"]
     data, (store, rows, item_of_column) = persons.data, _placed(persons, versions)
     itemset, places = whole.subset(rows)
     prior = _read_prior(data, itemset, mu=mu, sigma=sigma)
+    shape = _prior_shape(source) if prior else None
+    if recognise and weights is None and persons.lack_weights:
+        warn(
+            "The fit has weights, but holds none for these responses, so all rows get the same "
+            "weight. Pass weights=. If they have none, pass a weight of 1 for each row."
+        )
 
     def at(k: int | None) -> Draw:
         items, population = persons.at(k)
@@ -209,7 +217,7 @@ def join(
             population = (
                 MultiNormal.of(np.asarray(mean), np.asarray(sd), population.correlation)
                 if isinstance(population, MultiNormal)
-                else Normal(mean, sd)
+                else with_shape(Normal(mean, sd), shape)
             )
         return Items(itemset, items.values[places]), population
 
@@ -225,6 +233,14 @@ def join(
         pooled=persons.pooled if len(prior) < 2 else "",
         assumed=isinstance(source, Stored) and source.is_table and not prior,
     )
+
+
+def _prior_shape(source: Stored | Fitted) -> np.ndarray | None:
+    """Return the shape that a person's mean and SD shift and stretch, unless it is normal."""
+    if isinstance(source, Stored):
+        return log_shape(source.abilities, "prior")
+    shapes = source.average(source.priors(None))[1].log_shapes(1.0)
+    return None if shapes is None else shapes[1]
 
 
 def _placed(persons: _Persons, versions: Versions | None) -> tuple[Store, np.ndarray, np.ndarray]:
@@ -251,8 +267,6 @@ def _in_result(
     groups: ArrayLike | Hashable | None,
     maybe_groups: ArrayLike | str | None,
     recognise: bool,
-    *,
-    weighed: bool,
 ) -> _Persons:
     if responses is None:
         raise TypeError("A result holds no answers. Give responses, or model= to use its own.")
@@ -263,15 +277,10 @@ def _in_result(
     guess = group if maybe_groups is None else _if_fitted_groups(stored, data, maybe_groups)
     if recognise and _are_fitted(stored, data, positions, guess):
         own = stored.persons
-        fitted_weights = stored.record.attrs.get("weights_fingerprint")
-        if not weighed and fitted_weights not in (None, weights_fingerprint(own.weights)):
-            warn("These responses were fitted with weights, which are left out. Pass weights=.")
-    elif recognise and not weighed and np.any(stored.persons.weights % 1):
-        warn(
-            "The fit has sampling weights, and these responses are not the fitted ones, so all "
-            "rows get the same weight. Pass their weights=. If they have none, pass a weight of 1 "
-            "for each row."
-        )
+    digest = stored.record.attrs.get("weights_fingerprint")
+    lack_weights = digest not in (None, weights_fingerprint(own.weights)) and (
+        "weight" not in stored.abilities or _carry_over(stored.persons.weights, data)
+    )
     if maybe_groups is not None and own.group is None and own.population is None:
         group = guess
         _check_guess(stored, guess)
@@ -288,7 +297,13 @@ def _in_result(
 
     known = stored.has_one_population or by_group is not None or own.population is not None
     pooled = "" if known else "The fitted persons appear to differ in mu or sigma"
-    return _Persons(data, positions, at, own.group if group is None else group, own.weights, pooled)
+    group = own.group if group is None else group
+    return _Persons(data, positions, at, group, own.weights, pooled, lack_weights)
+
+
+def _carry_over(weights: PerPerson, data: Responses) -> bool:
+    """Tell whether rows that were not recognised may be a survey's, or the fitted ones moved."""
+    return bool(np.any(weights != 1) and (np.any(weights % 1) or np.size(weights) == data.shape[0]))
 
 
 def _matched(stored: Stored, responses: object) -> tuple[Responses, np.ndarray]:
@@ -391,7 +406,8 @@ def _in_model(fitted: Fitted, responses: object) -> _Persons:
             index = own.persons.get_indexer(data.persons)
             known = bool((index >= 0).all())
         else:
-            known = fingerprints(data._store) == fingerprints(own._store)
+            same_items = SpreadStore((Part(own._store, Selection(positions)),))
+            known = fingerprints(data._store) == fingerprints(same_items)
     # The one place where a draw's population comes from a model.
     draw = fitted.priors(index, together=not known)
 
@@ -400,7 +416,8 @@ def _in_model(fitted: Fitted, responses: object) -> _Persons:
 
     if not known:
         why = "These responses are not the model's, nor labelled as its persons"
-        return _Persons(data, positions, at, pooled=why if differ else "")
+        lack = _carry_over(structure.weights, data)
+        return _Persons(data, positions, at, pooled=why if differ else "", lack_weights=lack)
     rows = slice(None) if index is None else index
     return _Persons(data, positions, at, cut(structure.group, rows), cut(structure.weights, rows))
 

@@ -29,7 +29,7 @@ _MOST_MOMENTS, _MOST_ITEMS = 12_000, 1_000
 _FEWEST_PERSONS, _FEWEST_ANSWERS = 100, 30
 # The integrals' errors add under 1 to the statistic, with this many points or one for two persons.
 _FEWEST_POINTS, _MOST_POINTS = 2**15, 2**20
-_FALSE_ALARMS = 0.001
+_FALSE_ALARMS, _SAME_SD = 0.001, 1e-4
 
 
 @completed_by(SHARED_DOC)
@@ -131,6 +131,11 @@ def _stratum_numbers(joined: Joined) -> np.ndarray:
         (np.reshape(v, (-1, mixture.size)) * mixture).sum(axis=1) + np.zeros(n)
         for v in (population.mean, population.sd)
     )
+    # The SDs of a population that is not normal come from quadrature, whose noise is no group.
+    distinct = np.unique(sd)
+    starts = distinct[np.diff(distinct, prepend=-1) > _SAME_SD * distinct]
+    start = starts[np.searchsorted(starts, sd, "right") - 1]
+    sd = np.where(sd - start < _SAME_SD * sd, start, sd)
     number, left = np.zeros(n, int), np.ones(n, bool)
     for key in (sd + np.pi * mean, sd, 0 * sd):
         kind = pd.factorize(key[left] + 1j * np.broadcast_to(joined.group, n)[left])[0]

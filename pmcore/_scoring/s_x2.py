@@ -36,10 +36,12 @@ def s_x2(joined: Joined) -> pd.DataFrame:
     weights, is_fitted = joined.weights, joined.is_fitted
     for index, items, nodes, density in _blocks(joined):
         store, itemset = SpreadStore((Part(joined.store, Selection(index)),)), items.set
-        counts = variances = counts_by_total(store, itemset, weights.values)
+        counts = variances = counts_by_total(store, items, weights.values)
         if not weights.are_counts:
-            variances = counts_by_total(store, itemset, weights.variances)
-        curves = by_item(items, nodes)
+            variances = counts_by_total(store, items, weights.variances)
+        # Reverse-keyed items would cancel the others, so that totals said little of ability.
+        keyed = zip(by_item(items, nodes), items.is_reversed, strict=True)
+        curves = [own[::-1] if turned else own for own, turned in keyed]
         for i, rest in enumerate(without_each(starting_from(density), curves)):
             logs = np.full((len(curves[i]), counts.shape[1]), -np.inf)
             for k, curve in enumerate(curves[i]):

@@ -68,7 +68,8 @@ def score(
         How many draws from each person's posterior to add.
     mu, sigma : float or array, optional
         The prior's mean and SD, for all or for each person. By default those of the whole fitted
-        population. With "wle" they bear only on plausible values and persons with no answers.
+        population. A prior that is not normal keeps its shape. With "wle" they bear only on
+        plausible values and persons with no answers.
     random_seed : int or numpy.random.Generator, optional
         Makes plausible values repeatable.
     model : pymc.Model, optional

@@ -95,6 +95,7 @@ def item_table(
     else:
         read = source if groups is None else stored
         joined = join(read, responses, groups=groups, weights=weights, weight_type=weight_type)
+        joined.warn_if_pooled("sound items may seem to misfit")
         measures, weighed = measure(joined)[0], joined.weights
         columns = {name: measures[name] for name in ("n_answers", "n_right", *_FIT)}
         found = found[list(_FLAGS)].join(pd.DataFrame(columns, found.index[joined.rows]))

@@ -168,7 +168,7 @@ CASES = [
         GRADED,
     ),
     (bank(a=A, b=B, difficulty=B), plainly, "is out of date", dropping("b"), truth()),
-    (bank(a=A, slope=A, diff=B), plainly, "Drop one", dropping("a"), truth()),
+    (bank(a=A, slope=A, diff=B), plainly, "Drop 'a'", dropping("a"), truth()),
     (bank(a=A, diff=B, c=0.2, family="2pl"), plainly, '"3pl"', setting(family="3pl"), truth(c=0.2)),
     (bank(a=[1.5, "0.8*", 2], diff=B), plainly, "Give a number", setting(a=A), truth()),
     (

@@ -95,7 +95,8 @@ def rename(table: pd.DataFrame, names: dict[str, str]) -> None:
             values, known = pop(table, old), numbers(table, new)
             if (~np.isnan(values) & ~np.isnan(known)).any():
                 raise ValueError(
-                    f"The item table has both {new!r} and {old!r}, which mean the same. Drop one."
+                    f"The item table has both {new!r} and {old!r}, which mean the same in this "
+                    f"layout. Drop {new!r}."
                 )
             table[new] = np.where(np.isnan(values), known, values)
 

@@ -159,7 +159,14 @@ def _frame(source: object, layout: str, options: FileOptions) -> pd.DataFrame:
         & (layout != "pmcore"),
         "seems to be no item, but a row of units or of summaries. Drop it, or label it otherwise.",
     )
-    return frame.drop(columns=[k for k in frame.columns.intersection(others) if _is_text(frame[k])])
+    texts = [k for k in frame.columns.intersection(others) if _is_text(frame[k])]
+    if bearing := [k for k in texts if k.lower().startswith(("link", "revers"))]:
+        raise ValueError(
+            f"The item table's column {bearing[0]!r} may bear on the curves, and is not read. Drop "
+            'it. Give a normal curve as in family="2pl probit", and a reverse-keyed item\'s codes '
+            'as in categories={"q1": [3, 2, 1]}.'
+        )
+    return frame.drop(columns=texts)
 
 
 def _is_text(column: pd.Series) -> bool:

@@ -1,0 +1,121 @@
+"""Statistics that must not depend on how the same answers are coded, ordered or passed."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from plain import AWKWARD, fit
+
+import pmcore
+
+pytestmark = pytest.mark.filterwarnings(f"ignore:{AWKWARD}")
+
+
+@pytest.fixture(scope="module")
+def keyed():
+    """A questionnaire's table and answers, and the same with every other item reversed."""
+    b = np.linspace(-1, 1, 6)[:, None] + [-0.7, 0.7]
+    y = pmcore.simulate(2000, 6, family="graded", a=1.8, b=b, random_seed=0)["responses"]
+    y, turned = y.to_pandas().astype(int), [0, 2, 4]
+    table = pd.DataFrame({"a1": 1.8, "d1": -b[:, 0], "d2": -b[:, 1]})
+    raw_table, raw = table.copy(), y.copy()
+    raw_table.loc[turned] = -table.loc[turned, ["a1", "d2", "d1"]].to_numpy()
+    raw[turned] = 2 - y[turned]
+    return (table, y), (raw_table, raw)
+
+
+def test_s_x2_of_reverse_keyed_items(keyed):
+    assert_allclose(*(pmcore.item_fit(*each) for each in keyed))
+
+
+def test_q3_of_reverse_keyed_items(keyed):
+    recoded, raw = (pmcore.local_dependence(*each)["q3_adjusted"] for each in keyed)
+    signs = [(-1) ** (one + other) for one, other in raw.index]
+    assert_allclose(raw * signs, recoded, atol=1e-6)
+
+
+def test_the_dif_of_a_nominal_item_whichever_category_is_first():
+    rng = np.random.default_rng(0)
+    group, slopes = np.arange(3000) % 2, np.array([-1.0, 0.0, 1.0])
+    theta = rng.normal(size=(3000, 1)) - 0.5 * np.outer(group, np.arange(10) == 0)
+    y = (theta[..., None] * slopes + rng.gumbel(size=(3000, 10, 3))).argmax(axis=2)
+    found = []
+    for order in ([0, 1, 2], [1, 0, 2]):
+        a_1, a_2 = slopes[order][1:] - slopes[order][0]
+        values = {"family": "nominal", "a_1": a_1, "a_2": a_2, "b_1": 0.0, "b_2": 0.0}
+        items = pmcore.read_items(pd.DataFrame(values, range(10)), "pmcore")
+        found.append(pmcore.dif_table(items, np.argsort(order)[y], group).loc[0, 1])
+    assert found[0]["flag"] and found[1]["flag"]
+    # The shift's standard error is about 0.07.
+    assert_allclose([each["shift"] for each in found], 0.5, atol=0.2)
+    assert_allclose(found[0]["size"], found[1]["size"], rtol=0.01)
+
+
+@pytest.fixture(scope="module")
+def patterns():
+    y = pmcore.simulate(3000, 6, a=1.3, random_seed=0)["responses"].to_pandas().add_prefix("q")
+    rows = y.value_counts().reset_index()
+    counts = rows.pop("count").to_numpy()
+    model = pmcore.irt_model(rows, weights=counts)
+    return rows, counts, model, fit(model)
+
+
+@pytest.mark.parametrize("columns", [slice(None, None, -1), slice(5)])
+def test_a_model_weighs_its_persons_whatever_the_columns(patterns, columns):
+    rows, counts, model, result = patterns
+    some = rows.iloc[:, columns]
+    expected = pmcore.model_fit(result, some, weights=counts)
+    assert_allclose(pmcore.model_fit(result, some, model=model), expected, atol=1e-6)
+
+
+def test_counts_are_not_dropped_in_silence(patterns):
+    rows, _, model, result = patterns
+    moved = rows.iloc[::-1].reset_index(drop=True)
+    for source, answers, options in (
+        (fit(model, per_person=False), rows, {}),
+        (result, rows.iloc[:, :5], {}),
+        (result, moved, {}),
+        (result, moved, {"model": model}),
+    ):
+        with pytest.warns(UserWarning, match="Pass weights="):
+            pmcore.item_table(source, answers, **options)
+
+
+def test_item_table_says_when_it_lacks_the_groups():
+    group = np.arange(1000) % 2
+    theta = np.random.default_rng(0).normal(group)
+    y = pmcore.simulate(1000, 6, a=1.3, theta=theta, random_seed=0)["responses"].to_numpy()
+    with pytest.warns(UserWarning, match="Pass groups="):
+        pmcore.item_table(fit(pmcore.irt_model(y, groups=group)), y[group == 0])
+
+
+@pytest.mark.long
+def test_a_flexible_population_with_a_covariate():
+    rng = np.random.default_rng(0)
+    age = rng.normal(size=3000)
+    theta = 0.5 * age + (rng.gamma(2, size=3000) - 2) / 2**0.5
+    b = np.linspace(-1, 1, 10)[:, None] + [-0.7, 0.7]
+    y = pmcore.simulate(3000, 10, family="graded", a=1.5, b=b, theta=theta, random_seed=0)
+    model = pmcore.irt_model(y["responses"], "graded", covariates=age, population="flexible")
+    result = fit(model)
+    prior = {"mu": result["posterior"]["beta"].item() * age, "sigma": 1}
+    for options in ({}, {"model": model}):
+        # A stored shape is a table, in steps of 0.05 SDs.
+        scores = pmcore.score(result, y["responses"], **prior, **options)
+        assert_allclose(scores["theta"], result["abilities"]["theta"], atol=0.025)
+    # The persons are one group, with 65 margins.
+    assert pmcore.model_fit(result, y["responses"])["df"] < 65
+
+
+@pytest.mark.parametrize("column", [{"link": "probit"}, {"Reversed": [True, False]}])
+def test_text_that_bears_on_the_curves_is_not_dropped(column):
+    bank = pd.DataFrame({"item": ["q1", "q2"], "a": 1.2, "b": 0.5, **column})
+    with pytest.raises(ValueError, match="may bear on the curves"):
+        pmcore.read_items(bank, "difficulty")
+
+
+def test_the_advice_keeps_the_difficulty_of_pmcores_own_table():
+    table = pd.DataFrame({"a": [2.0], "b": 1.0, "difficulty": 0.5})
+    with pytest.raises(ValueError, match="Drop 'b'"):
+        pmcore.read_items(table, "difficulty")
+    assert pmcore.read_items(table.drop(columns="b"), "difficulty")["b"].item() == 1
