@@ -12,12 +12,13 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from pmcore._compat import Result, groups_of, make_result
-from pmcore._data.cells import show_some
+from pmcore._data.cells import show, show_some
 from pmcore._data.matching import warn_of_positions
 from pmcore._data.stores import MemoryStore, Store, densify
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._guards import warn
+from pmcore._models.building.flexible import SHAPE
 from pmcore._models.building.metric import LEARNED
 from pmcore._models.labels import labels_of
 from pmcore._models.reading.read import as_written, read_any, read_model
@@ -65,14 +66,12 @@ class Fitted:
         if "unrotated" in stored.groups:
             fitted = replace(fitted, structure=_with_scales_of(stored, structure))
         fitted._check_groups()
-        lacking = {"mu", "sigma", "beta", "dif_b"} & {*fitted.posterior} - {
-            *structure.model.named_vars
-        }
-        if lacking:
+        of_persons = {"mu", "sigma", "beta", "dif_b", SHAPE} & {*fitted.posterior}
+        if lacking := of_persons - {*structure.model.named_vars}:
             warn(
                 f"fit has {show_some(sorted(lacking))}, which the model lacks, so the model's "
-                "persons get another population. Build it with the fit's groups, covariates and "
-                "anchors."
+                "persons get another population. Build it with the fit's groups, covariates, "
+                "anchors and population."
             )
         return fitted
 
@@ -94,6 +93,14 @@ class Fitted:
                 f"categories. {_REMEDY} If those use fewer categories, declare all with "
                 "pmcore.as_responses(categories=)."
             )
+        answers = self.structure.responses
+        for item, ours, row in zip(answers.items, answers.categories, items.own, strict=True):
+            if ours != (theirs := items.categories[row]) and {*ours} == {*theirs}:
+                raise ValueError(
+                    f"The item {show(item)} has the categories {list(ours)} in the model, and "
+                    f"{list(theirs)} in the fit. Read the model's answers in the fit's order, "
+                    "with pmcore.as_responses(answers, categories=...)."
+                )
 
     def _check_groups(self) -> None:
         # The first group's population is fixed, so no free variable bears its label.

@@ -316,6 +316,16 @@ def _matched(stored: Stored, responses: object) -> tuple[Responses, np.ndarray]:
         for place, own in zip(places, responses.categories, strict=True):
             if place >= 0 and categories[place] == tuple(range(len(own))):
                 categories[place] = own
+        pairs = zip(categories, stored.items.own, strict=True)
+        turned = np.array([own == known[row][::-1] for own, row in pairs])
+        if turned.any():
+            items = Items(stored.items.set, stored.items.draws()[0])
+            if (twice := turned & items.is_reversed[stored.items.own]).any():
+                warn(
+                    f"The items {show_some(labels[twice])} have negative slopes in the table, and "
+                    "their categories are declared from high to low, which reverses them again. "
+                    "Unless you mean that, declare them from low to high."
+                )
     data, positions = match(responses, labels, categories)
     if stored.is_table and not isinstance(responses, Responses):
         _check_lowest_code(data)

@@ -34,6 +34,21 @@ def test_q3_of_reverse_keyed_items(keyed):
     assert_allclose(raw * signs, recoded, atol=1e-6)
 
 
+def test_an_item_that_is_reversed_twice_warns(keyed):
+    table, raw = keyed[1]
+    answers = pmcore.as_responses(raw, categories={0: [2, 1, 0], ...: [0, 1, 2]})
+    with pytest.warns(UserWarning, match="reverses them again"):
+        pmcore.score(table, answers, "wle")
+
+
+def test_a_model_with_another_order_of_categories_is_refused(keyed):
+    raw = keyed[1][1] + 1
+    answers = pmcore.as_responses(raw, categories={0: [3, 2, 1], ...: [1, 2, 3]})
+    result = fit(pmcore.irt_model(answers, "graded"))
+    with pytest.raises(ValueError, match="in the fit's order"):
+        pmcore.score(result, model=pmcore.irt_model(raw, "graded"))
+
+
 def test_the_dif_of_a_nominal_item_whichever_category_is_first():
     rng = np.random.default_rng(0)
     group, slopes = np.arange(3000) % 2, np.array([-1.0, 0.0, 1.0])
@@ -103,6 +118,8 @@ def test_a_flexible_population_with_a_covariate():
         # A stored shape is a table, in steps of 0.05 SDs.
         scores = pmcore.score(result, y["responses"], **prior, **options)
         assert_allclose(scores["theta"], result["abilities"]["theta"], atol=0.025)
+    with pytest.warns(UserWarning, match="'population_shape', which the model lacks"):
+        pmcore.score(result, model=pmcore.irt_model(y["responses"], "graded", covariates=age))
     # The persons are one group, with 65 margins.
     assert pmcore.model_fit(result, y["responses"])["df"] < 65
 
