@@ -26,8 +26,6 @@ MOST_ERROR = 0.1
 _FINE = 0.02
 # A person's error is about 1% of their gradient's SD, which leaves 0.1 standard errors at worst.
 _FEWEST_ROWS, _SHARE = 3_000, 0.01
-# A correction is continued in a straight line until a parameter has moved this far.
-_FRESH = 0.02
 # Errors that were measured with the cheap curvature leave room for the exact one, and hold until a
 # parameter has moved this far.
 _AIM, _NEARBY = 0.08, 0.1
@@ -49,11 +47,12 @@ def _sample(problem: Problem, size: int, seed: int) -> Objective:
 class Correction:
     """What the exact integral adds to the rough one, by ``rows`` that stand for all.
 
+    It is continued in a straight line until a parameter has moved beyond its ``reach``.
     Further rows may have added an ``offset``, with an ``error`` that was measured at a point.
     """
 
     rows: Objective
-    frozen: bool = False
+    reach: float = 0.02
     offset: np.ndarray | float = 0.0
     error: tuple[np.ndarray, np.ndarray] | None = None
     _at: np.ndarray | None = None
@@ -61,7 +60,7 @@ class Correction:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Return the additions to the log-likelihood and then to its gradient."""
-        if self._at is None or (not self.frozen and is_stale(x, self._at, _FRESH)):
+        if self._at is None or is_stale(x, self._at, self.reach):
             self._at, self._found = x, _gap(self.rows, x, "exact", "rough")
         found = self._found + self.offset
         return np.r_[found[0] + found[1:] @ (x - self._at), found[1:]]
@@ -105,7 +104,7 @@ def measure_integration(fit: Fit) -> None:
     x, correction = fit.full.x, fit.everybody.correction
     if isinstance(correction, Correction):
         # A posterior's check reads the data at draws, for all of which the mode's will do.
-        correction.frozen = True
+        correction.reach = np.inf
         if correction.error and not is_stale(x, correction.error[0], _NEARBY):
             gap = correction.error[1]
         else:

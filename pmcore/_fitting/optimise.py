@@ -11,6 +11,7 @@ from pmcore._fitting.hierarchy.determinant import LaplaceTerm
 from pmcore._fitting.hierarchy.estimate import Search
 from pmcore._fitting.integration import (
     MOST_ERROR,
+    Correction,
     corrected_objectives,
     measure_integration,
     sufficient_level,
@@ -153,6 +154,12 @@ def _on_corrected_data(fit: Fit) -> None:
     fit.solver.solve(rough, fit.begin(rough), _CLOSE, 10**6)
     fit.restart(corrected)
     _on_full_data(fit)
+    if fit.stop != "converged" and isinstance(corrected.correction, Correction):
+        # With guessing, the correction can curve as much as the likelihood does in its flattest
+        # direction. Each renewal then moves the mode, so it has to follow every step.
+        corrected.correction.reach = 0.0
+        fit.restart()
+        _on_full_data(fit)
 
 
 def _rake_everybody(fit: Fit) -> bool:

@@ -56,6 +56,15 @@ def test_the_logp_is_the_integral(family, size, steepness, options, tolerance):
     assert rms(logp(model) - expected) < tolerance
 
 
+@pytest.mark.long
+def test_a_bifactor_model_with_guessing_reaches_its_mode():
+    rng, a = np.random.default_rng(0), 1.3 * np.c_[np.ones(18), np.eye(3).repeat(6, axis=0)]
+    logits = rng.normal(size=(2000, 4)) @ a.T - np.linspace(-1, 1, 18)
+    y = (logits + rng.logistic(size=logits.shape) > 0) | (rng.random(logits.shape) < 0.2)
+    result = fit(pmcore.irt_model(y, "3pl", scales=a != 0))
+    assert record(result, "converged")
+
+
 def test_forty_testlets_are_integrated_one_by_one():
     rng, (a, _) = np.random.default_rng(0), bifactor(np.random.default_rng(1), 120, 40)
     b, sd = thresholds(rng, 120, 2), np.r_[1, rng.uniform(0.5, 1.5, 40)]
