@@ -41,9 +41,9 @@ def quadratic_form(
     joined: Joined, strata: list[Stratum], observed: list[Margins]
 ) -> tuple[float, int]:
     """Return the statistic and its degrees of freedom."""
-    items, free = joined.at(None)[0], _free_values(joined)
+    items, (free, can_turn) = joined.at(None)[0], _free_values(joined)
     is_normal = isinstance(joined.at(None)[1], Normal | MultiNormal)
-    moves = [dict(_population_moves(own, is_normal)) for own in strata]
+    moves = [dict(_population_moves(own, is_normal, can_turn)) for own in strata]
     names = list(dict.fromkeys(name for own in moves for name in own))
     size = free.shape[1] + len(names) + 1
     gram = np.zeros((size, size))
@@ -114,8 +114,8 @@ def _overlap(joined: Joined, stratum: Stratum) -> np.ndarray:
     return found
 
 
-def _free_values(joined: Joined) -> sparse.csr_array:
-    """Return the items' values x the parameters that were estimated.
+def _free_values(joined: Joined) -> tuple[sparse.csr_array, bool]:
+    """Return the items' values x the parameters that were estimated, and if the factors can turn.
 
     A value with an error of 0 was fixed, and equal slopes are one parameter. Any other tie is taken
     as absent, which tests a looser model at the right level.
@@ -126,14 +126,24 @@ def _free_values(joined: Joined) -> sparse.csr_array:
         whole = stored.items.set
         errors = whole.gathered({k: stored.statistics[f"{k}_se"] for k in whole.parameters})
         free = ~(errors[whole.subset(joined.stored_rows)[1]] <= 1e-10 * np.abs(items.values))
+    # A rotation changes no margin, but the points' error would count it as a parameter. So the most
+    # distinct items hold the factors in place, whose covariances are then all free.
+    can_turn, size = bool(itemset.scales and itemset.loads.all()), itemset.n_scales
+    if can_turn:
+        fixed = items.slope_matrix[~free[itemset.slope_places]]
+        if can_turn := fixed.size <= size * (size - 1) // 2 and not fixed.any():
+            markers = linalg.qr(items.slope_matrix.T, mode="r", pivoting=True)[1][:size]
+            free[itemset.slope_places] = ~np.isin(np.arange(itemset.size), markers)[:, None]
     may_tie = itemset.of_values(lambda p, _: p.shared or p.kind == "slope")
     keys = np.where(may_tie, items.values, 1j * np.arange(1, itemset.n_values + 1))
     numbers, distinct = pd.factorize(keys[free])
     entries = np.ones(numbers.size), (np.flatnonzero(free), numbers)
-    return sparse.csr_array(entries, (itemset.n_values, distinct.size))
+    return sparse.csr_array(entries, (itemset.n_values, distinct.size)), can_turn
 
 
-def _population_moves(stratum: Stratum, is_normal: bool) -> Iterator[tuple[Hashable, np.ndarray]]:
+def _population_moves(
+    stratum: Stratum, is_normal: bool, can_turn: bool
+) -> Iterator[tuple[Hashable, np.ndarray]]:
     """Yield how the points follow each of the population's parameters, under a name for it.
 
     A mean or a correlation of exactly 0 was fixed, as was an SD of 1. Equal values are one. A
@@ -144,12 +154,13 @@ def _population_moves(stratum: Stratum, is_normal: bool) -> Iterator[tuple[Hasha
     for k, (mean, sd) in enumerate(zip(np.ravel(pooled.mean), np.ravel(pooled.sd), strict=True)):
         if round(mean, 9):
             yield ("mean", k, round(mean, 9)), np.ones_like(away) * axes[k]
-        if round(sd, 9) != 1:
+        if can_turn or round(sd, 9) != 1:
             yield ("sd", k, round(sd, 9)), away * axes[k]
         for power in () if is_normal else _BENDS:
             yield ("shape", k, power), np.tanh(away / sd / 2) ** power * sd * axes[k]
     if isinstance(pooled, MultiNormal):
         standard = away @ np.linalg.inv(pooled.covariance[0])
-        for j, k in np.argwhere(np.triu(correlation := pooled.correlation[0].round(9), 1)):
+        correlation = pooled.correlation[0].round(9)
+        for j, k in np.argwhere(np.triu((correlation != 0) | can_turn, 1)):
             move = np.outer(standard[:, j], axes[k]) + np.outer(standard[:, k], axes[j])
             yield ("correlation", j, k, correlation[j, k]), move * pooled.sd[0, j] * pooled.sd[0, k]

@@ -212,3 +212,11 @@ def test_intervals_cover_the_truth():
             z += list((mode(rotated, name) - value)[errors > 0] / errors[errors > 0])
     # Three binomial SDs of 300 intervals either side.
     assert 0.91 < np.mean(np.abs(z) < 1.96) < 0.99
+
+
+def test_a_rotation_changes_no_degree_of_freedom(survey):
+    y, _, result = survey
+    tests = [pmcore.model_fit(each, y) for each in (result, pmcore.rotate(result))]
+    # The pairs of 12 items, less their slopes, of which three only turn the factors.
+    assert [each["df"] for each in tests] == [66 - 36 + 3] * 2
+    assert tests[0]["statistic"] == pytest.approx(tests[1]["statistic"], abs=0.2)
