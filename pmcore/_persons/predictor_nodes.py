@@ -3,16 +3,17 @@
 The nodes are those of `OnNodes`. Only the items are read and counted otherwise: at ``a . theta``.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from pmcore._data.stores import Block, MemoryStore
+from pmcore._data.stores import Block, MemoryStore, Store
 from pmcore._families.items import Items
 from pmcore._passes.predictors import PredictorCounts, PredictorTables
 from pmcore._passes.run import PerPerson, Rows, Sums, run_pass
-from pmcore._persons.latent import Latent
+from pmcore._persons.latent import USUAL_LEVEL, Latent
+from pmcore._persons.lattice import Normals
 from pmcore._persons.nodes import Curves, Nodes, OnNodes
 
 
@@ -74,6 +75,26 @@ class OnPredictorNodes(OnNodes):
             mean=mean,
             covariance=moments[1:, 1:] - np.outer(mean, mean),
         )
+
+    def normals(self, store: Store, population: Latent, *, at_modes: bool = False) -> Normals:
+        """Return the posteriors' means and covariances."""
+        if at_modes:
+            raise ValueError(
+                'method="map" cannot use a model with terms around abilities on several scales. '
+                'Use "eap", or leave out model= to take the population as normal.'
+            )
+        # A rule that suits the parameters can leave one person's variance off by several percent.
+        fine = replace(self, level=max(self.level, USUAL_LEVEL))
+
+        def of_block(block: Block, population: Latent) -> Sums:
+            means, covariances = [], []
+            for *_, found in fine.each(block, population):
+                means.append(found.moments(found.theta)[0])
+                away = found.theta - means[-1][:, None]
+                covariances.append(np.einsum("jq,jqk,jqh->jkh", found.mass, away, away))
+            return Sums({}, Normals(np.vstack(means), np.vstack(covariances))._asdict())
+
+        return Normals(**run_pass(store, of_block, population).rows)
 
     def person_scores(
         self,

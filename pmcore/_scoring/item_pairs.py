@@ -30,7 +30,7 @@ def pair_sums(joined: Joined) -> list[tuple[np.ndarray, dict[str, np.ndarray]]]:
     """
     (items, population), weights = joined.at(None), joined.weights
     integrator = integrator_for(items, population)
-    by_scale = isinstance(integrator, ByScale)
+    by_scale = isinstance(integrator, ByScale) and not items.set.has_slope_vectors
     work = partial(_by_scale if by_scale else _from_draws, integrator)
     totals = run_pass(joined.store, work, population, weights.values, weights.variances).totals
     columns = [

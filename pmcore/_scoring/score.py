@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from numbers import Integral
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,6 @@ from pmcore._guards import require_memory, warn
 from pmcore._passes.person_fit import person_fit_sums, vector_fit_sums
 from pmcore._passes.threads import serial_blas
 from pmcore._persons.choice import integrator_for
-from pmcore._persons.factors import OnFactors
-from pmcore._persons.population import MultiNormal
 from pmcore._persons.scales import scale_store
 from pmcore._results.ability_group import scale_coords
 from pmcore._results.fitted import Draw, evenly
@@ -171,8 +169,8 @@ def _with_covariances(joined: Joined, method: Method) -> dict[str, np.ndarray]:
     picks = _picks(joined).tolist() if method == "eap" else [None]
     theta, square = np.zeros((n, size)), np.zeros((n, size, size))
     for items, population in map(joined.at, picks):
-        integrator = integrator_for(items, population)
-        assert isinstance(integrator, OnFactors) and isinstance(population, MultiNormal)
+        # Either integrator of such items has `normals`, each for its own kind of population.
+        integrator: Any = integrator_for(items, population)
         mean, covariance = integrator.normals(joined.store, population, at_modes=method == "map")
         theta += mean / len(picks)
         square += (covariance + mean[:, :, None] * mean[:, None]) / len(picks)

@@ -1,8 +1,10 @@
 """Terms around abilities on two scales, against a product grid in NumPy."""
 
+import factored
 import numpy as np
 import pymc as pm
 import pytest
+from numpy.testing import assert_allclose
 from plain import fit, mode, record, rms_shift, se
 from scipy.special import log_expit, logsumexp
 
@@ -61,3 +63,23 @@ def test_a_normal_population_on_two_scales_needs_no_terms():
     result = fit(model_of(PLAIN, False))
     assert "integration_level" not in result["optimizer_result"]
     assert rms_shift(fit(model), result, ["rho", "a", "b"]) < 0.02
+
+
+@pytest.mark.long
+def test_named_abilities_under_cross_loadings_are_scored_through_the_model():
+    a, covariance = 1.5 * CROSSED, np.array([[1, 0.5], [0.5, 1]])
+    with pm.Model(coords={"person": range(N), "scale": ["x", "y"]}) as model:
+        theta = pm.MvNormal("theta", np.zeros(2), covariance, dims=("person", "scale"))
+        pmcore.IRT("y", theta=theta, a=a, b=pm.Normal("b", shape=8), observed=Y)
+        pm.Normal("grade", theta @ [0.5, 0.3], 0.8, observed=GRADE)
+    result = fit(model)
+    assert_allclose(mode(result, "theta"), result["abilities"]["theta"], atol=1e-6)
+    _, points, mass = factored.posterior(Y, "2pl", a, mode(result, "b"), covariance)
+    away = points - (mass @ points)[:, None]
+    scores = pmcore.score(result, Y, model=model)
+    assert_allclose(scores["theta"], mass @ points, atol=0.01)
+    assert_allclose(scores["covariance"], np.einsum("jq,jqk,jqh->jkh", mass, away, away), atol=0.01)
+    q3, plain = (pmcore.local_dependence(result, Y, model=each) for each in (model, None))
+    assert_allclose(q3["q3"].sort_index(), plain["q3"].sort_index(), atol=0.01)
+    with pytest.raises(ValueError, match='Use "eap", or leave out model='):
+        pmcore.score(result, Y, "map", model=model)

@@ -56,8 +56,9 @@ class CompiledModel:
         terms = substitute(
             logps.values(), {stand_ins[rv]: natural[rv] for rv in parameters} | natural
         )
-        if structure.theta is not None:
-            known[structure.theta] = pt.specify_shape(self._theta, structure.theta.type.shape)
+        if (theta := structure.theta) is not None:
+            shape = (-1, structure.itemset.n_scales)[: theta.ndim]
+            known[theta] = pt.specify_shape(self._theta.reshape(shape), theta.type.shape)
         terms += [*substitute(structure.potentials, known), *(log_jacobian if jacobian else ())]
         self.person_terms = None
         if by_person:
