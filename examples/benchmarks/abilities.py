@@ -147,20 +147,41 @@ def accuracy():
         row(terms.__name__, *cells, str(pmcore.check_posterior(result).trusted))
 
 
-def coverage(repeats):
+def linear_slope(scores, outcome):
     from scipy import stats
 
-    pmcore, found = load_pmcore(), []
+    line = stats.linregress(scores, outcome)
+    return line.slope, line.stderr
+
+
+def logistic_slope(scores, outcome):
+    design, found = np.column_stack([np.ones(scores.size), scores]), np.zeros(2)
+    for _ in range(8):
+        chance = 1 / (1 + np.exp(-design @ found))
+        covariance = np.linalg.inv(design.T * (chance * (1 - chance)) @ design)
+        found += covariance @ design.T @ (outcome - chance)
+    return found[1], np.sqrt(covariance[1, 1])
+
+
+def coverage(repeats):
+    pmcore, found = load_pmcore(), {"One model": [], "On eap scores": [], "On wle scores": []}
     for seed in range(repeats):
-        y, *data = study(2000, 10, seed)
-        ours = pmcore.parameter_table(pmcore.find_map(model_of(outcomes, y, *data), **QUIET), "h")
+        y, x, passed, income = study(5000, 10, seed)
+        fit = pmcore.find_map(model_of(outcomes, y, x, passed, income), **QUIET)
+        table = pmcore.parameter_table(fit, ["g1", "h"])
+        found["One model"].append(table.loc[["g1", "h"], ["estimate", "se"]].to_numpy())
         items = pmcore.find_map(pmcore.irt_model(y), **QUIET)
-        # Scores of a fit with no covariate have the SD 1 as their unit, and the truth has 1.12.
-        line = stats.linregress(items["abilities"]["theta"].to_numpy() * 1.25**0.5, data[2])
-        found.append([ours[["estimate", "se"]].to_numpy()[0], (line.slope, line.stderr)])
-    start("Method", "Mean slope (truly 0.6)", "Coverage of 95% intervals")
-    for name, (slope, se) in zip(("One model", "On scores"), np.moveaxis(found, 0, 2), strict=True):
-        row(name, f"{slope.mean():.3f}", f"{np.mean(np.abs(slope - 0.6) < 1.96 * se):.0%}")
+        for method in ("eap", "wle"):
+            # Scores of a fit with no covariate have the SD 1 as their unit, and the truth has 1.12.
+            scores = pmcore.score(items, y, method=method)["theta"].to_numpy() * 1.25**0.5
+            slopes = logistic_slope(scores, passed), linear_slope(scores, income)
+            found[f"On {method} scores"].append(slopes)
+    start("Method", "Logistic slope, truly 1", "Covered", "Linear slope, truly 0.6", "Covered")
+    for name, each in found.items():
+        slopes, errors = np.moveaxis(each, 2, 0)
+        covered = np.mean(np.abs(slopes - [1, 0.6]) < 1.96 * errors, axis=0)
+        pairs = zip(slopes.mean(axis=0), covered, strict=True)
+        row(name, *(cell for mean, share in pairs for cell in (f"{mean:.3f}", f"{share:.0%}")))
 
 
 def main():

@@ -33,6 +33,8 @@ _MOST_STEPS, _MEMORY, _MOST_TRIALS = 100, 30, 5
 _LONGEST_STEP = 20
 # The prior SD of a shape's coefficients. The first is 0.4 at a skewness of 1.
 _SHAPE_SD = 0.3
+# Times the root of a group's size, this moves its correlations by about 0.2 standard errors.
+_BARRIER = 0.1
 
 
 class _Pass(NamedTuple):
@@ -154,16 +156,19 @@ class NoDif:
     def _barrier(self) -> tuple[float, np.ndarray | float]:
         """Return a log-prior that keeps correlations off 1, and its gradient by groups x columns.
 
-        It is half of each group's log-determinant (Chung and others, 2015). Without it, two scales
-        that measure one thing meet the bound, which then holds up every step.
+        It is an LKJ prior. Without it, two scales that measure one thing meet the bound, which then
+        holds up every step.
         """
         if not isinstance(self.kinds, MultiNormal):
             return 0.0, 0.0
         first = np.unique(self.group_of_kind, return_index=True)[1]
-        covariance, (one, other) = self.kinds.take(first).covariance, pairs(self.kinds.n_scales)
-        by_entries = np.linalg.inv(covariance)[:, one, other] / (1 + (one == other))
-        gradient = np.pad(by_entries, ((0, 0), (self.kinds.n_scales, 0)))
-        return np.linalg.slogdet(covariance)[1].sum() / 2, gradient
+        own, size = self.kinds.take(first), self.kinds.n_scales
+        one, other = pairs(size)
+        by_entries = np.linalg.inv(own.covariance)[:, one, other] * (2 - (one == other))
+        by_entries[:, :size] -= own.sd**-2
+        strength = _BARRIER * np.sqrt(np.bincount(self.group, self.weights))
+        gradient = strength[:, None] * np.pad(by_entries, ((0, 0), (size, 0)))
+        return strength @ np.linalg.slogdet(own.correlation)[1], gradient
 
     def _moved(self, step: np.ndarray) -> "NoDif":
         size = self.items.set.n_values

@@ -114,22 +114,36 @@ def test_dif_equals_a_column_for_each_group(with_dif):
 @pytest.mark.parametrize("source", ["dask", "sparse", "disk"])
 @pytest.mark.long
 def test_any_storage(source, tmp_path):
-    np.save(tmp_path / "y.npy", Y)
+    # Shuffling half of the items within groups makes a second ability.
+    answers, order = Y.copy(), np.argsort(GROUP, kind="stable")
+    answers[order, 1::2] = Y[np.lexsort((np.random.default_rng(0).random(9000), GROUP)), 1::2]
+    np.save(tmp_path / "y.npy", answers)
     stored = {
-        "dask": lambda: da.from_array(Y, (2500, -1)),
-        "sparse": lambda: pmcore.as_responses(sparse.csr_array(Y), absent="wrong"),
+        "dask": lambda: da.from_array(answers, (2500, -1)),
+        "sparse": lambda: pmcore.as_responses(sparse.csr_array(answers), absent="wrong"),
         "disk": lambda: pmcore.read_responses(tmp_path / "y.npy", on_disk=True),
     }[source]()
-    options = {"groups": GROUP, "dif": [0], "scales": [0, 1] * 5, "priors": {"correlation": 0.9}}
-    models = [pmcore.irt_model(y, **options) for y in (stored, Y)]
+    options = {"groups": GROUP, "dif": [0], "scales": [0, 1] * 5}
+    models = [pmcore.irt_model(y, **options) for y in (stored, answers)]
     found, expected = (
         pmcore.robust_errors(fit(model, coreset_size=1500), model, clusters=np.arange(9000) // 9)
         for model in models
     )
     assert_allclose(mode(found, "dif_b"), mode(expected, "dif_b"), atol=1e-4)
     assert_allclose(se(found, "mu"), se(expected, "mu"), rtol=1e-3)
-    tables = [pmcore.dif_table(found, y, GROUP) for y in (stored, Y)]
-    pd.testing.assert_frame_equal(*tables, atol=1e-4)
+    tables = [pmcore.dif_table(found, y, GROUP) for y in (stored, answers)]
+    pd.testing.assert_frame_equal(
+        *(t[["n_answers", "md", "rmsd", "flag"]] for t in tables), atol=1e-4
+    )
+    # Other blocks can end the null model's refit a step sooner. A shift's error is about 0.1.
+    assert_allclose(*(table["shift"] for table in tables), atol=0.01)
+
+
+@pytest.mark.long
+def test_the_screen_settles_where_two_scales_measure_one_thing():
+    model = pmcore.irt_model(Y[:3000], scales=[0, 1] * 5, priors={"correlation": 0.9})
+    flags = pmcore.dif_table(fit(model), Y[:3000], GROUP[:3000])["flag"]
+    assert not flags.drop(0).any()
 
 
 @pytest.mark.parametrize("backend", ["FAST_COMPILE", pytest.param("JAX", marks=pytest.mark.long)])

@@ -12,7 +12,8 @@ from pmcore._fitting.fit import Fit
 from pmcore._persons.population import MultiNormal, Population, pairs
 
 # An item whose abilities explain more of its latent response than this is a Heywood case.
-_MOST_COMMUNALITY = 0.96
+# Slopes that run away stall the fit on their way there, so a stalled fit gets the lower limit.
+_MOST_COMMUNALITY, _MOST_IF_STALLED = 0.96, 0.9
 # Noise alone gives a factor squared loadings that add up to 2 sqrt(items / persons) (Paul, 2007),
 # and a little more since answers are coarse.
 _NOISE = 2.6
@@ -36,7 +37,8 @@ def of_factors(fit: Fit, items: Items, pooled: Population) -> Iterator[str]:
     loadings = items.loadings(pooled.covariance[0])
     free = itemset.any_by_item(problem.is_free & (itemset.kinds == "slope"))
     communality = (loadings @ pooled.correlation[0] * loadings).sum(axis=1)
-    if (steep := free & (communality > _MOST_COMMUNALITY)).any():
+    most = _MOST_IF_STALLED if fit.stop == "stalled" else _MOST_COMMUNALITY
+    if (steep := free & (communality > most)).any():
         yield (
             f"the slopes of {data.items(problem, steep)} run away (a Heywood case): the factors "
             "explain nearly all of their answers, and only priors or bounds stop them. Drop one of "
