@@ -191,6 +191,10 @@ def test_heavy_tailed_weights_are_refused():
     assert weights.pareto_k == pytest.approx(1.2, abs=0.3)
     with pytest.raises(importance.PoorProposal, match="heavy tail"):
         weights._replace(efficiency=0.5).require_good()
+    # A lighter tail is accepted only if enough of the proposals are effective.
+    weights._replace(efficiency=0.5, pareto_k=0.65).require_good()
+    with pytest.raises(PoorProposal, match="heavy tail"):
+        weights._replace(efficiency=0.15, pareto_k=0.65).require_good()
 
 
 def test_importance_draws_do_not_depend_on_the_threads():

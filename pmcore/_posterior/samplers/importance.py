@@ -22,6 +22,9 @@ from pmcore._results.labels import SAMPLE_DIMS
 # Below this share of effective proposals NUTS is quicker. Weights are unreliable above a Pareto k
 # of 0.7 (Vehtari et al. 2024, JMLR 25), which is given one standard error of room.
 _LEAST_EFFICIENCY, _MOST_PARETO_K = 0.1, 0.8
+# Above a k of 0.5 the weights have no variance. If few proposals are effective too, they miss a
+# tail: along the curved ridge of a learned skew, SDs are 25% too small at 14% and a k of 0.7.
+_LOW_EFFICIENCY, _NO_VARIANCE_K = 0.25, 0.5
 # A weight under so many times the mean is harmless, whatever the shape of the tail.
 _HARMLESS = 10.0
 # A round fits four terms to each coordinate, and seldom gains beyond this efficiency.
@@ -60,7 +63,8 @@ class Weights(NamedTuple):
         """Raise unless a chain on these weights would be reliable, and quicker than NUTS."""
         if self.efficiency < _LEAST_EFFICIENCY:
             raise PoorProposal(f"only {self.efficiency:.1%} of its proposals are effective")
-        if self.pareto_k > _MOST_PARETO_K and self.largest > _HARMLESS:
+        limit = _NO_VARIANCE_K if self.efficiency < _LOW_EFFICIENCY else _MOST_PARETO_K
+        if self.pareto_k > limit and self.largest > _HARMLESS:
             raise PoorProposal(f"its weights have a heavy tail (Pareto k {self.pareto_k:.2f})")
 
 
