@@ -193,7 +193,7 @@ def test_heavy_tailed_weights_are_refused():
         weights._replace(efficiency=0.5).require_good()
     # A lighter tail is accepted only if enough of the proposals are effective.
     weights._replace(efficiency=0.5, pareto_k=0.65).require_good()
-    with pytest.raises(PoorProposal, match="heavy tail"):
+    with pytest.raises(importance.PoorProposal, match="heavy tail"):
         weights._replace(efficiency=0.15, pareto_k=0.65).require_good()
 
 
