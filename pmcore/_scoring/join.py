@@ -25,6 +25,7 @@ from pmcore._data.stores import MISSING, MemoryStore, Store, densify
 from pmcore._data.weights import Weights, WeightType
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
+from pmcore._families.scales import is_nested
 from pmcore._families.versions import Versions
 from pmcore._guards import warn
 from pmcore._ops.arguments import for_persons
@@ -141,10 +142,20 @@ class Joined:
                 "mu= and sigma=."
             )
 
-    def warn_if_assumed(self, least_gap: float) -> None:
-        """Say if an assumed population is clearly off, by so many of its SDs or more."""
-        if not self.assumed:
+    def warn_if_assumed(self, least_gap: float, *, across_scales: bool = False) -> None:
+        """Say if an assumed population is clearly off, by so many of its SDs or more.
+
+        Its correlations decide the answer if items load on several scales, or ``across_scales``.
+        """
+        if not (self.assumed and isinstance(self.source, Stored)):
             return
+        # The specific scales of a bifactor model are uncorrelated by design.
+        may_correlate = (~is_nested(self.source.items.set.loads)).sum() > 1
+        if may_correlate and (across_scales or self.itemset.has_slope_vectors):
+            warn(
+                "An item table holds no correlations, so its scales are taken as uncorrelated. "
+                "If they are, confirm it with mu=0, sigma=1. If not, pass the fit in its place."
+            )
         (items, population), rows = self.at(None), evenly(self.data.shape[0], _MOST_CHECKED)
         store = MemoryStore(self.store.take(rows))
         found = integrator_for(items, population).estimate(store, population)

@@ -81,10 +81,8 @@ def model_fit(
     m = joined.data.shape[1]
     longest = m if m > _MOST_ITEMS else int(joined.summary.person_given.max())
     _require_short(longest * (longest + 1) // 2)
-    joined.warn_if_assumed(0.0)
+    joined.warn_if_assumed(0.0, across_scales=True)
     joined.warn_if_pooled("in large data the test may see that")
-    if joined.assumed and joined.itemset.scales:
-        warn("An item table's scales are taken as uncorrelated. Pass the fit in its place.")
     with serial_blas():
         number = _stratum_numbers(joined)
         strata = [_stratum(joined, np.flatnonzero(number == k)) for k in range(number.max() + 1)]

@@ -115,7 +115,7 @@ def score(
     if plausible_values or (method != "wle" and (model is not None or groups is not None)):
         joined.warn_if_pooled("their abilities understate effects of covariates and groups")
     if plausible_values or method != "wle":
-        joined.warn_if_assumed(_LEAST_GAP)
+        joined.warn_if_assumed(_LEAST_GAP, across_scales=bool(plausible_values))
     idle = (mu is not None or sigma is not None) and method == "wle" and not plausible_values
     if idle and joined.summary.person_given.all():
         name = "sigma" if mu is None else "mu"

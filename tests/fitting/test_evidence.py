@@ -202,5 +202,6 @@ def test_a_flat_ridge_ends_soon():
 def test_a_shared_slope_that_reverse_keyed_items_cancel_is_explained():
     a = np.tile([1.5, -1.5], 4)
     y = plain.responses(np.random.default_rng(0), 1000, a, np.zeros(8))
-    with pytest.warns(UserWarning, match="reverse-keyed items cancel the others"):
+    with pytest.warns(UserWarning, match="reverse-keyed items cancel the others") as caught:
         fit(pmcore.irt_model(y, "1pl"))
+    assert str(caught[0].message).count("\n- ") == 1

@@ -315,3 +315,19 @@ def test_anchors_with_slopes_on_several_scales():
     ):
         with pytest.raises(ValueError, match=message):
             fixed(y, "2pl", table, scales=others)
+
+
+def test_a_table_says_when_its_scales_are_taken_as_uncorrelated():
+    crossed, y = bank(a1=[1.2, 0.8, 0], a2=[0, -0.5, 1.5], d=B), {"q1": 1, "q2": 0, "q3": 1}
+    separate = bank(a1=A, d=B, scale=["x", "x", "y"])
+    for table, count in ((crossed, 0), (separate, 1)):
+        with pytest.warns(UserWarning, match="taken as uncorrelated"):
+            pmcore.score(table, y, plausible_values=count, random_seed=0)
+    pmcore.score(separate, y)
+    pmcore.score(bank(a1=A, a2=[0, 0.5, 1.5], d=B), y)
+
+    theta = np.stack(np.meshgrid(*[np.linspace(-6, 6, 61)] * 2), axis=-1).reshape(-1, 2)
+    logits = (theta @ crossed[["a1", "a2"]].to_numpy().T + B) * [1, -1, 1]
+    mass = np.exp(-(theta**2).sum(axis=1) / 2) / (1 + np.exp(-logits)).prod(axis=1)
+    found = pmcore.score(crossed, y, mu=0, sigma=1)["theta"][0]
+    assert_allclose(found, mass @ theta / mass.sum(), atol=0.01)

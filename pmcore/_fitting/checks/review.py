@@ -101,6 +101,8 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
     weighed = np.ndim(weights) and sample.index is None
     flags = _flags(fit, measures, counts if weighed else problem.summary.code_counts, sample)
     turned = items.lines()[:, 0] < 0
+    # Where a shared slope finds nothing, bounds and common rows only follow from that.
+    is_void = signal == 0 and problem.n_free_slopes == 1
     lines = [
         *(
             f"{data.items(problem, chosen)} {text}"
@@ -110,7 +112,7 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
         *_of_reverse_keyed(fit, flags["reversed"] & turned),
         *_of_direction(fit, measures["correlation"]),
         *_of_decided(fit, decided, flags, bias),
-        *bounds.of_shared(fit, decided),
+        *(bounds.of_components(fit) if is_void else bounds.of_shared(fit, decided)),
         *(priors.of_scale(fit) if is_plain else ()),
         *errors.of_errors(fit, sample),
         *errors.of_ridge(fit),
@@ -119,7 +121,7 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
         *of_factors(fit, items, pooled),
         *data.of_persons(problem),
         *data.of_design(problem, sample),
-        *(chance.of_spikes(sample, items, pooled) if is_plain else ()),
+        *(chance.of_spikes(sample, items, pooled) if is_plain and not is_void else ()),
         *(of_shape(sample, x) if is_plain else ()),
     ]
     if signal < 1:
