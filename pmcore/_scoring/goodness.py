@@ -141,8 +141,14 @@ def local_dependence(
     )
     joined.warn_if_assumed(0.0)
     joined.warn_if_pooled("in large data the test may see that in every pair")
-    m, parts, keys = joined.itemset.size, [], np.where(joined.at(None)[0].is_reversed, -1, 1)
+    m, parts, (items, population) = joined.itemset.size, [], joined.at(None)
     require_memory(400 * m**2, f"The pairs of {m:,} items", "Give the answers to fewer items.")
+    # The bias has the other sign between items that pull apart, as a reverse-keyed and a plain one.
+    keys = np.where(items.is_reversed, -1, 1)
+    together = np.outer(keys, keys)
+    if items.set.has_slope_vectors:
+        covariance = population.pooled(joined.weights.values).covariance[0]
+        together = items.slope_matrix @ covariance @ items.slope_matrix.T
     with serial_blas(), np.errstate(divide="ignore", invalid="ignore"):
         for columns, sums in pair_sums(joined):
             n, mean = sums["given"], sums["sum"] / sums["given"]
@@ -154,8 +160,7 @@ def local_dependence(
             labels = [joined.labels[columns[at]] for at in pairs]
             index = pd.MultiIndex.from_arrays(labels, names=["item", "item_2"])
             own = pd.DataFrame({"n_answers": n[pairs].round(), "q3": q3[pairs]}, index)
-            # The bias has the other sign between a reverse-keyed item and a plain one.
-            sign = keys[columns[pairs[0]]] * keys[columns[pairs[1]]]
+            sign = np.sign(together[columns[pairs[0]], columns[pairs[1]]])
             bias = sign * (sign * own["q3"]).mean()
             parts.append(own.assign(q3_adjusted=own["q3"] - bias, z=z[pairs]))
     table = pd.concat(parts)

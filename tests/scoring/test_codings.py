@@ -136,3 +136,13 @@ def test_the_advice_keeps_the_difficulty_of_pmcores_own_table():
     with pytest.raises(ValueError, match="Drop 'b'"):
         pmcore.read_items(table, "difficulty")
     assert pmcore.read_items(table.drop(columns="b"), "difficulty")["b"].item() == 1
+
+
+def test_q3_of_reverse_keyed_items_on_several_scales(keyed):
+    found = []
+    for table, y in keyed:
+        crossed = table.assign(a2=table["a1"] * [0.3, 0.2, 0.1, -0.1, -0.2, -0.3])
+        found.append(pmcore.local_dependence(crossed, y, mu=0, sigma=1)["q3_adjusted"])
+    recoded, raw = found
+    signs = [(-1) ** (one + other) for one, other in raw.index]
+    assert_allclose(raw * signs, recoded, atol=1e-6)
