@@ -102,6 +102,22 @@ class Fitted:
                     "with pmcore.as_responses(answers, categories=...)."
                 )
 
+    def _check_fixed(self, values: np.ndarray) -> None:
+        """Warn if the model has other ``values`` where the fit's items were fixed."""
+        assert self.stored is not None
+        items, statistics = self.stored.items, self.stored.statistics
+        errors = items.set.gathered({k: statistics[f"{k}_se"] for k in items.set.parameters})
+        places = items.set.subset(self.item_positions)[1]
+        theirs = items.draws()[0, places]
+        # The SD of equal draws is 0 only up to rounding.
+        other = (errors[places] < 1e-10) & ~np.isclose(values, theirs, rtol=1e-4, atol=1e-4)
+        if other.any():
+            labels = self.structure.labels["item"][self.structure.itemset.any_by_item(other)]
+            warn(
+                f"The items {show_some(labels)} were fixed at other values in the fit than in the "
+                "model, whose values are used. Build it with the fit's anchors and priors."
+            )
+
     def _check_groups(self) -> None:
         # The first group's population is fixed, so no free variable bears its label.
         model, theirs = self.structure.model, self.posterior.indexes.get("group")
@@ -187,6 +203,8 @@ class Fitted:
         structure = self.structure
         graphs = structure.population_on(lambda v: v if index is None else v[index])
         function = self.evaluator([structure.items, *graphs])
+        if self.stored and structure.itemset.size and "unrotated" not in self.groups:
+            self._check_fixed(function(0)[0])
         level = int(
             self.groups.get("optimizer_result", xr.Dataset()).get("integration_level", USUAL_LEVEL)
         )

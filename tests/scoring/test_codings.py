@@ -146,3 +146,15 @@ def test_q3_of_reverse_keyed_items_on_several_scales(keyed):
     recoded, raw = found
     signs = [(-1) ** (one + other) for one, other in raw.index]
     assert_allclose(raw * signs, recoded, atol=1e-6)
+
+
+def test_a_model_with_other_fixed_items_than_the_fit_warns():
+    y = pmcore.simulate(300, 4, a=1.5, b=0.0, random_seed=0)["responses"].to_pandas()
+    y = y.add_prefix("q")
+    anchors = pd.DataFrame({"a1": [1.5, 1.4], "d": 0.0}, ["q0", "q1"])
+    result = fit(pmcore.irt_model(y, anchors=anchors))
+    same = pmcore.irt_model(y.iloc[:50, ::-1], anchors=anchors)
+    found, expected = pmcore.score(result, model=same), pmcore.score(result, y[:50])
+    assert_allclose(found["theta"], expected["theta"], atol=1e-4)
+    with pytest.warns(UserWarning, match="items 'q1' were fixed at other values"):
+        pmcore.score(result, model=pmcore.irt_model(y, anchors=anchors.assign(a1=1.5)))
