@@ -15,6 +15,7 @@ from pmcore._data.weights import WeightType
 from pmcore._docstrings import completed_by
 from pmcore._guards import require_memory, warn
 from pmcore._passes.threads import serial_blas
+from pmcore._persons.population import MultiNormal
 from pmcore._scoring.item_pairs import pair_sums
 from pmcore._scoring.join import join, read_fit
 from pmcore._scoring.s_x2 import s_x2
@@ -147,8 +148,9 @@ def local_dependence(
     keys = np.where(items.is_reversed, -1, 1)
     together = np.outer(keys, keys)
     if items.set.has_slope_vectors:
-        covariance = population.pooled(joined.weights.values).covariance[0]
-        together = items.slope_matrix @ covariance @ items.slope_matrix.T
+        pooled = population.pooled(joined.weights.values)
+        assert isinstance(pooled, MultiNormal)
+        together = items.slope_matrix @ pooled.covariance[0] @ items.slope_matrix.T
     with serial_blas(), np.errstate(divide="ignore", invalid="ignore"):
         for columns, sums in pair_sums(joined):
             n, mean = sums["given"], sums["sum"] / sums["given"]
