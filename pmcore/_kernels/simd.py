@@ -222,10 +222,11 @@ def exp(_: object, value: Type) -> Typed:
 
 
 def _split(builder: IRBuilder, value: Value) -> tuple[Value, Value]:
-    root_half, one, two_52 = 0x3FE6A09E667F3BCD, 0x3FF0000000000000, 0x4330000000000000
+    root_half, one, small = 0x3FE6A09E667F3BCD, 0x3FF0000000000000, ir.IntType(32)
     bits = builder.add(builder.bitcast(value, _INT), _INT(one - root_half))
-    biased = builder.bitcast(builder.or_(builder.lshr(bits, _INT(52)), _INT(two_52)), _DOUBLE)
-    power = builder.fsub(biased, _DOUBLE(2.0**52 + 1023), flags=_FUSE)
+    # Whole numbers are exact. LLVM 15 reorders the usual trick of subtracting 2**52 from a double.
+    biased = builder.trunc(builder.lshr(bits, _INT(52)), small)
+    power = builder.sitofp(builder.sub(biased, small(1023)), _DOUBLE)
     fraction = builder.add(builder.and_(bits, _INT(2**52 - 1)), _INT(root_half))
     log_rest = builder.fmul(power, _DOUBLE(math.log(2)), flags=_FUSE)
     return builder.bitcast(fraction, _DOUBLE), log_rest

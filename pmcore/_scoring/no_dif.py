@@ -271,7 +271,14 @@ def _maximised(
                 break
             length /= 4
         else:
-            break
+            # Propagation's gradient is inexact under a bumpy shape, so the values decide.
+            if not steps and found is not None and gain < tolerance:
+                return z
+            if not steps:
+                break
+            # A wild trial may have spoilt what was learned of the curvature.
+            steps.clear()
+            continue
         if step @ (gradient - found[1]) > 0:
             steps.append((length * step, gradient - found[1]))
         z, gain, (value, gradient) = z + length * step, found[0] - value, found
