@@ -137,9 +137,10 @@ def test_result_against_its_table(base, tmp_path):
     pmcore.item_table(result).to_csv(tmp_path / "items.csv")
     table = pd.read_csv(tmp_path / "items.csv", index_col=0)
     groups = {"groups": study.persons["groups"]} if "dif" in study.options else {}
-    # A table knows no population, and so no correlations.
+    # A table knows no population, and so no correlations and no shape.
     prior = {"mu": 0.1, "sigma": 1.2, **groups}
-    methods = ("eap", "map", "wle")[2 * ("scales" in study.items) : 3 - bool(study.shared)]
+    lacks_prior = "scales" in study.items or study.options.get("population") == "flexible"
+    methods = ("eap", "map", "wle")[2 * lacks_prior : 3 - bool(study.shared)]
     ours = pmcore.score(result, study.y, **prior)
     for method in methods:
         prior = groups if method == "wle" else prior
