@@ -13,6 +13,8 @@ import pmcore
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The pages that lean most on PyMC and ArviZ themselves.
+OWN_MODELS = ("ability", "composing", "tutorial", "workflow")
 LONG = pytest.mark.long
 # What each script's output shows if it worked.
 EXAMPLES = {
@@ -82,7 +84,7 @@ def test_example(run, script):
     assert re.search(EXAMPLES[script], run(script))
 
 
-@LONG
+@LONG(by_hand=True)
 @pytest.mark.parametrize("script", BENCHMARKS)
 def test_benchmark_runs(script):
     command = [sys.executable, ROOT / "examples" / "benchmarks" / script, "--quick"]
@@ -149,7 +151,7 @@ def test_the_site_shows_whole_tables_and_stops_at_an_error(tmp_path):
 
 @pytest.mark.parametrize(
     "page",
-    [PAGES[0], *(pytest.param(page, marks=LONG(both_stacks=True)) for page in PAGES[1:])],
+    [PAGES[0], *(pytest.param(p, marks=LONG(both_stacks=p.stem in OWN_MODELS)) for p in PAGES[1:])],
     ids=lambda page: page.name,
 )
 def test_page(page):

@@ -84,7 +84,7 @@ CHOICES = [f"b{k}" for k in range(17, 25)]
         ("riasec", 0, "graded", "R"),
         ("riasec", 1, "graded", "I"),
         ("lsat7", 1, "probit", ""),
-        ("metabench_arc_4pl", 0, "4pl", ""),
+        pytest.param("metabench_arc_4pl", 0, "4pl", "", marks=pytest.mark.long(by_hand=True)),
     ],
 )
 @pytest.mark.long

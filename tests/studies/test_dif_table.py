@@ -28,7 +28,7 @@ def test_groups_that_differ_in_ability_alone(kind, grouped):
     assert sum(table["flag"].any() for table in tables) <= 1
 
 
-@pytest.mark.long
+@pytest.mark.long(by_hand=True)
 def test_the_chance_of_any_false_alarm():
     group, alarms = np.arange(6000) % 3, 0
     for seed in range(80):

@@ -112,7 +112,7 @@ def test_clusters_in_another_likelihood_term():
     assert_allclose(se(robust, "other"), 1 / 5, rtol=1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.long(by_hand=True)
 def test_clustered_intervals_cover():
     covered = []
     for seed in range(120):
