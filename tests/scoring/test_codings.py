@@ -124,7 +124,10 @@ def test_a_flexible_population_with_a_covariate():
     assert pmcore.model_fit(result, y["responses"])["df"] < 65
 
 
-@pytest.mark.parametrize("column", [{"link": "probit"}, {"Reversed": [True, False]}])
+@pytest.mark.parametrize(
+    "column",
+    [{"link": "probit"}, {"Reversed": [True, False]}, {"keyed": "-"}, {"metric": "normal"}],
+)
 def test_text_that_bears_on_the_curves_is_not_dropped(column):
     bank = pd.DataFrame({"item": ["q1", "q2"], "a": 1.2, "b": 0.5, **column})
     with pytest.raises(ValueError, match="may bear on the curves"):

@@ -34,6 +34,8 @@ from pmcore._families.tables.table import ItemTable, names_of, signed, stated_fa
 from pmcore._families.tables.values import DESCRIPTIONS, named_columns, read_values
 
 Layout = Literal["mirt", "mirt_irt", "tam", "py-irt", "difficulty", "pmcore"]
+# Columns of text that may say how a curve is meant.
+_BEARING = ("link", "metric", "revers", "keyed", "keying", "direction")
 # What a table's last rows are called if they summarise the others.
 _NO_ITEM = r"|total|mean|average|(p\.)?s\.?d\.?"
 # What published banks call the families, in a column of one of these names.
@@ -160,7 +162,7 @@ def _frame(source: object, layout: str, options: FileOptions) -> pd.DataFrame:
         "seems to be no item, but a row of units or of summaries. Drop it, or label it otherwise.",
     )
     texts = [k for k in frame.columns.intersection(others) if _is_text(frame[k])]
-    if bearing := [k for k in texts if k.lower().startswith(("link", "revers"))]:
+    if bearing := [k for k in texts if k.lower().startswith(_BEARING)]:
         raise ValueError(
             f"The item table's column {bearing[0]!r} may bear on the curves, and is not read. Drop "
             'it. Give a normal curve as in family="2pl probit", and a reverse-keyed item\'s codes '
