@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from pmcore._data.assemble import assemble
@@ -16,10 +17,12 @@ from pmcore._data.files.json_lines import is_json_lines, read_json_lines
 from pmcore._data.files.packages import read_spss, read_stata
 from pmcore._data.files.parquet import read_parquet
 from pmcore._data.files.text import Encoding
+from pmcore._data.layout.arrays import from_array
 from pmcore._data.layout.options import Options
 from pmcore._data.layout.raw import Raw
 from pmcore._data.layout.tables import from_table
 from pmcore._data.responses import Responses
+from pmcore._data.storage.dense import load
 from pmcore._data.storage.pairs import Absent, Duplicates
 
 
@@ -118,7 +121,8 @@ def read_responses(
         elif kind == "Parquet":
             raw = read_parquet(file, on_disk, options)
         elif kind in (".npy", "Zarr"):
-            raw = (open_npy if kind == ".npy" else open_zarr)(file, on_disk, options)
+            lazy = from_array((open_npy if kind == ".npy" else open_zarr)(file), options)
+            raw = lazy if on_disk else replace(lazy, store=lambda c: load(lazy.store(c)))
         elif kind == "Excel":
             raw = from_table(read_excel(file, sheet, header, options), options)
         else:

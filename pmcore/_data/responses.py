@@ -8,10 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import DTypeLike
 
-from pmcore._data.stores import MISSING, RIGHT_WRONG, Store, densify
+from pmcore._data.stores import MISSING, RIGHT_WRONG, Store, dense_blocks
 from pmcore._guards import require_memory
-
-_COPY_CELLS = 2**24
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,14 +90,12 @@ class Responses:
         )
         dtype = np.dtype(float if dtype is None else dtype)
         values = np.empty((n, m), dtype)
-        step = max(1, _COPY_CELLS // m)
-        for start in range(0, n, step):
-            block = densify(self._store.read(start, min(start + step, n)))
-            values[start : start + step] = block
+        for rows, block in dense_blocks(self._store):
+            values[rows] = block
             if (absent := block == MISSING).any():
                 if dtype.kind not in "fO":
                     raise ValueError(f"Missing responses cannot be held as {dtype}. Use float.")
-                values[start : start + step][absent] = np.nan
+                values[rows][absent] = np.nan
         return values
 
     def __repr__(self) -> str:

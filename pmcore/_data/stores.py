@@ -1,7 +1,9 @@
 """Where a response matrix lives, and how its rows are read."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -13,24 +15,29 @@ RIGHT_WRONG = (0, 1)  # The categories of a right/wrong item.
 # MISSING, or a CSR array of uint8 with sorted indices, whose stored zeros are answers and whose
 # absent cells are missing.
 Block: TypeAlias = np.ndarray | sparse.csr_array
+# A range of rows with both its ends, or their numbers, which are sorted and distinct.
+Rows: TypeAlias = slice | np.ndarray
 
 
-class Store(Protocol):
+class Store(ABC):
     """A persons x items matrix that hands out validated blocks, from any thread."""
 
     @property
+    @abstractmethod
     def shape(self) -> tuple[int, int]:
         """Persons and items."""
 
+    @abstractmethod
+    def take(self, rows: Rows) -> Block:
+        """Return the given rows."""
+
     def read(self, start: int, stop: int) -> Block:
         """Return a range of rows."""
-
-    def take(self, rows: np.ndarray) -> Block:
-        """Return the given rows, which are sorted and distinct."""
+        return self.take(slice(start, min(stop, self.shape[0])))
 
 
 @dataclass(frozen=True, eq=False)
-class MemoryStore:
+class MemoryStore(Store):
     """One validated block held in memory."""
 
     block: Block
@@ -40,13 +47,18 @@ class MemoryStore:
         """Persons and items."""
         return self.block.shape[0], self.block.shape[1]
 
-    def read(self, start: int, stop: int) -> Block:
-        """Return a range of rows."""
-        return self.block if stop - start == self.shape[0] else self.block[start:stop]
-
-    def take(self, rows: np.ndarray) -> Block:
+    def take(self, rows: Rows) -> Block:
         """Return the given rows."""
-        return self.block[rows]
+        is_whole = isinstance(rows, slice) and rows == slice(0, self.shape[0])
+        return self.block if is_whole else self.block[rows]
+
+
+def dense_blocks(store: Store) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield all rows in order, about a million cells at a time."""
+    n, m = store.shape
+    step = max(1, 2**20 // m)
+    for start in range(0, n, step):
+        yield slice(start, start + step), densify(store.read(start, start + step))
 
 
 def densify(block: Block) -> np.ndarray:

@@ -11,7 +11,7 @@ from pandas.api.extensions import ExtensionArray
 
 from pmcore._data.cells import meaning
 from pmcore._data.coding.lookup import INVALID, Lookup
-from pmcore._data.coding.refusals import InvalidResponseError, Rows, refusal
+from pmcore._data.coding.refusals import InvalidResponseError, RowNames, refusal
 from pmcore._data.coding.rules import Rule
 from pmcore._data.stores import MISSING
 
@@ -51,7 +51,7 @@ class Coding:
         return tuple(rule.categories for rule in self.by_item)
 
     def encode_matrix(
-        self, values: np.ndarray, rows: Rows, first_column: int = 0, *, in_place: bool = False
+        self, values: np.ndarray, rows: RowNames, first_column: int = 0, *, in_place: bool = False
     ) -> np.ndarray:
         """Encode a matrix whose rows are named by `rows`, without a copy if it is encoded already.
 
@@ -71,7 +71,7 @@ class Coding:
             encoded[start : start + step] = codes
         return encoded
 
-    def encode_column(self, values: pd.Series, rows: Rows, column: int) -> np.ndarray:
+    def encode_column(self, values: pd.Series, rows: RowNames, column: int) -> np.ndarray:
         """Encode all answers to one item."""
         codes = self._encode(_unwrap(values), self._which(column))
         if (bad := _first_invalid(codes)) is not None:
@@ -79,7 +79,7 @@ class Coding:
         return codes
 
     def encode_pairs(
-        self, values: pd.Series, persons: Rows, rows: np.ndarray, columns: np.ndarray
+        self, values: pd.Series, persons: RowNames, rows: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
         """Encode a list of answers, each with its own row and column."""
         codes, step = np.empty(len(values), np.uint8), 4 * _CACHE_CELLS
@@ -134,7 +134,9 @@ class Coding:
             return self._lookup.encode(numbers[positions], which)
         return self._lookup.encode(numbers, which)[positions]
 
-    def _refusal(self, value: object, rows: Rows, row: int, column: int) -> InvalidResponseError:
+    def _refusal(
+        self, value: object, rows: RowNames, row: int, column: int
+    ) -> InvalidResponseError:
         rule = self.rules[self.which[column]]
         return refusal(value, rows, row, self.items[column], rule, self.wrong)
 

@@ -9,7 +9,7 @@ from pmcore._data.cells import meaning, show, show_some
 from pmcore._data.coding.rules import Meaning, Rule
 
 # Persons' labels, or else their row numbers.
-Rows: TypeAlias = pd.Index | range | np.ndarray
+RowNames: TypeAlias = pd.Index | range | np.ndarray
 WHERE = "These are options of pmcore.as_responses and pmcore.read_responses."
 _LAYOUT = (
     "If the column is not an item, pass person= or columns=, or for a long table person=, item= "
@@ -24,7 +24,7 @@ class InvalidResponseError(ValueError):
 
 
 def refusal(
-    value: object, rows: Rows, row: int, item: object, rule: Rule, wrong: int
+    value: object, rows: RowNames, row: int, item: object, rule: Rule, wrong: int
 ) -> InvalidResponseError:
     """Name a value, its place, and the options that would give it a meaning."""
     place = f"person {show(rows[row])}" if isinstance(rows, pd.Index) else f"row {rows[row]}"

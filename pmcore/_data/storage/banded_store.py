@@ -1,33 +1,36 @@
 """Serve small ranges of rows from formats that decode large bands of rows at a time."""
 
 import threading
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
 
+from pmcore._data.coding.encoder import Coding
 from pmcore._data.storage.spool import Spool
+from pmcore._data.stores import Rows, Store
 
 _CACHE_BYTES = 2**26
 
 
-class BandedStore(ABC):
+class BandedStore(Store):
     """A store that keeps its latest bands, so that an ascending pass decodes each one once.
 
     If they do not all fit in that cache, later passes read them from a `Spool`.
     """
 
-    def __init__(self, edges: np.ndarray, n_items: int) -> None:
-        self.edges = edges
-        self.shape = int(edges[-1]), n_items
+    def __init__(self, edges: np.ndarray, coding: Coding) -> None:
+        self.edges, self.coding = edges, coding
         self._start_empty()
 
-    def read(self, start: int, stop: int) -> np.ndarray:
-        """Return a range of rows."""
-        return self.take(np.arange(start, min(stop, self.shape[0])))
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Persons and items."""
+        return int(self.edges[-1]), len(self.coding.items)
 
-    def take(self, rows: np.ndarray) -> np.ndarray:
-        """Return the given rows, which are sorted and distinct."""
+    def take(self, rows: Rows) -> np.ndarray:
+        """Return the given rows."""
+        rows = np.r_[rows]
         block = np.empty((len(rows), self.shape[1]), np.uint8)
         bounds = np.searchsorted(rows, self.edges)
         for band in np.flatnonzero(np.diff(bounds)).tolist():

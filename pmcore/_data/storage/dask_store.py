@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pmcore._data.coding.encoder import Coding
+from pmcore._data.stores import Rows, Store
 
 if TYPE_CHECKING:
     from dask.array import Array
 
 
 @dataclass(frozen=True, eq=False)
-class DaskStore:
+class DaskStore(Store):
     """A lazily validated uint8 Dask array, in chunks of known size that span all items."""
 
     array: "Array"
@@ -31,11 +32,7 @@ class DaskStore:
         """Persons and items."""
         return int(self.array.shape[0]), int(self.array.shape[1])
 
-    def read(self, start: int, stop: int) -> np.ndarray:
-        """Return a range of rows."""
-        return np.ascontiguousarray(self.array[start:stop].compute())
-
-    def take(self, rows: np.ndarray) -> np.ndarray:
+    def take(self, rows: Rows) -> np.ndarray:
         """Return the given rows, which the workers pick out."""
         return np.ascontiguousarray(self.array[rows].compute())
 

@@ -6,15 +6,17 @@ import numpy as np
 import pandas as pd
 
 from pmcore._data.coding.encoder import Coding
-from pmcore._data.stores import MemoryStore, Store
+from pmcore._data.coding.refusals import RowNames
+from pmcore._data.stores import MemoryStore, Store, dense_blocks
 from pmcore._guards import require_memory
 
 _COLUMNS_AT_ONCE = 64
-_LOAD_CELLS = 2**22
 _PROBE_CELLS = 2**20
 
 
-def store_columns(column: Callable[[int], pd.Series], rows: pd.Index, coding: Coding) -> Store:
+def encode_columns(
+    column: Callable[[int], pd.Series], rows: RowNames, coding: Coding
+) -> np.ndarray:
     """Encode a table one item at a time."""
     n, m = len(rows), len(coding.items)
     require_memory(
@@ -30,7 +32,7 @@ def store_columns(column: Callable[[int], pd.Series], rows: pd.Index, coding: Co
         for start in range(0, n, 4096):
             tile = np.array([answers[start : start + 4096] for answers in codes])
             block[start : start + 4096, first : group.stop] = tile.T
-    return MemoryStore(block)
+    return block
 
 
 def load(store: Store) -> Store:
@@ -38,14 +40,12 @@ def load(store: Store) -> Store:
     n, m = store.shape
     require_memory(n * m, f"Loading {n:,} x {m:,} responses", "Pass on_disk=True.")
     block = np.empty((n, m), np.uint8)
-    step = max(1, _LOAD_CELLS // m)
-    for start in range(0, n, step):
-        block[start : start + step] = store.read(start, min(start + step, n))
+    for rows, part in dense_blocks(store):
+        block[rows] = part
     return MemoryStore(block)
 
 
 def probe(store: Store) -> Store:
     """Read the first rows of a store on disk, to fail early and to recognise -1/1 coding."""
-    n, m = store.shape
-    store.read(0, min(n, max(1, _PROBE_CELLS // m)))
+    store.read(0, max(1, _PROBE_CELLS // store.shape[1]))
     return store

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmcore._data.coding.encoder import Coding
+from pmcore._data.stores import Rows, Store
 
 _ROWS_AT_ONCE = 128
 
 
 @dataclass(frozen=True, eq=False)
-class MemmapStore:
+class MemmapStore(Store):
     """A matrix inside a file, known by name so that it pickles small.
 
     Each read maps the file anew. A lasting map would count every page that was ever read as this
@@ -19,7 +20,7 @@ class MemmapStore:
     """
 
     filename: str
-    shape: tuple[int, int]
+    n_rows: int
     dtype: np.dtype
     offset: int
     strides: tuple[int, ...]
@@ -32,17 +33,18 @@ class MemmapStore:
         whole = _owner(array)
         assert isinstance(whole, np.memmap)
         offset = whole.offset + array.ctypes.data - whole.ctypes.data
-        shape = array.shape[0], array.shape[1]
-        return cls(str(whole.filename), shape, array.dtype, offset, array.strides, coding)
+        return cls(str(whole.filename), len(array), array.dtype, offset, array.strides, coding)
 
-    def read(self, start: int, stop: int) -> np.ndarray:
-        """Return a range of rows."""
-        raw = self._map()[start:stop]
-        block = self.coding.encode_matrix(raw, range(start, stop))
-        return block if block.flags.owndata else block.copy()
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Persons and items."""
+        return self.n_rows, len(self.coding.items)
 
-    def take(self, rows: np.ndarray) -> np.ndarray:
+    def take(self, rows: Rows) -> np.ndarray:
         """Return the given rows."""
+        if isinstance(rows, slice):
+            block = self.coding.encode_matrix(self._map()[rows], np.r_[rows])
+            return block if block.flags.owndata else block.copy()
         block = np.empty((len(rows), self.shape[1]), np.uint8)
         # Scattered rows each bring many neighbouring pages with them.
         for start in range(0, len(rows), _ROWS_AT_ONCE):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pmcore._data.coding.encoder import Coding
 from pmcore._data.storage.banded_store import BandedStore
+from pmcore._data.storage.dense import encode_columns
 from pmcore._data.stores import MISSING
 from pmcore._guards import import_extra
 
@@ -32,7 +33,7 @@ class ParquetStore(BandedStore):
     """Parquet files, streamed in bands because one row group may be larger than memory."""
 
     def __init__(self, filenames: list[str], columns: list[str], coding: Coding) -> None:
-        self.columns, self.coding = columns, coding
+        self.columns = columns
         self.height = max(_MIN_BAND_ROWS, _BAND_CELLS // len(columns))
         self.groups: list[tuple[str, int]] = []
         edges, first_bands = [0], []
@@ -46,7 +47,7 @@ class ParquetStore(BandedStore):
                     start = edges[-1]
                     edges += [*range(start + self.height, start + size, self.height), start + size]
         self.first_bands = np.array(first_bands)
-        super().__init__(np.array(edges), len(columns))
+        super().__init__(np.array(edges), coding)
 
     def _start_empty(self) -> None:
         super()._start_empty()
@@ -77,10 +78,7 @@ class ParquetStore(BandedStore):
 
     def _encode(self, batch: "RecordBatch", band: int) -> np.ndarray:
         rows = range(*self.edges[band : band + 2])
-        block = np.empty((len(self.columns), len(rows)), np.uint8)
-        for j, name in enumerate(self.columns):
-            block[j] = self.coding.encode_column(to_series(batch.column(name)), rows, j)
-        return np.ascontiguousarray(block.T)
+        return encode_columns(lambda j: to_series(batch.column(self.columns[j])), rows, self.coding)
 
 
 def to_series(column: "Array | ChunkedArray") -> pd.Series:

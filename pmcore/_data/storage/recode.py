@@ -10,14 +10,14 @@ from scipy import sparse
 from pmcore._data.coding.encoder import Coding
 from pmcore._data.coding.rules import MOST_CATEGORIES, Rule
 from pmcore._data.storage.dask_store import DaskStore
-from pmcore._data.stores import Block, MemoryStore, Store, densify
+from pmcore._data.stores import Block, MemoryStore, Rows, Store, dense_blocks
 
 _READ_CELLS = 2**20
 
 
 def codes_seen(store: Store) -> np.ndarray:
     """Return a codes x items table of which codes occur, up to the highest, in one read."""
-    n, m = store.shape
+    m = store.shape[1]
     if isinstance(store, DaskStore):
         chunks = (1,) * store.array.numblocks[0], (MOST_CATEGORIES,), (m,)
         meta = np.empty((0, 0, 0), bool)
@@ -30,9 +30,8 @@ def codes_seen(store: Store) -> np.ndarray:
             part = slice(start, start + _READ_CELLS)
             seen[store.block.data[part], store.block.indices[part]] = True
         return seen
-    step = max(1, _READ_CELLS // m)
-    for start in range(0, n, step):
-        seen = _mark(seen, densify(store.read(start, min(start + step, n))))
+    for _, block in dense_blocks(store):
+        seen = _mark(seen, block)
     return seen
 
 
@@ -79,7 +78,7 @@ def recode(
 
 
 def _recode_block(
-    block: Block, coding: Coding, rows: pd.Index | range | np.ndarray, spare: bool = False
+    block: Block, coding: Coding, rows: pd.Index | np.ndarray, spare: bool = False
 ) -> Block:
     if isinstance(block, np.ndarray):
         return coding.encode_matrix(block, rows, in_place=spare and block.flags.owndata)
@@ -89,7 +88,7 @@ def _recode_block(
 
 
 @dataclass(frozen=True, eq=False)
-class RecodedStore:
+class RecodedStore(Store):
     """A store on disk whose answers get other positions as they are read."""
 
     source: Store
@@ -100,10 +99,6 @@ class RecodedStore:
         """Persons and items."""
         return self.source.shape
 
-    def read(self, start: int, stop: int) -> Block:
-        """Return a range of rows."""
-        return _recode_block(self.source.read(start, stop), self.coding, range(start, stop))
-
-    def take(self, rows: np.ndarray) -> Block:
+    def take(self, rows: Rows) -> Block:
         """Return the given rows."""
-        return _recode_block(self.source.take(rows), self.coding, rows)
+        return _recode_block(self.source.take(rows), self.coding, np.r_[rows])

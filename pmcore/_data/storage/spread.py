@@ -6,11 +6,12 @@ Blocks are rearranged as they are read, so no answer is stored twice.
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
-from pmcore._data.stores import MISSING, Block, Store, densify
+from pmcore._data.stores import MISSING, Block, Rows, Store, densify
 
 # Up to this many columns for each of a person's own, dense rows are quicker than sparse ones.
 _MOST_DENSE = 3
@@ -75,14 +76,9 @@ class Part:
     placement: Placement | Selection
     form: np.ndarray | int = 0
 
-    def placed(self, block: Block, rows: slice | np.ndarray) -> Block:
-        """Return a block of these rows in its new columns."""
-        form = np.asarray(self.form)[rows] if np.ndim(self.form) else self.form
-        return self.placement.apply(block, form)
-
 
 @dataclass(frozen=True, eq=False)
-class SpreadStore:
+class SpreadStore(Store):
     """The persons of all parts, one part after another."""
 
     parts: tuple[Part, ...]
@@ -97,27 +93,17 @@ class SpreadStore:
         """Persons and columns."""
         return int(self.edges[-1]), self.parts[0].placement.width
 
-    def read(self, start: int, stop: int) -> Block:
-        """Return a range of rows."""
-        blocks = []
-        for part, first in zip(self.parts, self.edges, strict=False):
-            low, high = np.clip([start - first, stop - first], 0, part.store.shape[0]).tolist()
-            if low < high:
-                blocks.append(part.placed(part.store.read(low, high), slice(low, high)))
-        return self._joined(blocks)
-
-    def take(self, rows: np.ndarray) -> Block:
+    def take(self, rows: Rows) -> Block:
         """Return the given rows."""
-        pieces = np.split(rows, np.searchsorted(rows, self.edges[1:-1]))
-        return self._joined(
-            [
-                part.placed(part.store.take(own - first), own - first)
-                for part, first, own in zip(self.parts, self.edges, pieces, strict=False)
-                if own.size
-            ]
-        )
-
-    def _joined(self, blocks: list[Block]) -> Block:
+        blocks = []
+        for part, (first, end) in zip(self.parts, pairwise(self.edges), strict=True):
+            if isinstance(rows, slice):
+                own = slice(*(np.clip([rows.start, rows.stop], first, end) - first).tolist())
+            else:
+                own = rows[(first <= rows) & (rows < end)] - first
+            if np.r_[own].size:
+                form = np.asarray(part.form)[own] if np.ndim(part.form) else part.form
+                blocks.append(part.placement.apply(part.store.take(own), form))
         if len(blocks) == 1:
             return blocks[0]
         if blocks and all(map(sparse.issparse, blocks)):

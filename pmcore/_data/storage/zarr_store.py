@@ -28,7 +28,7 @@ class ZarrStore(BandedStore):
         *,
         transposed: bool = False,
     ) -> None:
-        self.array, self.coding, self.transposed = array, coding, transposed
+        self.array, self.transposed = array, transposed
         n, m = array.shape[:: -1 if transposed else 1]
         height, self.chunk_width = chunks[:: -1 if transposed else 1]
         height = min(height, n)
@@ -41,7 +41,7 @@ class ZarrStore(BandedStore):
             )
             height = -(-height // n_parts)
         height *= max(1, _MIN_BAND_CELLS // (height * m))
-        super().__init__(np.r_[0:n:height, n], m)
+        super().__init__(np.r_[0:n:height, n], coding)
 
     def _decode(self, band: int) -> Iterator[tuple[int, np.ndarray]]:
         start, stop = self.edges[band : band + 2].tolist()

@@ -10,13 +10,13 @@ from scipy import sparse
 
 from pmcore._data.order import check_order
 from pmcore._data.responses import Responses
-from pmcore._data.stores import Block, MemoryStore, Store, densify
+from pmcore._data.stores import Block, MemoryStore, Rows, Store, densify
 from pmcore._families.itemset import ItemSet, Scales
 from pmcore._models.reading.structure import Structure
 
 
 @dataclass(frozen=True, eq=False)
-class _SideBySide:
+class _SideBySide(Store):
     """Stores of the same rows, whose columns are joined as they are read."""
 
     stores: tuple[Store, ...]
@@ -25,10 +25,7 @@ class _SideBySide:
     def shape(self) -> tuple[int, int]:
         return self.stores[0].shape[0], sum(store.shape[1] for store in self.stores)
 
-    def read(self, start: int, stop: int) -> Block:
-        return _joined([store.read(start, stop) for store in self.stores])
-
-    def take(self, rows: np.ndarray) -> Block:
+    def take(self, rows: Rows) -> Block:
         return _joined([store.take(rows) for store in self.stores])
 
 
