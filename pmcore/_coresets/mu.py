@@ -6,8 +6,6 @@ x_j . eta < 0 (Frick, Krivošija and Munteanu, 2024, section 2). So it compares 
 a threshold on ability explains with those that it does not: by count (p = 0) or margin (p = 1).
 """
 
-from typing import NamedTuple
-
 import numba
 import numpy as np
 
@@ -18,13 +16,6 @@ from pmcore._kernels.disk_cache import cached
 _CHUNK = 64
 
 
-class Mu(NamedTuple):
-    """The two complexities, with one entry an item. An item with no answers has infinity."""
-
-    mu_0: np.ndarray
-    mu_1: np.ndarray
-
-
 def estimate_mu(
     block: np.ndarray,
     theta: np.ndarray,
@@ -32,7 +23,7 @@ def estimate_mu(
     b: np.ndarray | float,
     *,
     weights: np.ndarray | None = None,
-) -> Mu:
+) -> np.ndarray:
     """Bound mu from below by its ratio at each item's fitted (a, b) and the opposite direction.
 
     Parameters
@@ -48,16 +39,19 @@ def estimate_mu(
 
     Returns
     -------
-    Mu
-        Infinite where the fitted threshold explains every answer. A constant item can have a
-        finite estimate, because its fit stops at a bound; `exact_mu` always exposes it.
+    ndarray of shape (2, m)
+        mu_0 and mu_1. Infinite without answers, and where the fitted threshold explains all. A
+        constant item can have a finite estimate, because its fit stops at a bound; `exact_mu`
+        always exposes it.
     """
     block, theta, weights = _prepare(block, theta, weights)
     a, b = (np.full(block.shape[1], values, dtype=np.float64) for values in (a, b))
-    return Mu(*_at_fit(block, theta, weights, a, b))
+    return _at_fit(block, theta, weights, a, b)
 
 
-def exact_mu(block: np.ndarray, theta: np.ndarray, *, weights: np.ndarray | None = None) -> Mu:
+def exact_mu(
+    block: np.ndarray, theta: np.ndarray, *, weights: np.ndarray | None = None
+) -> np.ndarray:
     """Find the supremum over all directions, in O(n) an item after one sort of the abilities.
 
     Parameters
@@ -71,7 +65,7 @@ def exact_mu(block: np.ndarray, theta: np.ndarray, *, weights: np.ndarray | None
 
     Returns
     -------
-    Mu
+    ndarray of shape (2, m)
         Infinite for constant items and for those whose right and wrong answers a threshold
         separates, apart from answers at the threshold itself.
 
@@ -90,7 +84,7 @@ def exact_mu(block: np.ndarray, theta: np.ndarray, *, weights: np.ndarray | None
     for start in range(0, block.shape[1], _CHUNK):
         items = slice(start, start + _CHUNK)
         mu[:, items] = _sweep(np.ascontiguousarray(block[order, items].T), level, gaps, weights)
-    return Mu(*mu)
+    return mu
 
 
 def _prepare(

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 Method: TypeAlias = str | ArrayLike | Callable[[np.ndarray], ArrayLike]
 
+_NAMES = ("leverage", "uniform", "l1_leverage", "lewis", "distance")
 _N_CENTRES = 16
 # Each Lewis iteration halves the error of the log weights, so this leaves about 1e-8.
 _LEWIS_ITERATIONS = 30
@@ -48,20 +49,23 @@ def sampling_scores(
     if not isinstance(method, str):
         scores = _check_scores(method(design) if callable(method) else method, n)
         return scores if weights is None else scores * weights
-    check_method(method, n)
-    sampler = _SAMPLERS[method]
-    if weights is None or weights.all():
-        return sampler(design, weights, rng)
-    kept = weights > 0
-    scores = np.zeros(n)
-    scores[kept] = sampler(design[kept], weights[kept], rng)
+    if weights is not None and not weights.all():
+        scores, kept = np.zeros(n), weights > 0
+        scores[kept] = sampling_scores(design[kept], method, weights=weights[kept], rng=rng)
+        return scores
+    if method == "distance":
+        return _distance(design, weights, rng)
+    basis = [] if method == "uniform" else _orthonormal_basis(design, weights)
+    scores = _FROM_BASIS[method](basis) if basis else np.zeros(n)
+    # Each row also gets its share of the weight, since a logit near zero still costs log 2.
+    scores += 1 / n if weights is None else weights / weights.sum()
     return scores
 
 
 def check_method(method: Method, n: int) -> None:
     """Refuse a method that cannot score ``n`` rows. A function is checked once it has run."""
     if isinstance(method, str):
-        if method not in _SAMPLERS:
+        if method not in _NAMES:
             raise ValueError(f"Unknown method {method!r}. {_choices()}")
     elif not callable(method):
         _check_scores(method, n)
@@ -69,7 +73,7 @@ def check_method(method: Method, n: int) -> None:
 
 def _choices() -> str:
     return (
-        f"Use one of {', '.join(map(repr, _SAMPLERS))}, an array with a positive score for each "
+        f"Use one of {', '.join(map(repr, _NAMES))}, an array with a positive score for each "
         "row, or a function from the n x 2 design to such an array."
     )
 
@@ -92,37 +96,31 @@ def _check_scores(scores: ArrayLike, n: int) -> np.ndarray:
     return values
 
 
-def _uniform(design: np.ndarray, weights: np.ndarray | None, _: np.random.Generator) -> np.ndarray:
-    """Score each row by its share of the total weight."""
-    return _plus_share(np.zeros(len(design)), weights)
+def _leverage(basis: list[np.ndarray]) -> np.ndarray:
+    """Return the root of the leverage, sup (x_j . eta)^2 / |X eta|_2^2, in the basis's memory."""
+    leverage, *squares = (np.square(unit, out=unit) for unit in basis)
+    for square in squares:
+        leverage += square
+    return np.sqrt(leverage, out=leverage)
 
 
-def _leverage(design: np.ndarray, weights: np.ndarray | None, _: np.random.Generator) -> np.ndarray:
-    """Score by the root of the leverage, sup (x_j . eta)^2 / |X eta|_2^2, plus 1 / n."""
-    return _plus_share(_root_leverage(design, weights), weights)
+def _l1_leverage(basis: list[np.ndarray]) -> np.ndarray:
+    """Return sup |x_j . eta| / |X eta|_1, which two dimensions give exactly."""
+    return _zonotope_gauge(*basis) if len(basis) == 2 else np.abs(basis[0]) / np.abs(basis[0]).sum()
 
 
-def _l1_leverage(
-    design: np.ndarray, weights: np.ndarray | None, _: np.random.Generator
-) -> np.ndarray:
-    """Score by sup |x_j . eta| / |X eta|_1, which two dimensions give exactly, plus 1 / n."""
-    basis = _orthonormal_basis(design, weights)
-    if len(basis) == 2:
-        return _plus_share(_zonotope_gauge(*basis), weights)
-    scores = np.abs(basis[0]) / np.abs(basis[0]).sum() if basis else np.zeros(len(design))
-    return _plus_share(scores, weights)
-
-
-def _lewis(design: np.ndarray, weights: np.ndarray | None, _: np.random.Generator) -> np.ndarray:
-    """Score by the l1 Lewis weights, t_j^2 = x_j' (X' diag(1 / t) X)^-1 x_j, plus 1 / n."""
-    # Lewis weights depend only on the column space, and its basis has no singular direction.
-    basis = np.array(_orthonormal_basis(design, weights)).reshape(-1, len(design))
-    lewis = np.ones(len(design))
+def _lewis(vectors: list[np.ndarray]) -> np.ndarray:
+    """Return the l1 Lewis weights, t_j^2 = x_j' (X' diag(1 / t) X)^-1 x_j."""
+    basis, lewis = np.array(vectors), np.ones(len(vectors[0]))
     for _step in range(_LEWIS_ITERATIONS):
         gram = (basis / np.where(lewis > 0, lewis, 1)) @ basis.T
         whitened = np.linalg.inv(np.linalg.cholesky(gram)) @ basis
         lewis = np.sqrt(np.einsum("ij,ij->j", whitened, whitened))
-    return _plus_share(lewis, weights)
+    return lewis
+
+
+# These scores depend only on the column space, and its basis has no singular direction.
+_FROM_BASIS = {"leverage": _leverage, "l1_leverage": _l1_leverage, "lewis": _lewis}
 
 
 def _distance(
@@ -146,21 +144,6 @@ def _distance(
     return share + cost / cost.sum() if cost.any() else share
 
 
-_SAMPLERS = {
-    "leverage": _leverage,
-    "uniform": _uniform,
-    "l1_leverage": _l1_leverage,
-    "lewis": _lewis,
-    "distance": _distance,
-}
-
-
-def _plus_share(scores: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    """Add 1 / n, or its weighted form, in place: a row with a logit near zero still costs log 2."""
-    scores += 1 / len(scores) if weights is None else weights / weights.sum()
-    return scores
-
-
 def _orthonormal_basis(design: np.ndarray, weights: np.ndarray | None) -> list[np.ndarray]:
     """Return up to two orthonormal vectors that span the columns of diag(weights) @ design."""
     # Gram-Schmidt, since inverting X'X would square the condition number.
@@ -176,15 +159,6 @@ def _orthonormal_basis(design: np.ndarray, weights: np.ndarray | None) -> list[n
             vector /= remainder
             basis.append(vector)
     return basis
-
-
-def _root_leverage(design: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    """Return the row norms of an orthonormal basis, reusing its memory."""
-    squares = [np.square(unit, out=unit) for unit in _orthonormal_basis(design, weights)]
-    leverage = squares.pop() if squares else np.zeros(len(design))
-    for square in squares:
-        leverage += square
-    return np.sqrt(leverage, out=leverage)
 
 
 def _zonotope_gauge(x: np.ndarray, y: np.ndarray) -> np.ndarray:
