@@ -189,13 +189,6 @@ class Family(ABC):
 
     # The rest works on an items x values array. Built-in families replace some with kernels.
 
-    def _named(self, values: Array, n_categories: int) -> dict[str, Array]:
-        named, start = {}, 0
-        for parameter in self.parameters:
-            stop = start + (n_categories - 1 if parameter.per_threshold else 1)
-            named[parameter.name], start = values[:, start:stop, None], stop
-        return named
-
     def _lowest(
         self, theta: np.ndarray, weights: np.ndarray, **parameters: np.ndarray
     ) -> np.ndarray:

@@ -20,7 +20,10 @@ _LOGISTIC_SD = 1.702
 
 @dataclass(frozen=True, eq=False)
 class Items:
-    """Flat ``values`` for an item set. Tables have a row for each answer code."""
+    """Flat ``values`` for an item set. Tables have a row for each answer code.
+
+    `reported` also takes many sets of values, such as draws, on leading axes.
+    """
 
     set: ItemSet
     values: np.ndarray
@@ -41,13 +44,13 @@ class Items:
     @cached_property
     def slope_matrix(self) -> np.ndarray:
         """Items x scales of slopes, if the items `has_predictors`."""
-        return self.set.by_scales(self.values[self.set.slope_places], 0.0)
+        return self.set.by_scales(self.values[..., self.set.slope_places], 0.0)
 
     def with_one_slope(self, slopes: np.ndarray | float) -> "Items":
         """Return the items on one scale, with these slopes in place of their own."""
         itemset, places = self.set.on_one_scale
-        values = self.values[places]
-        values[itemset.slope_places[:, 0]] = slopes
+        values = self.values[..., places]
+        values[..., itemset.slope_places[:, 0]] = slopes
         return Items(itemset, values)
 
     @cached_property
@@ -58,7 +61,7 @@ class Items:
     @cached_property
     def along_slopes(self) -> "Items":
         """Each item along the direction in which it is steepest (Reckase, 1985)."""
-        return self.with_one_slope(np.linalg.norm(self.slope_matrix, axis=1))
+        return self.with_one_slope(np.linalg.norm(self.slope_matrix, axis=-1))
 
     def at_abilities(self, theta: np.ndarray) -> np.ndarray:
         """Return codes x persons of log-probabilities. With scales, ``theta`` has a column each."""
@@ -149,7 +152,10 @@ class Items:
         self, nodes: np.ndarray, counts: np.ndarray, observed: bool, mapper: Callable = map
     ) -> list[Terms]:
         """Evaluate counts of codes x nodes, or one row for every item's first answer, by group."""
-        pieces = list(self.set.pieces(_CODES_AT_ONCE))
+        pieces = []
+        for group in self.set.groups:
+            step = max(_CODES_AT_ONCE // group.n_categories, 1)
+            pieces += [(group, slice(k, k + step)) for k in range(0, group.items.size or 1, step)]
 
         def evaluate(piece: tuple[Group, slice]) -> Terms:
             group, rows = piece
@@ -216,16 +222,15 @@ class Items:
             return self.along_slopes.derived()
         with np.errstate(divide="ignore", invalid="ignore"):
             parts = [group.family.derived(**named) for group, named in self._each()]
-        return self.set.labelled(parts, np.nan)
+        return self.set.labelled(parts, np.nan, self.values.shape[:-1])
 
     def loadings(self, covariance: np.ndarray) -> np.ndarray:
         """Return items x scales of slopes, for abilities and latent responses with an SD of 1."""
-        noise, slopes = np.empty((self.set.size, 1)), self.slope_matrix
-        for group in self.set.groups:
-            is_probit = getattr(group.family, "link", None) == "probit"
-            noise[group.items] = 1.0 if is_probit else _LOGISTIC_SD**2
-        variance = noise + (slopes @ covariance * slopes).sum(axis=1, keepdims=True)
-        return slopes * np.sqrt(covariance.diagonal() / variance)
+        is_probit = [getattr(family, "link", None) == "probit" for family in self.set.families]
+        noise, slopes = np.where(is_probit, 1.0, _LOGISTIC_SD**2), self.slope_matrix
+        variance = noise + (slopes @ covariance * slopes).sum(axis=-1)
+        of_abilities = np.diagonal(covariance, axis1=-2, axis2=-1)
+        return slopes * np.sqrt(of_abilities[..., None, :] / variance[..., None])
 
     def reported(self, covariance: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """Return the parameters and then the derived values, by name.
@@ -268,31 +273,6 @@ class Items:
             for name, value in group.named(group.matrix(values)).items():
                 value[:] = guesses.get(name, value)
         return cls(itemset, values)
-
-
-def reported_rows(
-    itemset: ItemSet, values: np.ndarray, covariances: np.ndarray | None = None
-) -> dict[str, np.ndarray]:
-    """Do `Items.reported` for many sets of flat values, which are on the last axis."""
-    lead = values.shape[:-1]
-    if itemset.has_slope_vectors:
-        sets = [
-            Items(itemset, values[at]).reported(None if covariances is None else covariances[at])
-            for at in np.ndindex(lead)
-        ]
-        return {k: np.reshape([s[k] for s in sets], (*lead, *v.shape)) for k, v in sets[0].items()}
-    named = itemset.spread(values)
-    layout = Items(itemset, values[(0,) * len(lead)]).derived()
-    found = {k: np.full((*lead, *v.shape), np.nan) for k, v in layout.items() if k not in named}
-    for group in itemset.groups if itemset.size else ():
-        # To a family, the sets are only more items.
-        matrix = values[..., group.values].reshape(-1, len(group.columns))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            derived = group.family.derived(**group.named(matrix))
-        for name in found.keys() & derived.keys():
-            own = derived[name].reshape(*lead, group.items.size, -1)
-            found[name].reshape(*lead, itemset.size, -1)[..., group.items, : own.shape[-1]] = own
-    return named | found
 
 
 def _joined(tables: list[np.ndarray], width: int) -> np.ndarray:

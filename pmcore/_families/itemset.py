@@ -7,19 +7,16 @@ Where items load on several scales, an item's one slope becomes a vector. Every 
 many slopes among its values as the item with most; those that it does not need are 0.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, reduce
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pytensor.tensor import TensorVariable
 from scipy import sparse
 
-from pmcore._families.base import Family, Parameter
-
-Array = TypeVar("Array", np.ndarray, TensorVariable)
+from pmcore._families.base import Array, Family, Parameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +52,8 @@ class Group:
         return slice(self.first_value, self.first_value + self.items.size * len(self.columns))
 
     def matrix(self, values: Array) -> Array:
-        """Return its part of the flat values, as items x columns."""
-        return values[self.values].reshape((-1, len(self.columns)))
+        """Return its part of the flat values, as items x columns. Further sets are more items."""
+        return values[..., self.values].reshape((-1, len(self.columns)))
 
     def named(self, matrix: Array) -> dict[str, Array]:
         """Return rows of that matrix as its family's methods take them."""
@@ -325,9 +322,9 @@ class ItemSet:
         return found[..., :-1]
 
     def labelled(
-        self, parts: Sequence[dict[str, np.ndarray]], fill: float
+        self, parts: Sequence[dict[str, np.ndarray]], fill: float, sets: tuple[int, ...] = ()
     ) -> dict[str, np.ndarray]:
-        """Join the groups' named arrays: by item, and by threshold if any item has several."""
+        """Join the groups' named arrays: by ``sets``, item, and threshold if any has several."""
         found = {}
         for name in dict.fromkeys(name for part in parts for name in part):
             own = [
@@ -335,10 +332,11 @@ class ItemSet:
             ]
             wide = any(values.shape[1] > 1 for _, values in own)
             width = self.n_categories.max() - 1 if wide else 1
-            joined = np.full((self.size, width), fill, own[0][1].dtype)
+            joined = np.full((*sets, self.size, width), fill, own[0][1].dtype)
             for group, values in own:
-                joined[group.items, : values.shape[1]] = values[..., 0]
-            found[name] = joined if wide else joined[:, 0]
+                shape = *sets, group.items.size, values.shape[1]
+                joined[..., group.items, : shape[-1]] = values.reshape(shape)
+            found[name] = joined if wide else joined[..., 0]
         return found
 
     def spread(self, values: np.ndarray) -> dict[str, np.ndarray]:
@@ -375,13 +373,6 @@ class ItemSet:
     def all_are(self, quality: str) -> bool:
         """Tell whether every family is "concave", or "linear"."""
         return all(getattr(group.family, quality) for group in self.groups)
-
-    def pieces(self, most_codes: int) -> Iterator[tuple[Group, slice]]:
-        """Yield each group's rows in runs of about so many codes."""
-        for group in self.groups:
-            step = max(most_codes // group.n_categories, 1)
-            for start in range(0, max(group.items.size, 1), step):
-                yield group, slice(start, start + step)
 
     def block_diagonal(self, blocks: Sequence[np.ndarray]) -> sparse.csr_array:
         """Return values x values from each group's items x columns x columns."""

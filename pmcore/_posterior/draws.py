@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from pmcore._families.items import reported_rows
+from pmcore._families.items import Items
 from pmcore._fitting import assemble
 from pmcore._fitting.checks.review import review
 from pmcore._fitting.fit import Fit
@@ -29,7 +29,7 @@ def draw_groups(fit: Fit, u: np.ndarray, seen: Visit | None) -> dict[str, xr.Dat
             values[name][at] = value
     several = [each.covariance[0] for each in populations if isinstance(each, MultiNormal)]
     covariances = np.reshape(several, (*shape, *several[0].shape)) if several else None
-    reported = reported_rows(structure.itemset, items, covariances)
+    reported = Items(structure.itemset, items).reported(covariances)
     errors = {name: value.std(axis=(0, 1)) for name, value in reported.items()}
     assert fit.full is not None
     theta, se = (seen.theta, seen.se) if seen else (fit.full.theta, np.sqrt(fit.full.variance))

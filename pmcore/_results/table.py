@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmcore._families.items import reported_rows
+from pmcore._families.items import Items
 from pmcore._families.tables.table import ItemTable
 from pmcore._results.format import Stored
 from pmcore._results.item_group import item_group
@@ -15,7 +15,7 @@ def from_table(frame: pd.DataFrame) -> Stored:
     """Return a table's items, with abilities that are independent standard normals."""
     table = ItemTable.of(frame)
     items = table.items()
-    estimates = reported_rows(items.set, items.values[None, None]), dict[str, np.ndarray]()
+    estimates = Items(items.set, items.values[None, None]).reported(), dict[str, np.ndarray]()
     statistics = item_group(
         items.set, table.frame.index, table.categories, estimates, {}, table.versions
     )

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from pmcore._families.items import reported_rows
+from pmcore._families.items import Items
 from pmcore._passes.item_fit import item_fit
 from pmcore._persons.choice import integrator_for
 from pmcore._persons.population import MultiNormal
@@ -67,7 +67,7 @@ def items_of(source: Stored | Fitted, measures: dict[str, np.ndarray] | None = N
         pooled = (population for _, population in map(source.priors(None, together=True), picks))
         several = [each.covariance[0] for each in pooled if isinstance(each, MultiNormal)]
         covariances = np.reshape(several, (*shape, *several[0].shape)) if several else None
-    draws = reported_rows(structure.itemset, np.reshape(values, (*shape, -1)), covariances)
+    draws = Items(structure.itemset, np.reshape(values, (*shape, -1))).reported(covariances)
     with np.errstate(invalid="ignore"):
         errors = {name: value.std(axis=(0, 1)) for name, value in draws.items()}
     for name, spread in errors.items() if source.is_mode else ():

@@ -12,7 +12,7 @@ from scipy import stats
 
 import pmcore
 from pmcore._families import asymptotes
-from pmcore._families.items import Items, reported_rows
+from pmcore._families.items import Items
 from pmcore._fitting import information
 from pmcore._fitting.find_map import optimise
 from pmcore._models.reading.read import read_model
@@ -103,7 +103,7 @@ def test_many_draws_are_reported_as_each_is(case):
     itemset = fit.problem.structure.itemset
     factors = np.random.default_rng(0).uniform(0.9, 1, (2, 3, itemset.n_values))
     values = fit.problem.item_values(fit.x) * factors
-    together, alone = reported_rows(itemset, values), Items(itemset, values[1, 2]).reported()
+    together, alone = Items(itemset, values).reported(), Items(itemset, values[1, 2]).reported()
     assert list(together) == list(alone)
     for name, expected in alone.items():
         np.testing.assert_array_equal(together[name][1, 2], expected)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from pmcore._families.items import Items, reported_rows
+from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._persons.population import MultiNormal, Population, pairs
 from pmcore._results.format import Stored
@@ -146,4 +146,4 @@ class Values(NamedTuple):
 
     def reported(self, itemset: ItemSet) -> dict[str, np.ndarray]:
         """Return the items' parameters and derived values, by name."""
-        return reported_rows(itemset, self.items, self.pooled)
+        return Items(itemset, self.items).reported(self.pooled)
