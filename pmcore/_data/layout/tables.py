@@ -17,9 +17,9 @@ from pmcore._data.layout.person_data import by_person, set_aside
 from pmcore._data.layout.raw import Raw, order_of
 from pmcore._data.layout.roles import is_long, long_roles, wide_roles
 from pmcore._data.layout.table import Table
-from pmcore._data.storage.dense import encode_columns
+from pmcore._data.storage.dense import store_columns
 from pmcore._data.storage.pairs import Pairs
-from pmcore._data.stores import MISSING, MemoryStore
+from pmcore._data.stores import MISSING
 
 
 def from_table(table: Table, options: Options) -> Raw:
@@ -56,7 +56,7 @@ def _from_wide(table: Table, data: pd.DataFrame, options: Options) -> Raw:
     return Raw(
         persons,
         items,
-        lambda coding: MemoryStore(encode_columns(column, persons, coding)),
+        lambda coding: store_columns(column, persons, coding),
         lambda j: order_of(table.column(positions[j])),
         table.unlabelled and whole,
         data if kept is None else data[kept],

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from pmcore._data.coding.encoder import Coding
-from pmcore._data.coding.refusals import RowNames
 from pmcore._data.stores import MemoryStore, Store, dense_blocks
 from pmcore._guards import require_memory
 
@@ -14,9 +13,7 @@ _COLUMNS_AT_ONCE = 64
 _PROBE_CELLS = 2**20
 
 
-def encode_columns(
-    column: Callable[[int], pd.Series], rows: RowNames, coding: Coding
-) -> np.ndarray:
+def store_columns(column: Callable[[int], pd.Series], rows: pd.Index, coding: Coding) -> Store:
     """Encode a table one item at a time."""
     n, m = len(rows), len(coding.items)
     require_memory(
@@ -32,7 +29,7 @@ def encode_columns(
         for start in range(0, n, 4096):
             tile = np.array([answers[start : start + 4096] for answers in codes])
             block[start : start + 4096, first : group.stop] = tile.T
-    return block
+    return MemoryStore(block)
 
 
 def load(store: Store) -> Store:

@@ -10,7 +10,6 @@ import pandas as pd
 
 from pmcore._data.coding.encoder import Coding
 from pmcore._data.storage.banded_store import BandedStore
-from pmcore._data.storage.dense import encode_columns
 from pmcore._data.stores import MISSING
 from pmcore._guards import import_extra
 
@@ -78,7 +77,10 @@ class ParquetStore(BandedStore):
 
     def _encode(self, batch: "RecordBatch", band: int) -> np.ndarray:
         rows = range(*self.edges[band : band + 2])
-        return encode_columns(lambda j: to_series(batch.column(self.columns[j])), rows, self.coding)
+        block = np.empty((len(self.columns), len(rows)), np.uint8)
+        for j, name in enumerate(self.columns):
+            block[j] = self.coding.encode_column(to_series(batch.column(name)), rows, j)
+        return np.ascontiguousarray(block.T)
 
 
 def to_series(column: "Array | ChunkedArray") -> pd.Series:
