@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 MISSING = 255
+_BLOCK_CELLS = 2**20  # A block and its temporaries then stay in the processor's cache.
 RIGHT_WRONG = (0, 1)  # The categories of a right/wrong item.
 
 # Rows of responses in memory, as positions among each item's categories: C-ordered uint8 with
@@ -54,9 +55,9 @@ class MemoryStore(Store):
 
 
 def dense_blocks(store: Store) -> Iterator[tuple[slice, np.ndarray]]:
-    """Yield all rows in order, about a million cells at a time."""
+    """Yield all rows in order, a block at a time."""
     n, m = store.shape
-    step = max(1, 2**20 // m)
+    step = max(1, _BLOCK_CELLS // m)
     for start in range(0, n, step):
         yield slice(start, start + step), densify(store.read(start, start + step))
 

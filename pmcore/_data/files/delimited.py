@@ -55,7 +55,10 @@ def read_delimited(
             "or pass sep=."
         ) from error
     # The parser pads short rows silently. Counting separators shows cheaply if there can be any.
-    if sep == " " or _count(path, encoding, sep, skipped) != len(body) * (width - 1):
+    with open_text(path, encoding, skipped) as text:
+        counts = (part.count(sep) for part in iter(lambda: text.read(2**20), ""))
+        may_be_short = sep == " " or sum(counts) != len(body) * (width - 1)
+    if may_be_short:
         needed = max(j + 1 for j, name in enumerate(names) if name) if names else width
         _check_lengths(path, encoding, sep, skipped, width, needed)
     return name_columns(body, names)
@@ -85,10 +88,8 @@ def _guess_separator(lines: list[str]) -> str:
 
 
 def _parse(path: Path, encoding: Encoding, sep: str, skipped: int, width: int) -> pd.DataFrame:
-    with open_text(path, encoding) as text:
-        for _ in range(skipped):
-            text.readline()
-        with pd.read_csv(
+    with open_text(path, encoding, skipped) as text:
+        reader = pd.read_csv(
             text,
             sep=r"\s+" if sep == " " else sep,
             header=None,
@@ -99,8 +100,8 @@ def _parse(path: Path, encoding: Encoding, sep: str, skipped: int, width: int) -
             skipinitialspace=True,
             low_memory=False,
             chunksize=max(_MIN_CHUNK_ROWS, _CHUNK_CELLS // width),
-        ) as reader:
-            chunks = [[_shrink(column) for _, column in chunk.items()] for chunk in reader]
+        )
+        chunks = [[_shrink(column) for _, column in chunk.items()] for chunk in reader]
     columns = zip(*chunks, strict=True)
     return pd.DataFrame({j: union_categoricals(parts) for j, parts in enumerate(columns)})
 
@@ -111,19 +112,12 @@ def _shrink(column: pd.Series) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(distinct, dtype=object))
 
 
-def _count(path: Path, encoding: Encoding, sep: str, skipped: int) -> int:
-    with open_text(path, encoding) as text:
-        for _ in range(skipped):
-            text.readline()
-        return sum(part.count(sep) for part in iter(lambda: text.read(2**20), ""))
-
-
 def _check_lengths(
     path: Path, encoding: Encoding, sep: str, skipped: int, width: int, needed: int
 ) -> None:
     short = []
-    with open_text(path, encoding) as text:
-        for line, row in _split(islice(text, skipped, None), sep):
+    with open_text(path, encoding, skipped) as text:
+        for line, row in _split(text, sep):
             if len(row) > width:
                 raise ValueError(
                     f"Line {skipped + line:,} has {len(row)} cells where {width} are expected. "

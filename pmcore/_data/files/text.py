@@ -52,10 +52,13 @@ class _Visible(io.TextIOBase):
 
 
 @contextmanager
-def open_text(path: Path, encoding: Encoding) -> Iterator[io.TextIOBase]:
-    """Open a file as text, with every kind of line end read as a newline."""
+def open_text(path: Path, encoding: Encoding, skipped: int = 0) -> Iterator[io.TextIOBase]:
+    """Open a file as text after some lines, with every kind of line end read as a newline."""
     with open_bytes(path) as stream, io.TextIOWrapper(stream, *encoding) as text:
-        yield _Visible(text)
+        visible = _Visible(text)
+        for _ in range(skipped):
+            visible.readline()
+        yield visible
 
 
 @contextmanager

@@ -12,41 +12,29 @@ from pmcore._data.coding.rules import MOST_CATEGORIES, Rule
 from pmcore._data.storage.dask_store import DaskStore
 from pmcore._data.stores import Block, MemoryStore, Rows, Store, dense_blocks
 
-_READ_CELLS = 2**20
-
 
 def codes_seen(store: Store) -> np.ndarray:
     """Return a codes x items table of which codes occur, up to the highest, in one read."""
-    m = store.shape[1]
+    seen = np.zeros((MOST_CATEGORIES, store.shape[1]), bool)
     if isinstance(store, DaskStore):
-        chunks = (1,) * store.array.numblocks[0], (MOST_CATEGORIES,), (m,)
+        chunks = (1,) * store.array.numblocks[0], (MOST_CATEGORIES,), (store.shape[1],)
         meta = np.empty((0, 0, 0), bool)
         parts = store.array.map_blocks(_seen_in_chunk, chunks=chunks, new_axis=2, meta=meta)
-        return parts.any(axis=0).compute()
-    seen = np.zeros((2, m), bool)
-    if isinstance(store, MemoryStore) and not isinstance(store.block, np.ndarray):
-        seen = _grown(seen, int(store.block.data.max(initial=0)))
-        for start in range(0, store.block.nnz, _READ_CELLS):
-            part = slice(start, start + _READ_CELLS)
-            seen[store.block.data[part], store.block.indices[part]] = True
-        return seen
-    for _, block in dense_blocks(store):
-        seen = _mark(seen, block)
-    return seen
+        seen = parts.any(axis=0).compute()
+    elif isinstance(store, MemoryStore) and not isinstance(store.block, np.ndarray):
+        seen[store.block.data, store.block.indices] = True
+    else:
+        for _, block in dense_blocks(store):
+            _mark(seen, block)
+    return seen[: 1 + np.flatnonzero(seen.any(axis=1)).max(initial=1)]
 
 
 def _mark(seen: np.ndarray, block: np.ndarray) -> np.ndarray:
     # Adding one turns a missing answer into 0.
-    highest = int((block + np.uint8(1)).max(initial=0)) - 1
-    seen = _grown(seen, highest)
-    for code in range(highest + 1):
+    for code in range((block + np.uint8(1)).max(initial=0)):
         if not seen[code].all():
             seen[code] |= (block == code).any(axis=0)
     return seen
-
-
-def _grown(seen: np.ndarray, code: int) -> np.ndarray:
-    return seen if code < len(seen) else np.pad(seen, ((0, code + 1 - len(seen)), (0, 0)))
 
 
 def _seen_in_chunk(chunk: np.ndarray) -> np.ndarray:
