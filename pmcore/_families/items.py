@@ -91,14 +91,9 @@ class Items:
     @cached_property
     def is_possible(self) -> bool:
         """Whether every value is a number within its support, and in order where it must be."""
-        for group, named in self._each():
-            for parameter in group.family.parameters:
-                value, (lower, upper) = named[parameter.name], parameter.support
-                if value.size and not lower <= value.min() <= value.max() <= upper:
-                    return False
-                if parameter.ordered and (value[:, 1:] < value[:, :-1]).any():
-                    return False
-        return True
+        values, (lower, upper) = self.values, self.set.supports
+        falls = self.set.rises[1:] & (values[1:] < values[:-1])
+        return bool(((lower <= values) & (values <= upper)).all() and not falls.any())
 
     @cached_property
     def steepness(self) -> np.ndarray:

@@ -143,7 +143,7 @@ class ItemSet:
         return ", ".join(f"{g.items.size} x {g.family!r}/{g.n_categories}" for g in self.groups)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return ItemSet, (self.families, self.n_categories, self.scales)
+        return ItemSet, (self.families or [self.groups[0].family], self.n_categories, self.scales)
 
     @property
     def families(self) -> list[Family]:
@@ -352,13 +352,10 @@ class ItemSet:
 
     def gathered(self, named: Mapping[str, ArrayLike]) -> np.ndarray:
         """Undo `spread`."""
-        parts = []
+        first, places = next(iter(self.places.items()))
+        values = np.zeros((*np.shape(named[first])[: -places.ndim], self.n_values))
         for name, places in self.places.items():
-            array = np.asarray(named[name])
-            parts.append((places[places >= 0], array[..., places >= 0]))
-        values = np.zeros((*parts[0][1].shape[:-1], self.n_values))
-        for places, part in parts:
-            values[..., places] = part
+            values[..., places[places >= 0]] = np.asarray(named[name])[..., places >= 0]
         return values
 
     def largest_by_item(self, table: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The rules that every family keeps."""
 
+import pickle
+
 import numpy as np
 import pytensor.tensor as pt
 import pytest
@@ -115,3 +117,8 @@ def test_two_categories_and_no_asymptotes_are_the_2pl(family, link, values):
         for name, own in ((family, values), ("2pl", values[:2]))
     )
     np.testing.assert_allclose(found, expected, atol=1e-13)
+
+
+def test_a_set_of_no_items_can_be_pickled():
+    empty = ItemSet([one_family("2pl")], [])
+    assert pickle.loads(pickle.dumps(empty)) == empty
