@@ -10,13 +10,13 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.compile.ops import ViewOp
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import SpecifyShape
-from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
+from pytensor.tensor.subtensor import Subtensor
 from pytensor.tensor.type import DenseTensorType
 from scipy import sparse
 
@@ -24,6 +24,9 @@ from pmcore._ops.interpreter import PYTHON_MODE, is_data
 from pmcore._ops.interpreter import interpret as interpret
 from pmcore._ops.interpreter import value_of as value_of
 from pmcore._ops.lock import graph_lock
+
+# From a node and its new inputs to its new outputs, or to None if it needs nothing special.
+Rule = Callable[[Apply, list[Variable]], Sequence[Variable] | None]
 
 
 @contextmanager
@@ -35,16 +38,18 @@ def interpreting() -> Iterator[dict[str, Mode]]:
 
 @graph_lock
 def substitute(
-    graphs: Iterable[Variable], replacements: dict[Variable, Variable]
+    graphs: Iterable[Variable], replacements: dict[Variable, Variable], rule: Rule | None = None
 ) -> list[Variable]:
-    """Replace variables wherever they occur, a whole graph included."""
+    """Replace variables wherever they occur, a whole graph included, and nodes by a ``rule``."""
     # PyTensor 2's graph_replace fails where one replaced variable lies behind another.
     graphs, new = list(graphs), dict(replacements)
     for node in toposort(graphs, blockers=list(replacements)):
-        if any(variable in new for variable in node.inputs):
-            rebuilt = node.clone_with_new_inputs([new.get(v, v) for v in node.inputs])
-            for old, output in zip(node.outputs, rebuilt.outputs, strict=True):
-                new.setdefault(old, output)
+        inputs = [new.get(variable, variable) for variable in node.inputs]
+        outputs = rule(node, inputs) if rule else None
+        if outputs is None and any(variable in new for variable in node.inputs):
+            outputs = node.clone_with_new_inputs(inputs).outputs
+        for old, output in zip(node.outputs, outputs or (), strict=False):
+            new.setdefault(old, output)
     return [new.get(graph, graph) for graph in graphs]
 
 
@@ -135,19 +140,18 @@ def take_rows(
         return lifted(inputs[0]).sum(axis=op.axis)
     if isinstance(getattr(op, "core_op", op), Dot) and inputs[0].ndim == 2 >= inputs[1].ndim:
         return pt.dot(lifted(inputs[0]), inputs[1])
-    if _picks_along_first_axis(graph):
+    if picks_rows(graph.owner):
         return inputs[0][lifted(inputs[1])]
     return select(graph)
 
 
-def _picks_along_first_axis(graph: TensorVariable) -> bool:
-    op, inputs = graph.owner.op, graph.owner.inputs
-    # PyTensor 2 has an Op of its own for this case, and PyTensor 3 does not.
-    indexes = isinstance(op, AdvancedSubtensor) or type(op).__name__ == "AdvancedSubtensor1"
-    return (
-        indexes
-        and len(inputs) == 2
-        and len(getattr(op, "idx_list", (0,))) == 1
-        and inputs[1].ndim == 1
-        and inputs[1].dtype != "bool"
-    )
+def is_indexing(node: Apply) -> bool:
+    """Tell whether a node indexes by arrays. PyTensor 2 has two such Ops, and PyTensor 3 one."""
+    return type(node.op).__name__ in ("AdvancedSubtensor", "AdvancedSubtensor1")
+
+
+def picks_rows(node: Apply) -> bool:
+    """Tell whether a node is ``values[rows]``, for a vector of row numbers."""
+    alone = len(node.inputs) == 2 and len(getattr(node.op, "idx_list", (0,))) == 1
+    rows = node.inputs[-1] if alone and is_indexing(node) else None
+    return rows is not None and rows.ndim == 1 and rows.dtype != "bool"

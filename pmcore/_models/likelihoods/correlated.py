@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.basic import equal_computations
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 
@@ -17,7 +16,7 @@ from pmcore._kernels.scales import packed_places
 from pmcore._models.building.priors import Priors
 from pmcore._models.labels import add_dim
 from pmcore._ops.arguments import Shape, as_tensor, is_fixed, known_shape
-from pmcore._ops.graphs import value_of
+from pmcore._ops.graphs import picks_rows, value_of
 from pmcore._persons.population import MultiNormal, pairs
 
 # Closer to 1, two scales are one, and the grid that tells them apart grows without limit.
@@ -63,11 +62,8 @@ def _checked(matrices: TensorVariable) -> TensorVariable:
 
 def _by_person(matrices: TensorVariable, size: int) -> TensorVariable:
     """Pack a stack. Of ``matrices[group]`` the groups' are packed, and not every person's."""
-    inputs, index = matrices.owner.inputs if matrices.owner else [], slice(None)
-    if len(inputs) == 2 and "Subtensor" in type(matrices.owner.op).__name__:
-        stack, rows = inputs
-        if (stack.ndim, rows.ndim) == (3, 1) and equal_computations([stack[rows]], [matrices]):
-            matrices, index = stack, rows
+    is_picked = matrices.owner and picks_rows(matrices.owner)
+    matrices, index = matrices.owner.inputs if is_picked else (matrices, slice(None))
     packed = _checked(matrices)[:, pairs(size)[0], pairs(size)[1]]
     return pt.specify_shape(packed, (None, pairs(size)[0].size))[index]
 

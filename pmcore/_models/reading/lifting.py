@@ -20,7 +20,10 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import SpecifyShape
 
 from pmcore._guards import require_memory
-from pmcore._ops.graphs import substitute, take_rows
+from pmcore._ops.graphs import is_indexing, substitute, take_rows
+
+# Takes some persons from a tensor's first axis.
+Select = Callable[[TensorVariable], TensorVariable]
 
 
 class Padding(NamedTuple):
@@ -42,6 +45,11 @@ class Padding(NamedTuple):
         rows[real] = np.argsort(owner, kind="stable")
         return cls(rows, real)
 
+    @property
+    def width(self) -> int:
+        """The most rows that anybody has."""
+        return self.rows.shape[1]
+
 
 class Input(NamedTuple):
     """A graph before the cut, with any persons or long rows on its first axis, and its stand-in."""
@@ -51,11 +59,7 @@ class Input(NamedTuple):
     by_row: bool
     padding: Padding | None = None
 
-    def on(
-        self,
-        select: Callable[[TensorVariable], TensorVariable],
-        parameters: Sequence[Variable],
-    ) -> TensorVariable:
+    def on(self, select: Select, parameters: Sequence[Variable]) -> TensorVariable:
         """Return the graph with a first axis: one row, or the persons whom ``select`` takes."""
         if not self.by_row:
             return self.graph[None]
@@ -81,7 +85,7 @@ class Lifter:
 
     def lift(self, graph: TensorVariable) -> TensorVariable:
         """Return the graph as rows x entries. It has a value for each person, or each long row."""
-        (graph,) = _inlined([graph])
+        (graph,) = substitute([graph], {}, _inlined)
         nodes, inside = [], {self.point}
         for node in toposort([graph], blockers=[self.point]):
             if not inside.isdisjoint(node.inputs):
@@ -92,27 +96,26 @@ class Lifter:
         *found, shape = self.evaluate([*edge, graph.shape])
         values = dict(zip(edge, map(np.asarray, found), strict=True))
         new: dict[Variable, Variable] = {self.point: self.point}
-        long: dict[Variable, tuple[int, Padding]] = {}
+        long: dict[Variable, Padding | None] = {}
         count = self.point.shape[0]
         for node in nodes:
-            layout = next((long[v] for v in node.inputs if v in long), None)
-            owner = None if layout else self._owner(node, inside, values)
+            padding = next(filter(None, map(long.get, node.inputs)), None)
+            owner = None if padding else self._owner(node, inside, values)
+            known: dict[Variable, Variable] = {v: new[v] for v in node.inputs if v in inside}
             if owner is not None:
-                layout = owner.size, Padding.of(owner, self.n)
+                padding = Padding.of(owner, self.n)
+                known[node.inputs[1]] = pt.arange(count * padding.width) // padding.width
             inputs = [
-                new[v] if v in inside else self._cut(v, values.get(v), node, layout)
-                for v in (node.inputs if owner is None else [node.inputs[0], *node.inputs[2:]])
+                known[v] if v in known else self._cut(v, values.get(v), node, padding)
+                for v in node.inputs
             ]
-            if owner is not None and layout:
-                width = layout[1].rows.shape[1]
-                inputs.insert(1, pt.arange(count * width) // width)
-            new.update(zip(node.outputs, self._rebuilt(node, inputs, layout), strict=True))
-            long.update(dict.fromkeys(node.outputs, layout) if layout else {})
-        length, padding = long.get(graph, (self.n, None))
+            new.update(zip(node.outputs, self._rebuilt(node, inputs, padding), strict=True))
+            long.update(dict.fromkeys(node.outputs, padding))
+        length = self._length(padding := long.get(graph))[0]
         found = pt.moveaxis(new[graph], shape.tolist().index(length), 0)
         if padding is None:
             return found.reshape((count, shape.prod() // length))
-        found = found.reshape((count, padding.real.shape[1], shape.prod() // length))
+        found = found.reshape((count, padding.width, shape.prod() // length))
         real = self._input(pt.constant(padding.real), 0, padding.real.shape, None)
         return pt.switch(real[..., None], found, 0.0).reshape((count, -1))
 
@@ -120,7 +123,7 @@ class Lifter:
         self, node: Apply, inside: set[Variable], values: dict[Variable, np.ndarray]
     ) -> np.ndarray | None:
         """Return the person of each long row, if the node picks them as ``theta[person]`` does."""
-        if not _is_indexing(node) or node.inputs[0] not in inside:
+        if not is_indexing(node) or node.inputs[0] not in inside:
             return None
         index = values.get(node.inputs[1])
         is_first = not isinstance(getattr(node.op, "idx_list", [0])[0], slice)
@@ -129,39 +132,31 @@ class Lifter:
         index = np.flatnonzero(index) if index.dtype == bool else index.astype(np.int64)
         return None if np.array_equal(index, np.arange(self.n)) else index
 
-    def _length(self, layout: tuple[int, Padding] | None) -> tuple[int, TensorVariable]:
+    def _length(self, padding: Padding | None) -> tuple[int, TensorVariable]:
         """Return the length of the persons' or long rows' axis, as it was and as it becomes."""
         count = self.point.shape[0]
-        return (self.n, count) if layout is None else (layout[0], count * layout[1].rows.shape[1])
+        return (int(padding.real.sum()), count * padding.width) if padding else (self.n, count)
 
     def _cut(
-        self,
-        variable: Variable,
-        value: np.ndarray | None,
-        user: Apply,
-        layout: tuple[int, Padding] | None,
+        self, variable: Variable, value: np.ndarray | None, user: Apply, padding: Padding | None
     ) -> Variable:
         """Return what stands for a variable from before the cut."""
         if value is None:
             return variable
-        (old, new), whole = self._length(layout), value.dtype.kind in "iu"
+        (old, new), whole = self._length(padding), value.dtype.kind in "iu"
         if whole and not isinstance(user.op, Elemwise):
-            if _is_indexing(user) and np.array_equal(value.ravel(), np.arange(old)):
+            if is_indexing(user) and np.array_equal(value.ravel(), np.arange(old)):
                 return pt.arange(new).dimshuffle([0 if k == old else "x" for k in value.shape])
             if value.size <= 8 and old not in value.shape:  # It is a shape, or an index.
                 entries = [new if k == old else pt.constant(k) for k in value.ravel()]
                 found = pt.stack(entries) if value.ndim == 1 else entries[0]
                 found = found if old in value and value.ndim < 2 else pt.constant(value)
-                return (
-                    found if isinstance(variable.type, TensorType) else pt.scalar_from_tensor(found)
-                )
+                is_tensor = isinstance(variable.type, TensorType)
+                return found if is_tensor else pt.scalar_from_tensor(found)
         if old not in value.shape:
-            return (
-                variable
-                if isinstance(variable, Constant)
-                else self._input(variable, -1, value.shape, None)
-            )
-        axis, padding = value.shape.index(old), layout and layout[1]
+            is_constant = isinstance(variable, Constant)
+            return variable if is_constant else self._input(variable, -1, value.shape, None)
+        axis = value.shape.index(old)
         stand_in = self._input(variable, axis, value.shape, padding)
         if padding:
             rest = stand_in.type.shape[2:]
@@ -174,41 +169,30 @@ class Lifter:
         """Return the stand-in of an input whose rows are along ``axis``, or -1 if it has none."""
         if (key := (variable, id(padding))) not in self.inputs:
             graph = pt.moveaxis(variable, axis, 0) if axis > 0 else variable
-            rows = () if axis < 0 else (None, padding.rows.shape[1]) if padding else (None,)
+            rows = () if axis < 0 else (None, padding.width) if padding else (None,)
             rest = [size for k, size in enumerate(shape) if k != axis]
             stand_in = pt.tensor(dtype=variable.dtype, shape=(*rows, *rest))
             self.inputs[key] = Input(graph, stand_in, axis >= 0, padding)
         return self.inputs[key].stand_in
 
     def _rebuilt(
-        self, node: Apply, inputs: list[Variable], layout: tuple[int, Padding] | None
+        self, node: Apply, inputs: list[Variable], padding: Padding | None
     ) -> Sequence[Variable]:
         """Apply a node's Op anew, so that its outputs forget the number of persons."""
         if isinstance(node.op, SpecifyShape):
-            old = self._length(layout)[0]
+            old = self._length(padding)[0]
             shape = [None if size == old else size for size in node.outputs[0].type.shape]
             return [pt.specify_shape(inputs[0], shape)]
         return node.op.make_node(*inputs).outputs
 
 
-def _is_indexing(node: Apply) -> bool:
-    # PyTensor 2 has two such Ops, and PyTensor 3 has one.
-    return type(node.op).__name__ in ("AdvancedSubtensor", "AdvancedSubtensor1")
-
-
-def _inlined(graphs: list[TensorVariable]) -> list[TensorVariable]:
-    """Open the Ops that hold a graph, whose own inputs have fixed shapes. Draws stay closed."""
-    while closed := [
-        node
-        for node in toposort(graphs)
-        if isinstance(node.op, OpFromGraph) and not hasattr(node.op, "ndim_supp")
-    ]:
-        node = closed[0]
-        new = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
-        # PyTensor 3 freezes the inner nodes, so they cannot be cloned.
-        for inner in toposort(node.op.inner_outputs):
-            outputs = inner.op.make_node(*(new.get(v, v) for v in inner.inputs)).outputs
-            new.update(zip(inner.outputs, outputs, strict=True))
-        opened = [new.get(v, v) for v in node.op.inner_outputs]
-        graphs = substitute(graphs, dict(zip(node.outputs, opened, strict=True)))
-    return graphs
+def _inlined(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """Open an Op that holds a graph, whose own inputs have fixed shapes. Draws stay closed."""
+    if not isinstance(node.op, OpFromGraph) or hasattr(node.op, "ndim_supp"):
+        return None
+    # PyTensor 3 freezes the inner nodes, so they cannot be cloned.
+    return substitute(
+        node.op.inner_outputs,
+        dict(zip(node.op.inner_inputs, inputs, strict=True)),
+        lambda inner, given: _inlined(inner, given) or inner.op.make_node(*given).outputs,
+    )

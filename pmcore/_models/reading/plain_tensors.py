@@ -11,11 +11,12 @@ from pymc.distributions import transforms
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Cast
 from pytensor.tensor.type import DenseTensorType
 
 from pmcore._ops.arguments import has_dims
+from pmcore._ops.graphs import substitute
 
 _SIMPLE_TRANSFORMS = {"log": transforms.log, "logodds": transforms.logodds}
 
@@ -78,10 +79,7 @@ def _doubled(graphs: Sequence[Variable]) -> list[Variable]:
     for root in (v for v in ancestors(graphs) if v.owner is None and _is_single(v)):
         exact = isinstance(root, Constant)
         new[root] = pt.constant(root.data, dtype="float64") if exact else root.astype("float64")
-    for node in toposort(graphs):
-        inputs = [new.get(variable, variable) for variable in node.inputs]
-        new.update(zip(node.outputs, _rebuilt(node, inputs), strict=True))
-    return [new.get(graph, graph) for graph in graphs]
+    return substitute(graphs, new, _rebuilt)
 
 
 def _rebuilt(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:

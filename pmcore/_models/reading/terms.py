@@ -1,4 +1,4 @@
-"""A model's observed variables and potentials as log-densities, entry by entry."""
+"""A model's variables and potentials as log-densities entry by entry, and its initial point."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,15 +8,15 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor import scalar
 from pytensor.compile.ops import ViewOp
-from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Sum
 from pytensor.tensor.shape import SpecifyShape
 
-from pmcore._ops.graphs import depends_on, substitute, value_of
+from pmcore._ops.graphs import depends_on, interpret, substitute, value_of
 
 
 class Observation(NamedTuple):
@@ -86,9 +86,29 @@ def log_density(
     (fresh,) = substitute([rv], {old: new for old, new in known.items() if old is not rv})
     # A custom logp may use free variables that are none of its inputs.
     (found,) = substitute([pm.logp(fresh, value, warn_rvs=False)], known)
-    while checks := [node for node in toposort([found]) if isinstance(node.op, CheckAndRaise)]:
-        (found,) = substitute([found], {checks[-1].outputs[0]: checks[-1].inputs[0]})
-    return found
+    return substitute([found], {}, _unchecked)[0]
+
+
+def _unchecked(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    return inputs[:1] if isinstance(node.op, CheckAndRaise) else None
+
+
+def initial_values(model: pm.Model, parameters: list[TensorVariable]) -> list[np.ndarray]:
+    """Return PyMC's initial point of some variables, transformed."""
+    try:
+        from pymc.initial_point import make_initial_point_expression
+
+        graphs = make_initial_point_expression(
+            free_rvs=parameters,
+            rvs_to_transforms={rv: model.rvs_to_transforms.get(rv) for rv in parameters},
+            initval_strategies=model.rvs_to_initial_values,
+            return_transformed=True,
+        )
+    except (ImportError, TypeError):
+        # That function is undocumented. This one builds the abilities' values too.
+        point = model.initial_point()
+        return [point[model.rvs_to_values[rv].name] for rv in parameters]
+    return interpret([], graphs)()
 
 
 def summands(graph: TensorVariable, latents: Sequence[Variable]) -> list[TensorVariable]:
