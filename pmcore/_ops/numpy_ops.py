@@ -47,18 +47,6 @@ def _in_dtype(function: Function, dtypes: list[str], dtype: str, *operands: NDAr
     return np.asarray(function(*map(np.asarray, operands, dtypes)), dtype)
 
 
-def _vector(dtype: str, *entries: NDArray) -> NDArray:
-    return np.array(entries, dtype)
-
-
-def _length(axis: int, x: NDArray) -> np.int64:
-    return np.int64(x.shape[axis])
-
-
-def _reshaped(x: NDArray, shape: NDArray) -> NDArray:
-    return x.reshape(shape)
-
-
 def _rearranged(order: list[int], index: tuple, x: NDArray) -> NDArray:
     return x.transpose(order)[index]
 
@@ -71,10 +59,6 @@ def _of_shape(shape: tuple[int, ...], x: NDArray, *_: object) -> NDArray:
     if x.shape != shape:
         raise AssertionError(f"SpecifyShape: Got shape {x.shape}, expected {shape}.")
     return x
-
-
-def _joined(axis: int, *parts: NDArray) -> NDArray:
-    return np.concatenate(parts, axis)
 
 
 def _filled(x: NDArray, *shape: NDArray) -> NDArray:
@@ -171,15 +155,9 @@ def _structural(op: Op, node: Apply) -> Function | None:
     if name == "SpecifyShape" and all(isinstance(v, Constant) for v in node.inputs[1:]):
         shape = node.outputs[0].type.shape
         return None if None in shape else partial(_of_shape, shape)
-    if name == "Join" and all(v.dtype == dtype for v in node.inputs):
-        return partial(_joined, op.axis)
     if name == "Alloc":
         return _filled
     if name == "Blockwise":
         path = (op.gufunc_spec or op.core_op.gufunc_spec)[0]
         return _named(path) if all(v.dtype == dtype for v in node.inputs) else None
-    if name == "MakeVector":
-        return partial(_vector, node.outputs[0].dtype)
-    if name == "Shape_i":
-        return partial(_length, op.i)
-    return _reshaped if name == "Reshape" else None
+    return np.reshape if name == "Reshape" else None

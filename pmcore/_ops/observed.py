@@ -36,10 +36,6 @@ class StoredResponses(Op):
         """Keep the matrix where it is."""
         return False
 
-    def infer_shape(self, *_: object) -> list[tuple[TensorVariable, ...]]:
-        """Return the matrix's shape."""
-        return [tuple(pt.constant(size, dtype="int64") for size in self.source.shape)]
-
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: list[list]) -> None:
         """Load the matrix, as PyMC does to copy it into a result."""
         n, m = self.source.shape

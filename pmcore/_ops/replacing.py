@@ -3,8 +3,9 @@
 PyTensor would take only uint8, and advise a cast that turns NaN into a wrong answer.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -53,6 +54,15 @@ class Reader:
     def positions(self, data: object) -> np.ndarray:
         """Return the answers that `read` finds, as a dense matrix."""
         return in_memory(self.read(data))
+
+    def tensor(self, data: object) -> TensorVariable:
+        """Return a uint8 tensor of any answers, which is tagged with their labels."""
+        if isinstance(data, Variable) and not isinstance(data, Constant):
+            return encode(data, self.pattern)
+        responses = self.read(data.data if isinstance(data, Constant) else data)
+        tensor = to_tensor(responses, "observed_responses")
+        tensor.tag.labels = responses.persons, responses.items
+        return tensor
 
     def _categories(self, m: int) -> tuple[tuple[Hashable, ...], ...]:
         known = self.categories or tuple(tuple(range(k)) for k in self.pattern.n_categories)
@@ -106,38 +116,17 @@ def holds_responses(data: TensorSharedVariable) -> bool:
     return isinstance(data.container.type, _Validating)
 
 
-class ResponsesType(TensorType):
-    """The type of a variable of responses: any uint8 tensor's, but for reading what it is given."""
+def reading_type(plain: TensorType, read: Callable[[object], Variable]) -> TensorType:
+    """Return an equal type that can ``read`` what ``pm.observe`` or ``pm.do`` puts in its place."""
+    # A subclass would not equal the plain type, nor pass for dense in pt.dot.
+    kind = plain.clone()
+    kind.filter_variable = partial(_filter_variable, plain, read)
+    return kind
 
-    def __init__(self, shape: tuple[int | None, ...], reader: Reader) -> None:
-        super().__init__("uint8", shape)
-        self.reader = reader
 
-    def filter_variable(self, other: object, allow_convert: bool = True) -> TensorVariable:
-        """Return a tensor that can stand for the variable."""
-        if isinstance(other, Variable) and getattr(other, "dtype", "uint8") == "uint8":
-            return self.clone().filter_variable(other, allow_convert)
-        if isinstance(other, Variable) and not isinstance(other, Constant):
-            return encode(other, self.reader.pattern)
-        responses = self.reader.read(other.data if isinstance(other, Constant) else other)
-        tensor = to_tensor(responses, "observed_responses")
-        tensor.tag.labels = responses.persons, responses.items
-        return tensor
-
-    def clone(self, *args: object, **kwargs: object) -> TensorType:
-        """Return a plain type."""
-        return TensorType(self.dtype, self.shape).clone(*args, **kwargs)
-
-    def is_super(self, otype: object) -> bool:
-        """Answer as the plain type does."""
-        return self.clone().is_super(otype)
-
-    def in_same_class(self, otype: object) -> bool:
-        """Answer as the plain type does."""
-        return self.clone().in_same_class(otype)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, TensorType) and (other.dtype, other.shape) == ("uint8", self.shape)
-
-    def __hash__(self) -> int:
-        return hash(self.clone())
+def _filter_variable(
+    plain: TensorType, read: Callable[[object], Variable], other: object, allow_convert: bool = True
+) -> TensorVariable:
+    if isinstance(other, Variable) and getattr(other, "dtype", plain.dtype) == plain.dtype:
+        return plain.filter_variable(other, allow_convert)
+    return read(other)

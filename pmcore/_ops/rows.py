@@ -1,6 +1,8 @@
 """The Ops: one log-likelihood a person, with or without gradients, from one kernel call."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pytensor
@@ -8,7 +10,6 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorLike, TensorVariable
 
 from pmcore._data.stores import MISSING, MemoryStore, Store
@@ -17,12 +18,16 @@ from pmcore._families.itemset import ItemSet
 from pmcore._families.versions import Versions
 from pmcore._ops import formula
 from pmcore._ops.arguments import Shape, known_shape
+from pmcore._ops.graphs import substitute
 from pmcore._passes.known import loglik_at
 from pmcore._persons.choice import integrator_for
 from pmcore._persons.population import normal
 from pmcore._persons.scales import Accuracy
 
+Variables = Sequence[Variable]
 
+
+@dataclass(eq=False, repr=False)
 class RowLoglik(Op):
     """Each person's unweighted log-likelihood.
 
@@ -32,20 +37,14 @@ class RowLoglik(Op):
     that are no dense array in memory.
     """
 
+    marginal: bool
+    pattern: ItemSet
+    source: Store | None
+    versions: Versions | None = None
+    accuracy: Accuracy = "exact"
+
     __props__ = ("marginal", "pattern", "source", "versions", "accuracy")
     n_outputs = 1
-
-    def __init__(
-        self,
-        marginal: bool,
-        pattern: ItemSet,
-        source: Store | None,
-        versions: Versions | None = None,
-        accuracy: Accuracy = "exact",
-    ) -> None:
-        self.marginal, self.pattern, self.source = marginal, pattern, source
-        self.versions, self.accuracy = versions, accuracy
-        super().__init__()
 
     @property
     def settings(self) -> tuple[bool, ItemSet, Store | None, Versions | None, Accuracy]:
@@ -60,11 +59,7 @@ class RowLoglik(Op):
     def infer_shape(self, *args: Sequence) -> list[tuple[Variable, ...]]:
         """Return the outputs' shapes. PyTensor 2 passes one argument more than PyTensor 3."""
         shapes = args[-1]
-        n = (
-            shapes[0][0]
-            if self.source is None
-            else pt.constant(self.source.shape[0], dtype="int64")
-        )
+        n = pt.constant(self.source.shape[0], dtype="int64") if self.source else shapes[0][0]
         return [(n,), *shapes[1:4]][: self.n_outputs]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
@@ -150,12 +145,7 @@ class RowLoglik(Op):
             return [formula.marginal_rows(itemset, y, *inputs[1:4])]
         return [formula.joint_rows(itemset, y, *inputs[1:3])]
 
-    def pullback(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        cotangents: Sequence[Variable],
-    ) -> list[Variable]:
+    def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         """Return the gradients."""
         _, *gradients = RowLoglikGrad(*self.settings)(*inputs, cotangents[0])
         shaped = (
@@ -163,14 +153,9 @@ class RowLoglik(Op):
         )
         return [DisconnectedType()(), *shaped, pt.zeros_like(inputs[4])]
 
-    def L_op(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        cotangents: Sequence[Variable],
-    ) -> list[Variable]:
+    def L_op(self, *arguments: Variables) -> Variables:
         """Return the gradients, under PyTensor 2's name for `pullback`."""
-        return self.pullback(inputs, outputs, cotangents)
+        return self.pullback(*arguments)
 
 
 class RowLoglikGrad(RowLoglik):
@@ -179,38 +164,26 @@ class RowLoglikGrad(RowLoglik):
     n_outputs = 4
 
     def _formula(self, shape: Shape, *inputs: TensorVariable) -> list[TensorVariable]:
-        # Fresh variables keep one input's gradient from leaking through another that uses it.
-        fresh = [variable.type() for variable in inputs]
-        (rows,) = super()._formula(shape, *fresh)
-        gradients = _pull({rows: fresh[5]}, fresh[1:4])
-        return graph_replace(
-            [rows, *gradients], dict(zip(fresh, inputs, strict=True)), strict=False
-        )
+        return _with_gradients(partial(super()._formula, shape), inputs[:5], inputs[5:])[:4]
 
-    def pullback(
-        self,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        cotangents: Sequence[Variable],
-    ) -> list[Variable]:
+    def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         """Return second derivatives, from the plain formula."""
-        fresh = [variable.type() for variable in inputs]
-        known = {
-            output: pt.specify_shape(cotangent, output.type.shape)
-            for output, cotangent in zip(
-                self._formula(known_shape(inputs[0]), *fresh), cotangents, strict=True
-            )
-            if not isinstance(cotangent.type, DisconnectedType)
-        }
-        replacements = dict(zip(fresh, inputs, strict=True))
-        gradients = graph_replace(_pull(known, fresh[1:]), replacements, strict=False)
-        return [DisconnectedType()(), *gradients]
+        plain = partial(self._formula, known_shape(inputs[0]))
+        return [DisconnectedType()(), *_with_gradients(plain, inputs, cotangents)[self.n_outputs :]]
 
 
-def _pull(
-    known: dict[Variable, Variable], variables: Sequence[TensorVariable]
-) -> list[TensorVariable]:
-    return pytensor.grad(None, list(variables), known_grads=known, disconnected_inputs="ignore")
+def _with_gradients(plain: Callable, inputs: Variables, cotangents: Variables) -> list[Variable]:
+    """Return a formula's outputs, and then their pullback to each input but the responses."""
+    # Fresh variables keep one input's gradient from leaking through another that uses it.
+    fresh = [variable.type() for variable in inputs]
+    outputs = plain(*fresh)
+    known = {
+        output: pt.specify_shape(cotangent, output.type.shape)
+        for output, cotangent in zip(outputs, cotangents, strict=True)
+        if not isinstance(cotangent.type, DisconnectedType)
+    }
+    gradients = pytensor.grad(None, fresh[1:], known_grads=known, disconnected_inputs="ignore")
+    return substitute([*outputs, *gradients], dict(zip(fresh, inputs, strict=True)))
 
 
 def _check_codes(y: np.ndarray, itemset: ItemSet) -> None:

@@ -19,6 +19,7 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 from pmcore._data.labels import is_numbering
 from pmcore._data.order import check_order
 from pmcore._guards import warn
+from pmcore._ops.replacing import reading_type
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +36,10 @@ class Coder:
         return np.asarray(self.code(values))
 
 
-def _replacement(
-    plain: TensorType, coder: Coder, other: ArrayLike, allow_convert: bool = True
-) -> TensorVariable:
+def _replacement(plain: TensorType, coder: Coder, other: ArrayLike) -> TensorVariable:
     """Code the values that ``pm.do`` puts in a variable's place. A tensor is coded already."""
     if isinstance(other, Variable):
-        return plain.filter_variable(other, allow_convert)
+        return plain.filter_variable(other)
     return LabelledData.of(coder(other).astype(plain.dtype, copy=False), coder)
 
 
@@ -53,9 +52,8 @@ class LabelledData(TensorSharedVariable):
     @classmethod
     def of(cls, coded: np.ndarray, coder: Coder) -> "LabelledData":
         """Wrap values without a copy."""
-        kind = TensorType(coded.dtype.name, (None,) * coded.ndim)
-        # pm.do asks the variable's type. A subclass of it would not pass for dense in pt.dot.
-        kind.filter_variable = partial(_replacement, kind.clone(), coder)  # type: ignore[method-assign]
+        plain = TensorType(coded.dtype.name, (None,) * coded.ndim)
+        kind = reading_type(plain, partial(_replacement, plain, coder))
         data = cls(type=kind, value=coded, strict=False, name=coder.name)
         data.tag.coder = coder
         return data

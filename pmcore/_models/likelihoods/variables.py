@@ -18,7 +18,6 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pmcore import _compat
-from pmcore._data.convert import as_responses
 from pmcore._families import symbolic
 from pmcore._families.itemset import ItemSet
 from pmcore._families.names import is_built_in
@@ -26,8 +25,8 @@ from pmcore._families.versions import Versions
 from pmcore._kernels.scales import packed_places
 from pmcore._ops.formula import joint_rows
 from pmcore._ops.loglik import person_loglik, weigh
-from pmcore._ops.observed import as_positions, encode, source_of, to_tensor
-from pmcore._ops.replacing import Reader, ResponsesType
+from pmcore._ops.observed import source_of
+from pmcore._ops.replacing import Reader, reading_type
 from pmcore._persons.scales import Accuracy
 
 
@@ -73,7 +72,7 @@ class ResponsesRV(SymbolicRandomVariable):
         op.pattern, op.categories, op.items = pattern, categories, items
         op.versions, op.accuracy = versions, accuracy
         if draws.ndim == 2:
-            op.output_types[1] = ResponsesType(draws.type.shape, Reader(pattern, categories, items))
+            op.output_types[1] = reading_type(draws.type, Reader(pattern, categories, items).tensor)
         return op(rng, size, *given)
 
     def rebuild_rv(self, *parameters: Any, **options: Any) -> TensorVariable:
@@ -81,12 +80,19 @@ class ResponsesRV(SymbolicRandomVariable):
         names = ("pattern", "categories", "items", "versions", "accuracy")
         return self.rv_op(*parameters, **{name: getattr(self, name) for name in names} | options)
 
-    @staticmethod
-    def _abilities(
-        mu: Any, sigma: Any, rows: list[Any], rng: Any, n_scales: int
-    ) -> tuple[Any, Any]:
-        """Return the next generator, and the abilities of all rows on one axis."""
-        return rng, pt.broadcast_to(mu, rows).ravel()
+
+def _abilities(
+    marginal: bool, pattern: ItemSet, rng: Variable, rows: list[Variable], *moments: TensorVariable
+) -> tuple[Variable, TensorVariable]:
+    """Return the next generator, and the abilities of all rows on one axis."""
+    (theta, sigma), scales = moments, [pattern.n_scales] if pattern.scales else []
+    if marginal and scales:
+        rng, normal = _compat.draw(pt.random.normal, size=rows + scales, rng=rng)
+        root = pt.linalg.cholesky(sigma[..., packed_places(pattern.n_scales)])
+        theta = theta + (root * normal[..., None, :]).sum(axis=-1)
+    elif marginal:
+        rng, theta = _compat.draw(pt.random.normal, theta, sigma, size=rows, rng=rng)
+    return rng, pt.broadcast_to(theta, rows + scales).reshape((-1, *scales))
 
 
 def _draws(
@@ -101,7 +107,7 @@ def _draws(
     inner = tuple(each() for each in types)
     next_rng, size, mu, sigma, values, _, group = inner
     rows = [size[axis] for axis in range(n_axes)]
-    next_rng, theta = kind._abilities(mu, sigma, rows, next_rng, pattern.n_scales)
+    next_rng, theta = _abilities(kind.marginal, pattern, next_rng, rows, mu, sigma)
     answered = versions.itemset(pattern) if versions else pattern
     shape = theta.shape[0], symbolic.n_items(answered, values)
     next_rng, uniform = _compat.draw(pt.random.uniform, size=shape, rng=next_rng)
@@ -129,12 +135,6 @@ class JointScalesRV(JointRV):
 
     extended_signature = "[rng],[size],(k),(),(v),(),()->[rng],(m)"
 
-    @staticmethod
-    def _abilities(
-        mu: Any, sigma: Any, rows: list[Any], rng: Any, n_scales: int
-    ) -> tuple[Any, Any]:
-        return rng, pt.broadcast_to(mu, (*rows, n_scales)).reshape((-1, n_scales))
-
 
 class MarginalRV(ResponsesRV):
     """Responses of persons drawn from a normal population."""
@@ -143,46 +143,25 @@ class MarginalRV(ResponsesRV):
     marginal = True
     _print_name = ("MarginalIRT", "\\operatorname{MarginalIRT}")
 
-    @staticmethod
-    def _abilities(
-        mu: Any, sigma: Any, rows: list[Any], rng: Any, n_scales: int
-    ) -> tuple[Any, Any]:
-        rng, theta = _compat.draw(pt.random.normal, mu, sigma, size=rows, rng=rng)
-        return rng, pt.broadcast_to(theta, rows).ravel()
-
 
 class ScalesRV(MarginalRV):
     """The same on several scales. mu has a column for each, and sigma is the packed covariance."""
 
     extended_signature = "[rng],[size],(k),(s),(v),(),()->[rng],(m)"
 
-    @staticmethod
-    def _abilities(
-        mu: Any, sigma: Any, rows: list[Any], rng: Any, n_scales: int
-    ) -> tuple[Any, Any]:
-        rng, normal = _compat.draw(pt.random.normal, size=[*rows, n_scales], rng=rng)
-        root = pt.linalg.cholesky(sigma[..., packed_places(n_scales)])
-        return rng, (mu + (root * normal[..., None, :]).sum(axis=-1)).reshape((-1, n_scales))
-
-
-def _in_memory(y: TensorVariable) -> TensorVariable:
-    if source_of(y) is not None:
-        raise NotImplementedError(
-            "The logp of IRT on several scales needs dense responses in memory, and these are "
-            "sparse or on disk. Use pmcore.MarginalIRT, which integrates the abilities out."
-        )
-    return y
-
 
 @_logprob.register(ResponsesRV)
 def _logp(op: ResponsesRV, given: Any, *inputs: TensorVariable, **_: Any) -> TensorVariable:
     (y,), (mu, sigma, values, weights, group) = given, inputs[2:]
-    if isinstance(y, pt.TensorConstant) and (y.dtype != "uint8" or y.ndim != 2):
-        y = to_tensor(as_responses(y.data, categories=as_positions(op.pattern)), "value")
-    elif y.dtype != "uint8":
-        y = encode(y, op.pattern)
+    if y.dtype != "uint8" or (isinstance(y, pt.TensorConstant) and y.ndim != 2):
+        y = Reader(op.pattern).tensor(y)
     if isinstance(op, JointScalesRV):
-        rows = joint_rows(op.pattern, _in_memory(y), values, mu)
+        if source_of(y) is not None:
+            raise NotImplementedError(
+                "The logp of IRT on several scales needs dense responses in memory, and these are "
+                "sparse or on disk. Use pmcore.MarginalIRT, which integrates the abilities out."
+            )
+        rows = joint_rows(op.pattern, y, values, mu)
     else:
         spread = sigma if op.marginal else None
         rows = person_loglik(op.pattern, y, values, mu, spread, group, op.versions, op.accuracy)
