@@ -1,12 +1,11 @@
 """The builders' default priors and bounds, in whatever metric the abilities have."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.transforms import IntervalTransform, Transform
+from pymc.logprob.transforms import IntervalTransform
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
@@ -20,7 +19,6 @@ from pmcore._models.building.student import (
     RelativePartlyPositive,
     RelativeStudentT,
 )
-from pmcore._ops.graphs import value_of
 
 Bounds = tuple[float | np.ndarray, float | np.ndarray]
 # From the experiments of Frick, Krivošija and Munteanu (2024).
@@ -39,12 +37,17 @@ _FLAT_SLOPE, _FLAT_INTERCEPT = 40.0, 150.0
 
 
 class DefaultPrior(NamedTuple):
-    """A prior's centre, width and bounds. A ``folded`` one is the prior of the absolute value."""
+    """A prior's centre and width, and the bounds to which it is cut.
+
+    A ``folded`` Student t is the prior of the absolute value. A gamma has its mode at the centre,
+    and keeps an SD from 0 (Chung et al., 2013).
+    """
 
     centre: Numbers
     width: Numbers
     bounds: Bounds = (-np.inf, np.inf)
     folded: bool = False
+    kind: Literal["student", "normal", "gamma", "flat"] = "student"
 
     def where(self, chosen: np.ndarray) -> "DefaultPrior":
         """Return it for the flagged entries of a variable."""
@@ -55,23 +58,28 @@ class DefaultPrior(NamedTuple):
 
         return self._replace(centre=cut(self.centre), width=cut(self.width))
 
-
-class Options(NamedTuple):
-    """How a variable is added to a model. With a ``shape`` of None, its dims decide."""
-
-    name: str
-    dims: tuple[str, ...]
-    shape: tuple[int, ...] | None
-    transform: Transform | None
-
-    @property
-    def keywords(self) -> dict[str, object]:
-        """The keyword arguments of a PyMC distribution."""
-        given = {"shape": self.shape, "transform": self.transform}
-        return {"dims": self.dims or None} | {k: v for k, v in given.items() if v is not None}
-
-
-Distribution = Callable[[DefaultPrior, Options], TensorVariable]
+    def create(self, name: str, size: tuple[int, ...], /, **options: object) -> TensorVariable:
+        """Add a variable of that size to the model in context, with PyMC's ``options``."""
+        centre, width, (lower, upper), folded, kind = self
+        ends = finite_ends(self.bounds)
+        if kind == "student":
+            relative = isinstance(width, Variable)
+            options["default_transform"] = _interval(self.bounds, relative=relative)
+            student = RelativeStudentT if relative else CutStudentT
+            return student(name, centre, width, lower, upper, folded, **options)
+        if kind == "gamma":
+            return pm.Gamma(name, 3.0, 2.0 / centre, **options)
+        if kind == "normal" and all(end is None for end in ends):
+            return pm.Normal(name, centre, width, **options)
+        if kind == "normal":
+            return pm.TruncatedNormal(name, centre, width, lower=ends[0], upper=ends[1], **options)
+        if np.isfinite(lower).all() and np.isfinite(upper).all():
+            return (EitherSignUniform if folded else pm.Uniform)(name, lower, upper, **options)
+        centre, width = (1.0 if isinstance(v, Variable) else v for v in (centre, width))
+        start = np.full(size, np.clip(centre, lower + width / 10, upper - width / 10))
+        transform = _interval(self.bounds)
+        initval = start if transform or start.any() else None
+        return pm.Flat(name, default_transform=transform, initval=initval, **options)
 
 
 def default_prior(parameter: Parameter, metric: Metric, slopes: Numbers = 1.0) -> DefaultPrior:
@@ -106,43 +114,3 @@ def _interval(bounds: Bounds, *, relative: bool = False) -> IntervalTransform | 
     if lower is not None and not np.isfinite(lower).all():
         return (RelativePartlyPositive if relative else PartlyPositive)(lambda *_: (lower, upper))
     return (RelativeInterval if relative else IntervalTransform)(lambda *_: (lower, upper))
-
-
-def student(prior: DefaultPrior, options: Options) -> TensorVariable:
-    """Add a variable with a Student t prior, cut to the bounds."""
-    relative = isinstance(prior.width, Variable)
-    return (RelativeStudentT if relative else CutStudentT)(
-        *(options.name, prior.centre, prior.width, *prior.bounds, prior.folded),
-        default_transform=_interval(prior.bounds, relative=relative),
-        **options.keywords,
-    )
-
-
-def gamma(prior: DefaultPrior, options: Options) -> TensorVariable:
-    """Add an SD whose prior has its mode at the centre, and vanishes at 0 (Chung et al., 2013)."""
-    return pm.Gamma(options.name, 3.0, 2.0 / prior.centre, **options.keywords)
-
-
-def normal(prior: DefaultPrior, options: Options) -> TensorVariable:
-    """Add a variable with a normal prior, cut to the bounds. It is never folded."""
-    lower, upper = finite_ends(prior.bounds)
-    arguments = options.name, prior.centre, prior.width
-    if lower is None and upper is None:
-        return pm.Normal(*arguments, **options.keywords)
-    return pm.TruncatedNormal(*arguments, lower=lower, upper=upper, **options.keywords)
-
-
-def flat(prior: DefaultPrior, options: Options) -> TensorVariable:
-    """Add a variable with no prior but its bounds."""
-    lower, upper = prior.bounds
-    if np.isfinite(lower).all() and np.isfinite(upper).all():
-        kind = EitherSignUniform if prior.folded else pm.Uniform
-        return kind(options.name, lower, upper, **options.keywords)
-    centre, width = (1.0 if isinstance(v, Variable) else v for v in prior[:2])
-    shape = options.shape
-    if shape is None:
-        shape = (int(value_of(pm.modelcontext(None).dim_lengths[options.dims[0]])),)
-    start = np.full(shape, np.clip(centre, lower + width / 10, upper - width / 10))
-    transform = _interval(prior.bounds)
-    initval = start if transform or start.any() else None
-    return pm.Flat(options.name, default_transform=transform, initval=initval, **options.keywords)

@@ -16,7 +16,7 @@ from pmcore._families.base import Parameter
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._families.versions import Versions
-from pmcore._models.building.defaults import default_prior, normal, student
+from pmcore._models.building.defaults import default_prior
 from pmcore._models.building.metric import Metric
 from pmcore._models.building.priors import Priors
 from pmcore._models.labels import add_dim
@@ -99,7 +99,6 @@ class Dif:
         # A slope that is fixed, or the same for all items, is so in every group.
         estimated = np.isnan(fixed.values) & ~itemset.of_values(lambda p, _: p.shared)
         columns, slopes = (varies.cumsum() - 1)[versions.item], 0.0
-        distribution = normal if self.shrunk else student
         metric = metric.on(itemset.scale_of_slope[varies, 0])
         for name, parameter in sorted(self.parameters.items(), key=lambda p: p[1].kind != "slope"):
             base, is_slope = name.removeprefix("dif_"), parameter.kind == "slope"
@@ -111,9 +110,10 @@ class Dif:
             # A difference of two locations is centred at 0 wherever the abilities are.
             centred = replace(metric, centre=0.0) if parameter.kind == "location" else metric
             bounds = priors.bounds.get(name, parameter.support)
-            default = default_prior(parameter, centred, slopes)._replace(bounds=bounds)
+            default = default_prior(parameter, centred, slopes)
+            default = default._replace(bounds=bounds, kind="normal" if self.shrunk else "student")
             dims = ("group", "dif_item", "scale")[: free.ndim]
-            whole = priors.partly_free(name, dims, free, 0.0, default, distribution=distribution)
+            whole = priors.partly_free(name, dims, free, 0.0, default)
             slopes = whole.sum(axis=2) if by_scale else whole if is_slope else slopes
             added = (whole[versions.group, columns].T * varies[versions.item]).T
             found[base] += added if found[base].ndim == added.ndim else added[:, None]

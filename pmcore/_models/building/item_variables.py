@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from pmcore._data.responses import Responses
 from pmcore._families.base import Parameter
 from pmcore._families.items import Items
-from pmcore._models.building.defaults import PAPER_BOUNDS, default_prior, normal, student
+from pmcore._models.building.defaults import PAPER_BOUNDS, default_prior
 from pmcore._models.building.metric import Metric, Numbers
 from pmcore._models.building.ordered import OrderedRuns
 from pmcore._models.building.priors import Priors
@@ -199,9 +199,8 @@ class ItemVariables:
             steps = itemset.n_categories[entries.items] - 1
             widening = np.sqrt(steps if np.ptp(steps) else steps.max())
             default = default._replace(width=default.width * widening)
-        variable = priors.create(
-            parameter.name, name, dims, default, transform, distribution=normal if firm else student
-        )
+        default = default._replace(kind="normal" if firm else "student")
+        variable = priors.create(parameter.name, name, dims, default, transform)
         if default.folded and not priors.is_custom(parameter.name):
             # The user did not ask for negative slopes, so a fit tells them of any.
             variable.tag.either_sign = True

@@ -15,16 +15,7 @@ from pmcore._data.responses import Responses
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._models.building.covariates import Design, warn_of_uncentred
-from pmcore._models.building.defaults import (
-    POPULATION,
-    DefaultPrior,
-    Distribution,
-    default_prior,
-    finite_ends,
-    gamma,
-    normal,
-    student,
-)
+from pmcore._models.building.defaults import POPULATION, DefaultPrior, default_prior, finite_ends
 from pmcore._models.building.labelled_data import Coder, add_data
 from pmcore._models.building.metric import Metric
 from pmcore._models.building.priors import Priors
@@ -57,20 +48,20 @@ class Population:
         coder = Coder("groups", self.groups.codes_of, self.responses.persons)
         return add_data(self.groups.codes.astype(np.int32), coder, ("person",))
 
-    def _default(self, name: str) -> tuple[DefaultPrior, Distribution]:
+    def _default(self, name: str) -> DefaultPrior:
         """Return the default prior of mu or sigma, by scale."""
         if name == "mu":
-            return default_prior(POPULATION[name], self.metric), student
+            return default_prior(POPULATION[name], self.metric)
         weights = np.broadcast_to(self.weights, self.responses.shape[0])
         sizes = np.bincount(self.groups.codes, weights) if self.groups else weights.sum()
         centre, width = (value * self.metric.unit for value in POPULATION[name].prior)
-        distribution = gamma if sizes.min() < _FEW_PERSONS else student
-        return DefaultPrior(centre, width, (0.0, np.inf)), distribution
+        is_few = sizes.min() < _FEW_PERSONS
+        return DefaultPrior(centre, width, (0.0, np.inf), kind="gamma" if is_few else "student")
 
     def _value(self, name: str, free: np.ndarray) -> TensorVariable:
         """Return mu or sigma by group and scale, where ``free`` is the first group's by scale."""
         priors, value = self.priors, self.priors.fixed_value(name)
-        (default, distribution), usual = self._default(name), POPULATION[name].prior[0]
+        default, usual = self._default(name), POPULATION[name].prior[0]
         dims = ("group",) * bool(self.groups) + ("scale",) * bool(self.itemset.scales)
         if self.groups is None:
             free = free | self._is_freed(name)
@@ -80,11 +71,11 @@ class Population:
             free = np.vstack([free, np.ones((len(self.groups.labels) - 1, free.size), bool)])
             free = free if len(dims) == 2 else free[:, 0]
         if self.groups is not None or (dims and free.any()):
-            return priors.partly_free(name, dims, free, usual, default, distribution=distribution)
+            return priors.partly_free(name, dims, free, usual, default)
         if dims:
             return pt.constant(usual, dtype="float64")
         if value is None and free.any():
-            return priors.create(name, name, (), default, distribution=distribution)
+            return priors.create(name, name, (), default)
         given = usual if value is None else priors.given[name]
         return for_persons(self.responses.shape, self.responses, **{name: given})[name]
 
@@ -122,8 +113,8 @@ class Population:
         if beta is None:
             warn_of_uncentred(table)
             sds = table.std(ddof=0).to_numpy().reshape(-1, *(1,) * (len(dims) - 1))
-            default = DefaultPrior(0.0, POPULATION["beta"].prior[1] * self.metric.unit / sds)
-            beta = priors.create("beta", "beta", dims, default, distribution=normal)
+            width = POPULATION["beta"].prior[1] * self.metric.unit / sds
+            beta = priors.create("beta", "beta", dims, DefaultPrior(0.0, width, kind="normal"))
         elif beta.ndim == 1 < len(dims):
             beta = beta[:, None]
         return mu + pt.dot(x, pt.broadcast_to(beta, shape))
@@ -156,8 +147,8 @@ class Population:
             )
         bounds = priors.limits(parameter, self.metric, firm=True)
         if standard:
-            default = DefaultPrior(*parameter.prior, bounds)
-            return priors.create("theta", "theta", ("person",), default, distribution=normal)
+            default = DefaultPrior(*parameter.prior, bounds, kind="normal")
+            return priors.create("theta", "theta", ("person",), default)
         priors.used.add("theta")
         if bounds == parameter.bounds:  # These suit a standard population alone.
             return pm.Normal("theta", mu, sigma, dims="person")

@@ -16,14 +16,12 @@ from pytensor.tensor import TensorVariable
 from pmcore._data.order import check_order
 from pmcore._families.base import Parameter
 from pmcore._guards import warn
-from pmcore._models.building import defaults
 from pmcore._models.building.defaults import (
     PAPER_BOUNDS,
     POPULATION,
     Bounds,
     DefaultPrior,
-    Distribution,
-    Options,
+    flat_bounds,
 )
 from pmcore._models.building.metric import Metric
 from pmcore._models.building.ordered import OrderedRuns
@@ -131,7 +129,7 @@ class Priors:
             if parameter.kind != "slope" or self.paper:
                 return lower, upper
             return (lower if parameter.bounds else -upper / metric.unit), upper / metric.unit
-        return defaults.flat_bounds(parameter, bounds, metric) if self.is_flat(name) else bounds
+        return flat_bounds(parameter, bounds, metric) if self.is_flat(name) else bounds
 
     def create(
         self,
@@ -140,31 +138,30 @@ class Priors:
         dims: tuple[str, ...],
         default: DefaultPrior,
         transform: OrderedRuns | None = None,
-        *,
-        distribution: Distribution = defaults.student,
     ) -> TensorVariable:
         """Add the free variable ``name`` with the prior of ``key`` to the model in context.
 
-        The ``default`` prior has that ``distribution``, or with the paper's bounds a normal one.
+        With the paper's bounds, the ``default`` prior is normal.
         """
         self.used.add(key)
         model, prior = pm.modelcontext(None), self.given.get(key)
         shape = tuple(int(value_of(model.dim_lengths[dim])) for dim in dims)
-        options = Options(name, dims, None, transform)
+        options = {"dims": dims or None, **({"transform": transform} if transform else {})}
         if not self.is_custom(key):
+            default = default._replace(kind="normal") if self.paper else default
+            default = default._replace(kind="flat") if self.is_flat(key) else default
             # The number of persons stays open, so that pm.set_data can change it.
-            options = options if key == "theta" else options._replace(shape=shape)
-            make = defaults.normal if self.paper else distribution
-            variable = (defaults.flat if self.is_flat(key) else make)(default, options)
+            fixed = None if key == "theta" else shape
+            variable = default.create(name, shape, shape=fixed, **options)
             variable.tag.is_default = True
             return variable
         if hasattr(prior, "to_pymc"):
             if inspect.signature(prior.to_pymc).parameters:
-                return prior.to_pymc(name, shape=shape, **options.keywords)
+                return prior.to_pymc(name, shape=shape, **options)
             prior = prior.to_pymc()
         if isinstance(prior, Variable) and hasattr(getattr(prior.owner, "op", None), "ndim_supp"):
             resized = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
-            return model.register_rv(resized, name, **options.keywords)
+            return model.register_rv(resized, name, **options)
         if hasattr(prior, "create_variable"):
             variable = _created(prior, name, dims)
         elif callable(prior):
@@ -176,14 +173,7 @@ class Priors:
         return variable
 
     def partly_free(
-        self,
-        name: str,
-        dims: tuple[str, ...],
-        free: np.ndarray,
-        rest: float,
-        default: DefaultPrior,
-        *,
-        distribution: Distribution = defaults.student,
+        self, name: str, dims: tuple[str, ...], free: np.ndarray, rest: float, default: DefaultPrior
     ) -> TensorVariable:
         """Add a variable that is ``rest`` but for its ``free`` entries, unless the user set it."""
         model, fixed = pm.modelcontext(None), self.fixed_value(name)
@@ -200,14 +190,14 @@ class Priors:
                     f"{free.shape} for {dims}."
                 )
         elif free.all():
-            return self.create(name, name, dims, default, distribution=distribution)
+            return self.create(name, name, dims, default)
         whole = pt.constant(np.full(free.shape, rest if fixed is None else fixed, float))
         if fixed is None and free.any():
             axes = (axis[at] for axis, at in zip(labels, np.nonzero(free), strict=True))
             entries = [", ".join(map(str, entry)) for entry in zip(*axes, strict=True)]
             add_dim(model, dim := f"{name}_free_entry", pd.Index(entries))
             default = default.where(free)
-            variable = self.create(name, f"{name}_free", (dim,), default, distribution=distribution)
+            variable = self.create(name, f"{name}_free", (dim,), default)
             whole = whole[np.nonzero(free)].set(variable)
         return pm.Deterministic(name, whole, dims=dims)
 

@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from pmcore._families.base import Parameter
 from pmcore._families.items import Items
 from pmcore._families.scales import is_nested
-from pmcore._models.building.defaults import DefaultPrior, normal
+from pmcore._models.building.defaults import DefaultPrior
 from pmcore._models.building.item_variables import ItemVariables
 from pmcore._models.building.metric import Metric
 from pmcore._models.building.priors import Priors
@@ -59,8 +59,8 @@ class WithSlopeVectors(ItemVariables):
     def _slopes(self, parameter: Parameter, name: str, labels: pd.Index) -> TensorVariable:
         add_dim(pm.modelcontext(None), dim := f"{name}_entry", labels)
         bounds = self.priors.limits(replace(parameter, bounds=None), self.metric, firm=False)
-        default = DefaultPrior(0.0, _SLOPE_SD / self.metric.unit, bounds)
-        return self.priors.create(parameter.name, name, (dim,), default, distribution=normal)
+        default = DefaultPrior(0.0, _SLOPE_SD / self.metric.unit, bounds, kind="normal")
+        return self.priors.create(parameter.name, name, (dim,), default)
 
 
 def _check_exploratory(is_fixed: np.ndarray, is_shared: bool) -> None:
