@@ -33,6 +33,11 @@ def labels_of(model: pm.Model, dim: str) -> pd.Index:
     return pd.Index(values, tupleize_cols=False)
 
 
+def first_dim(model: pm.Model, name: str | None) -> str | None:
+    """Return the dimension of a variable's first axis, if it has one."""
+    return (model.named_vars_to_dims.get(name) or (None,))[0]
+
+
 def check_parameter_dims(
     model: pm.Model, dims: Sequence[str], by_person: dict[str, Any], by_item: dict[str, Any]
 ) -> None:
@@ -43,10 +48,10 @@ def check_parameter_dims(
                 check_order(value, labels_of(model, dim), name)
         graphs = [value for value in given.values() if isinstance(value, Variable)]
         for variable in _aligned(graphs):
-            others = model.named_vars_to_dims.get(variable.name) if variable.name else None
-            if others and others[0] != dim and model.coords.get(others[0]) is not None:
-                what = f"The dimension {others[0]!r} of {variable.name!r}"
-                check_order(labels_of(model, others[0]), labels_of(model, dim), what)
+            other = first_dim(model, variable.name)
+            if other and other != dim and model.coords.get(other) is not None:
+                what = f"The dimension {other!r} of {variable.name!r}"
+                check_order(labels_of(model, other), labels_of(model, dim), what)
 
 
 def _aligned(graphs: Sequence[Variable]) -> Iterator[Variable]:

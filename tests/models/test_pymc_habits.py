@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pymc.model.fgraph import clone_model
 
 import pmcore
+from pmcore._models.compiling.cache import compile_model
 from pmcore._models.reading.read import read_model
 
 Y, A, B, _ = plain.gentle(0, 400, 6, missing=0.1)
@@ -242,3 +243,41 @@ def test_single_precision_with_composite_priors():
 def test_a_shape_that_the_responses_lack_is_refused():
     with pm.Model(), pytest.raises(ValueError, match="shape is"):
         own(Y, shape=(5, 6))
+
+
+def test_a_bound_that_is_an_observed_variable_is_its_data():
+    def fitted(lower):
+        with pm.Model() as model:
+            a = pm.Uniform("a", lower(), 5, shape=6)
+            pmcore.MarginalIRT("y", a=a, b=pm.Normal("b", shape=6), observed=Y)
+        return plain.fit(model)
+
+    observed = fitted(lambda: pm.Normal("lower", 4, 0.1, observed=0.1))
+    assert plain.rms_shift(fitted(lambda: 0.1), observed) < 0.01
+
+
+class Softplus(pm.distributions.transforms.LogTransform):
+    def forward(self, value, *inputs):
+        return pm.math.log(pm.math.exp(value) - 1)
+
+    def backward(self, value, *inputs):
+        return pm.math.log1pexp(value)
+
+
+def test_unconstrained_values_are_pymcs_for_every_kind_of_bound():
+    with pm.Model() as model:
+        own(Y, c=pm.Beta("c", 2, 8, shape=6))
+        pm.TruncatedNormal("below", upper=[0.5, 2.0])
+        pm.Uniform("within", -1, 3, shape=(2, 2))
+        pm.HalfNormal("soft", default_transform=Softplus())
+    compiled = compile_model(read_model(model), jacobian=False)
+    u = np.random.default_rng(0).normal(size=compiled.size)
+    x = compiled.constrain(u)
+    for rv in model.free_RVs:
+        value = u[compiled.slices[rv.name]].reshape(compiled.shapes[rv.name])
+        if transform := model.rvs_to_transforms[rv]:
+            value = transform.backward(value, *rv.owner.inputs).eval(mode="FAST_COMPILE")
+        assert_allclose(compiled.values(x)[rv.name], value)
+    back, slopes = compiled.unconstrain(x)
+    assert_allclose(back, u)
+    assert_allclose(1e-6 / slopes, compiled.constrain(u + 1e-6) - x, rtol=1e-4)

@@ -8,17 +8,17 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.initial_point import make_initial_point_expression
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV
 
+from pmcore._models.labels import first_dim
 from pmcore._models.likelihoods.variables import ResponsesRV
 from pmcore._models.reading.lifting import Input, Lifter
 from pmcore._models.reading.normal import normal_on_scales
 from pmcore._models.reading.structure import Latents, Structure
-from pmcore._models.reading.terms import Observation, affine, log_density, summands
+from pmcore._models.reading.terms import Observation, affine, initial_values, log_density, summands
 from pmcore._ops.arguments import known_shape
 from pmcore._ops.graphs import depends_on, interpret, substitute
 from pmcore._persons.grid import JointPrior
@@ -37,7 +37,7 @@ def latent_variables(
     """
     model, (n, m) = structure.model, structure.store.shape
     feeding = depends_on([structure.mu], among)
-    dims = {v: (model.named_vars_to_dims.get(v.name) or (None,))[0] for v in among}
+    dims = {v: first_dim(model, v.name) for v in among}
     sized = [v for v in among if v.ndim and known_shape(v)[0] == n and dims[v] != structure.dims[1]]
     sized = [v for v in sized if alone or v in feeding]
     ours = {structure.dims[0], *(dims[v] for v in sized if v in feeding)} - {None}
@@ -56,7 +56,7 @@ def marginalised(structure: Structure, latents: list[TensorVariable] | None = No
 
     Normal latents that only the items see become the items' own normal population.
     """
-    model, theta = structure.model, structure.mu
+    model, theta, data = structure.model, structure.mu, structure.observed
     free = [rv for rv in model.free_RVs if not isinstance(rv.owner.op, ResponsesRV)]
     latents = latents or latent_variables(structure, free)
     if not depends_on([theta], latents):
@@ -66,7 +66,6 @@ def marginalised(structure: Structure, latents: list[TensorVariable] | None = No
             "dims='person') has. Put that axis first, and give persons who took no test a row of "
             "NaN. For fixed abilities, or ones that persons share, use pm.find_MAP or pm.sample."
         )
-    data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     observations = [
         Observation.of(model, rv)
         for rv in model.observed_RVs
@@ -142,9 +141,7 @@ class _Reader:
     ) -> None:
         self.model, self.n = structure.model, structure.store.shape[0]
         self.stand_ins = {rv: rv.type(rv.name) for rv in parameters}
-        self.known: dict[Variable, Variable] = self.stand_ins | {
-            rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs
-        }
+        self.known: dict[Variable, Variable] = self.stand_ins | structure.observed
         trial = _trial_values(self.model, [*parameters, *latents])
         shapes = [trial[rv][0].shape for rv in latents]
         ends = np.cumsum([0, *(np.prod(shape[1:], dtype=int) for shape in shapes)]).tolist()
@@ -160,10 +157,8 @@ class _Reader:
             self.columns.append(u)
             if (transform := self.model.rvs_to_transforms.get(rv)) is not None:
                 inputs = substitute(rv.owner.inputs, self.known)
-                value, log_jacobian = (
-                    transform.backward(u, *inputs),
-                    transform.log_jac_det(u, *inputs),
-                )
+                value = transform.backward(u, *inputs)
+                log_jacobian = transform.log_jac_det(u, *inputs)
                 self.priors.append((rv.name, log_jacobian))
             elif line:
                 intercept, slope = map(self.at_point, line)
@@ -270,17 +265,11 @@ def _trial_values(
 ) -> dict[TensorVariable, tuple[np.ndarray, np.ndarray]]:
     """Return unconstrained and natural values near the initial ones, at which nothing vanishes."""
     variables = [rv for rv in model.free_RVs if rv in variables]
-    transforms = {rv: model.rvs_to_transforms.get(rv) for rv in variables}
-    initial = make_initial_point_expression(
-        free_rvs=variables,
-        rvs_to_transforms=transforms,
-        initval_strategies=model.rvs_to_initial_values,
-        return_transformed=True,
-    )
-    rng, starts = np.random.default_rng(0), interpret([], initial)()
+    rng, starts = np.random.default_rng(0), initial_values(model, variables)
     natural: dict[Variable, Variable] = {}
     for rv, start in zip(variables, starts, strict=True):
-        u, transform = pt.constant(start + rng.uniform(0.01, 0.02, start.shape)), transforms[rv]
+        u = pt.constant(start + rng.uniform(0.01, 0.02, start.shape))
+        transform = model.rvs_to_transforms.get(rv)
         value = transform.backward(u, *substitute(rv.owner.inputs, natural)) if transform else u
         natural[rv] = value.astype(rv.dtype)
     values = interpret([], list(natural.values()))()

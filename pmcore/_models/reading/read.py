@@ -17,7 +17,7 @@ from pmcore._data.stores import MemoryStore, Store
 from pmcore._data.weights import check_weights
 from pmcore._families.itemset import ItemSet, Scales
 from pmcore._families.names import one_family
-from pmcore._models.labels import labels_of
+from pmcore._models.labels import first_dim, labels_of
 from pmcore._models.likelihoods.variables import ResponsesRV
 from pmcore._models.reading.joint import integrated, with_abilities
 from pmcore._models.reading.latent import latent_variables, marginalised
@@ -129,8 +129,7 @@ def _likelihoods(model: pm.Model | None, unanswered: bool) -> list[Structure]:
 
 def _without_items(model: pm.Model) -> Structure:
     """Return the structure of a model whose only answers are its own terms."""
-    dims = model.named_vars_to_dims
-    latents = [rv for rv in model.free_RVs if (dims.get(rv.name) or (None,))[0] == "person"]
+    latents = [rv for rv in model.free_RVs if first_dim(model, rv.name) == "person"]
     if not latents:
         raise ValueError(
             "The model has 0 observed IRT or MarginalIRT variables, and no free variable with the "
@@ -141,7 +140,7 @@ def _without_items(model: pm.Model) -> Structure:
     theta = theta if theta is not None and depends_on([theta], latents) else latents[0]
     persons, scales = labels_of(model, "person"), None
     if theta.ndim > 1:
-        dim = (dims.get(theta.name) or (None, None))[1]
+        dim = (model.named_vars_to_dims.get(theta.name) or (None, None))[1]
         names = labels_of(model, dim) if dim else pd.RangeIndex(known_shape(theta)[1])
         scales = Scales(tuple(names), ())
     store = MemoryStore(np.zeros((len(persons), 0), np.uint8))

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 from scipy import sparse
 
 from pmcore._data.order import check_order
-from pmcore._data.responses import Responses
 from pmcore._data.stores import Block, MemoryStore, Rows, Store, densify
-from pmcore._families.itemset import ItemSet, Scales
+from pmcore._families.itemset import Scales
+from pmcore._models.reading.stacking import joined_items, joined_responses
 from pmcore._models.reading.structure import Structure
 
 
@@ -46,22 +45,16 @@ def side_by_side(parts: Sequence[Structure]) -> Structure:
         labels = tuple(names[numbers.index(k)] for k in range(len(abilities)))
         of_item = np.repeat(numbers, [part.itemset.size for part in parts])
         theta, scales = pt.stack(abilities, axis=1), Scales(labels, tuple(of_item.tolist()))
-    families = [family for part in parts for family in part.itemset.families]
-    itemset = ItemSet(families, np.concatenate([p.itemset.n_categories for p in parts]), scales)
-    ends = np.cumsum([part.itemset.size for part in parts])
-    columns = np.split(np.arange(itemset.size), ends[:-1])
-    order = np.argsort(np.concatenate([itemset.subset(own)[1] for own in columns]))
+    itemset, _, values = joined_items(parts, scales)
     store: Store = _SideBySide(tuple(part.store for part in parts))
     if all(isinstance(part.store, MemoryStore) for part in parts):
         store = MemoryStore(store.read(0, store.shape[0]))
-    items = pd.Index([f"{p.rv.name}: {label}" for p in parts for label in p.labels["item"]])
-    categories = tuple(own for part in parts for own in part.categories)
     return replace(
         first,
-        responses=Responses(store, first.responses.persons, items, categories),
+        responses=joined_responses(parts, store, first.responses.persons),
         test=itemset,
         dims=(first.dims[0], "stacked_item"),
-        items=pt.concatenate([part.items for part in parts])[order],
+        items=values,
         mu=theta,
         answered=all(part.answered for part in parts),
         beside=tuple(part.rv for part in parts[1:]),

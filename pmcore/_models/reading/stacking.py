@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 from pmcore._data.labels import is_numbering
 from pmcore._data.responses import Responses
 from pmcore._data.storage.spread import Part, Placement, SpreadStore
+from pmcore._data.stores import Store
 from pmcore._families.itemset import ItemSet, Scales
 from pmcore._models.reading.structure import Structure, is_by_person
 from pmcore._ops.graphs import take_rows
@@ -30,28 +31,20 @@ def stacked(parts: Sequence[Structure]) -> Structure:
             f"The variables {names} have different scales. Give all the same scales, with as "
             "many to an item."
         )
-    itemset = ItemSet(
-        [family for part in parts for family in part.itemset.families],
-        np.concatenate([part.itemset.n_categories for part in parts]),
-        scales[0] and Scales.joined([own for own in scales if own]),
-    )
-    columns = np.split(
-        np.arange(itemset.size), np.cumsum([part.itemset.size for part in parts])[:-1]
-    )
+    on_scales = scales[0] and Scales.joined([own for own in scales if own])
+    itemset, columns, values = joined_items(parts, on_scales)
     pairs = zip(parts, columns, strict=True)
     store = SpreadStore(
         tuple(Part(p.store, Placement(own[None], itemset.size)) for p, own in pairs)
     )
-    order = np.argsort(np.concatenate([itemset.subset(own)[1] for own in columns]))
-    categories = tuple(own for part in parts for own in part.categories)
     weights = [np.broadcast_to(part.weights, part.store.shape[0]) for part in parts]
     return Structure(
         first.model,
         first.rv,
-        Responses(store, _labels(parts, "person"), _labels(parts, "item"), categories),
+        joined_responses(parts, store, _persons(parts)),
         itemset,
         ("stacked_person", "stacked_item"),
-        pt.concatenate([part.items for part in parts])[order],
+        values,
         _by_person([part.mu for part in parts], store, first),
         _by_person([part.sigma for part in parts], store, first),
         joined if np.ptp(joined := np.concatenate(weights)) else joined[0],
@@ -61,13 +54,33 @@ def stacked(parts: Sequence[Structure]) -> Structure:
     )
 
 
-def _labels(parts: Sequence[Structure], axis: str) -> pd.Index:
+def joined_items(
+    parts: Sequence[Structure], scales: Scales | None
+) -> tuple[ItemSet, list[np.ndarray], TensorVariable]:
+    """Return the parts' items as one test, each part's columns in it, and its flat values."""
+    families = [family for part in parts for family in part.itemset.families]
+    itemset = ItemSet(families, np.concatenate([p.itemset.n_categories for p in parts]), scales)
+    ends = np.cumsum([part.itemset.size for part in parts])
+    columns = np.split(np.arange(itemset.size), ends[:-1])
+    order = np.argsort(np.concatenate([itemset.subset(own)[1] for own in columns]))
+    return itemset, columns, pt.concatenate([part.items for part in parts])[order]
+
+
+def joined_responses(parts: Sequence[Structure], store: Store, persons: pd.Index) -> Responses:
+    """Label the answers to that test."""
+    categories = tuple(own for part in parts for own in part.categories)
+    return Responses(store, persons, _with_names(parts, "item"), categories)
+
+
+def _persons(parts: Sequence[Structure]) -> pd.Index:
     """Keep the persons' labels if they tell them apart. Otherwise say whose each label is."""
-    own = [part.labels[axis] for part in parts]
-    if axis == "person" and all(map(is_numbering, own)):
+    own = [part.labels["person"] for part in parts]
+    if all(map(is_numbering, own)):
         return pd.RangeIndex(sum(map(len, own)))
-    if axis == "person" and (joined := own[0].append(own[1:])).is_unique:
-        return joined
+    return joined if (joined := own[0].append(own[1:])).is_unique else _with_names(parts, "person")
+
+
+def _with_names(parts: Sequence[Structure], axis: str) -> pd.Index:
     return pd.Index([f"{part.rv.name}: {label}" for part in parts for label in part.labels[axis]])
 
 

@@ -1,6 +1,6 @@
 """The parts of a PyMC model that pmcore works on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pmcore._data.responses import Responses
 from pmcore._data.stores import Store
 from pmcore._families.itemset import ItemSet
 from pmcore._families.versions import Versions
-from pmcore._models.reading.lifting import Input
+from pmcore._models.labels import first_dim
+from pmcore._models.reading.lifting import Input, Select
 from pmcore._models.reading.terms import Observation
 from pmcore._ops.arguments import is_fixed, known_shape
 from pmcore._ops.graphs import depends_on, take_rows, value_of
@@ -22,8 +24,6 @@ from pmcore._passes.run import PerPerson
 from pmcore._persons.grid import JointPrior
 from pmcore._persons.latent import Latent, Terms
 from pmcore._persons.population import Population, normal
-
-Select = Callable[[TensorVariable], TensorVariable]
 
 
 class Latents(NamedTuple):
@@ -99,6 +99,11 @@ class Structure:
         return {"person": self.responses.persons, "item": items}
 
     @property
+    def observed(self) -> dict[TensorVariable, TensorVariable]:
+        """The data of each of the model's observed variables."""
+        return {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
+
+    @property
     def terms(self) -> Terms | None:
         """The persons' own terms, unless their population is plainly normal."""
         return self.latents.terms if self.latents else None
@@ -115,8 +120,12 @@ class Structure:
         free = self.model.free_RVs
         if self.latents and self.terms:
             return [each.on(select, free) for each in self.latents.inputs]
-        graphs = self.population_graphs
-        return [v if known_shape(v) == (1,) else take_rows(v, select, free) for v in graphs]
+
+        def unless_single(values: TensorVariable) -> TensorVariable:
+            is_single = known_shape(values)[0] == 1
+            return pt.specify_broadcastable(values, 0) if is_single else select(values)
+
+        return [take_rows(graph, unless_single, free) for graph in self.population_graphs]
 
     def population(self, parameters: Sequence[np.ndarray], level: int) -> Population:
         """Return the population at the values of those graphs; ``level`` is that of its rule."""
@@ -148,11 +157,10 @@ class Structure:
         for rv in () if self.parts else self.model.observed_RVs:
             if rv not in (*self.responses_rvs, *self.taken):
                 each = Observation.of(self.model, rv)
-                dim = (self.model.named_vars_to_dims.get(each.name) or (None,))[0]
+                dim = first_dim(self.model, each.name)
                 unnamed = dim is None and n != m and known_shape(each.value)[:1] == (n,)
-                if (
-                    dim == self.dims[0] or unnamed
-                ) and each.value.ndim > each.rv.owner.op.ndim_supp:
+                has_rows = each.value.ndim > each.rv.owner.op.ndim_supp
+                if has_rows and (dim == self.dims[0] or unnamed):
                     found.append(each)
         return found
 
