@@ -24,47 +24,12 @@ class Level(NamedTuple):
     slopes: sparse.csr_array
 
 
-class Cubics(NamedTuple):
-    """A sum of piecewise cubics, each in one component and straight beyond its knots.
-
-    A term is a power of the distance of its ``owner`` from ``origin``, cut to a range.
-    """
-
-    owner: np.ndarray
-    origin: np.ndarray
-    lowest: np.ndarray
-    highest: np.ndarray
-    power: np.ndarray
-    coefficients: np.ndarray
-
-    @classmethod
-    def through(cls, owner: int, knots: np.ndarray, values: np.ndarray) -> "Cubics":
-        """Interpolate rows of values, less the first row."""
-        curve, cells = interpolate.PchipInterpolator(knots, values), knots.size - 1
-        ends = np.diff(values, axis=0)[[0, -1]] / np.diff(knots)[[0, -1], None]
-        return cls(
-            np.full(3 * cells + 2, owner),
-            np.r_[np.tile(knots[:-1], 3), knots[[0, -1]]],
-            np.r_[np.zeros(3 * cells), -1e30, 0.0],
-            np.r_[np.tile(np.diff(knots), 3), 0.0, 1e30],
-            np.r_[np.repeat([3, 2, 1], cells), 1, 1],
-            np.vstack([*curve.c[:3], ends]),
-        )
-
-    def terms(self, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return rows of the terms that the coefficients multiply, and of their derivatives."""
-        distance = components[:, self.owner] - self.origin
-        cut = np.clip(distance, self.lowest, self.highest)
-        inside = (self.lowest <= distance) & (distance < self.highest)
-        return cut**self.power, inside * self.power * cut ** (self.power - 1)
-
-
 @dataclass(frozen=True, eq=False)
 class Conditional:
     """Wraps coordinates that hold at the components' mode, and pass their own normals through.
 
     ``mixing`` correlates those normals, and ``quantiles`` turns them into the components.
-    ``base + cubics`` is every entry's shift, followed by the logarithm of its stretch.
+    The components' ``curves`` add up to every entry's shift, and then the logarithm of its stretch.
     """
 
     inner: Coordinates
@@ -72,8 +37,7 @@ class Conditional:
     mixing: np.ndarray
     quantiles: np.ndarray
     levels: list[Level]
-    base: np.ndarray
-    cubics: Cubics
+    curves: list[interpolate.PPoly]
 
     @classmethod
     def of(cls, inner: Coordinates, trace: Trace) -> "Conditional":
@@ -89,24 +53,22 @@ class Conditional:
                 shift[at] = (knot.u[at] - mean) / np.exp(log_stretch[at]) - (centre.u[at] - mean)
             return np.r_[shift, log_stretch]
 
-        parts, quantiles, base = [], [], np.zeros(2 * centre.u.size)
+        curves, quantiles = [], []
         for k, entry in enumerate(index):
             knots = trace.along(k)
             places, values = np.array([v.u[entry] for v in knots]), np.array([*map(moves, knots)])
-            parts.append(Cubics.through(k, places, values))
+            curves.append(_through(places, values))
             quantiles.append(_quantiles(places, np.array([v.log_density for v in knots])))
-            base += values[0]
         own = np.sqrt(trace.information.diagonal())
         mixing = own[:, None] * np.linalg.cholesky(np.linalg.inv(trace.information))
-        cubics = Cubics(*map(np.concatenate, zip(*parts, strict=True)))
-        return cls(inner, index, mixing, np.array(quantiles), levels, base, cubics)
+        return cls(inner, index, mixing, np.array(quantiles), levels, curves)
 
     def place(self, standard: np.ndarray) -> Placed:
         """Map rows of standard coordinates."""
-        inner, index, cubics = self.inner.place(standard), self.index, self.cubics
+        inner, index = self.inner.place(standard), self.index
         components = by_quantiles(self.quantiles, standard[:, index] @ self.mixing.T)
-        terms, rates = cubics.terms(components.u)
-        shift, log_stretch = np.hsplit(self.base + terms @ cubics.coefficients, 2)
+        curves = list(zip(self.curves, components.u.T, strict=True))
+        shift, log_stretch = np.hsplit(np.sum([curve(at) for curve, at in curves], axis=0), 2)
         u, stretch, stretched = inner.u + shift, np.exp(log_stretch), []
         u[:, index] = components.u
         for at, intercept, slopes in self.levels:
@@ -123,14 +85,23 @@ class Conditional:
                 if slopes.nnz:
                     by_u += by_mean @ slopes
             by_components, by_u[:, index] = by_u[:, index], 0.0
-            by_terms = np.hstack([by_u, by_log_stretch]) @ cubics.coefficients.T
-            np.add.at(by_components.T, cubics.owner, (by_terms * rates).T)
+            by_moves = np.hstack([by_u, by_log_stretch])
+            for k, (curve, value) in enumerate(curves):
+                by_components[:, k] += (by_moves * curve(value, 1)).sum(axis=1)
             found = inner.pullback(by_u)
             found[:, index] += components.pullback(by_components) @ self.mixing
             return found
 
         log_jacobian = inner.log_jacobian + components.log_jacobian + log_stretch.sum(axis=1)
         return Placed(u, log_jacobian, pullback)
+
+
+def _through(places: np.ndarray, values: np.ndarray) -> interpolate.PPoly:
+    """Interpolate rows of values by monotone cubics, and go on straight beyond the ends."""
+    cubics = np.pad(interpolate.PchipInterpolator(places, values).c, ((0, 0), (1, 1), (0, 0)))
+    first, last = np.diff(values, axis=0)[[0, -1]] / np.diff(places)[[0, -1], None]
+    cubics[2:, 0], cubics[2:, -1] = (first, values[0] - first), (last, values[-1])
+    return interpolate.PPoly(cubics, np.r_[places[0] - 1, places, places[-1] + 1])
 
 
 def _quantiles(places: np.ndarray, log_density: np.ndarray) -> np.ndarray:
