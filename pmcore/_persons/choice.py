@@ -2,6 +2,7 @@
 
 from pmcore._data.stores import Store
 from pmcore._families.items import Items
+from pmcore._families.itemset import ItemSet
 from pmcore._families.scales import MOST_SCALES
 from pmcore._passes.tables import ItemCoreset
 from pmcore._persons.factors import OnFactors
@@ -16,6 +17,15 @@ from pmcore._persons.shared_nodes import OnSharedNodes, PackedStore
 
 # Up to about so many items a scale, a site for each item is quicker than one for each scale.
 _SHORT_SCALE = 12
+
+
+def has_grids(itemset: ItemSet, population: Population, most: int = MOST_SCALES) -> bool:
+    """Tell whether the integrator finds each person's mass on a grid for every scale.
+
+    It does not if items load on several scales, or if normal scales are more than ``most``.
+    """
+    many = isinstance(population, MultiNormal) and itemset.n_scales > most
+    return not (itemset.has_slope_vectors or (many and itemset.has_predictors))
 
 
 def integrator_for(
@@ -42,7 +52,7 @@ def integrator_for(
         is_long = itemset.size > _SHORT_SCALE * itemset.n_scales
         by_scale = accuracy is None or (accuracy == "rough" and is_long)
         most = MOST_SCALES if by_scale else FEW_SCALES
-        if itemset.has_slope_vectors or (itemset.n_scales > most and itemset.has_predictors):
+        if not has_grids(itemset, population, most):
             return OnFactors.of(items, population, accuracy)
         return OnScales.of(items, population, accuracy)
     assert isinstance(population, Normal)

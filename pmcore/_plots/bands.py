@@ -34,9 +34,7 @@ def _logit_error(fit: Stored, position: int, nodes: np.ndarray) -> np.ndarray:
     """Return the standard error of the logit of an item's curve at a mode, by the delta method."""
     statistics, index = fit.statistics, np.array([position])
     item, places = fit.items.mean().subset(index), fit.items.set.subset(index)[1]
-    errors = fit.items.set.gathered({k: statistics[f"{k}_se"] for k in fit.items.parameters})[
-        places
-    ]
+    errors = fit.items.errors[places]
     theta, weight = (statistics[f"bin_{k}"].to_numpy()[position] for k in ("theta", "weight"))
     seen, free = np.isfinite(theta), errors > 0
     if not (seen.any() and np.isfinite(errors).all()):

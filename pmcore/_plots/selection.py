@@ -1,12 +1,12 @@
 """What a plot shows of a large result."""
 
 from collections.abc import Hashable, Iterable
-from numbers import Integral
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from pmcore._results.fitted import count
 from pmcore._results.format import Stored
 
 Labels: TypeAlias = Hashable | Iterable[Hashable]
@@ -21,9 +21,7 @@ def listed(names: Labels) -> list[str]:
 
 def worst(badness: np.ndarray, limit: int, option: str) -> np.ndarray:
     """Return the positions of the ``limit`` largest values, largest first; all in order if few."""
-    if not isinstance(limit, Integral) or limit < 1:
-        raise ValueError(f"{option} is {limit!r}. Give a whole number from 1 up.")
-    if badness.size <= limit:
+    if badness.size <= count(limit, option):
         return np.arange(badness.size)
     return np.argsort(-badness, kind="stable")[:limit]
 

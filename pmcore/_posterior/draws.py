@@ -3,12 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from pmcore._families.items import Items
 from pmcore._fitting import assemble
 from pmcore._fitting.checks.review import review
 from pmcore._fitting.fit import Fit
-from pmcore._persons.population import MultiNormal, Population
+from pmcore._persons.population import Population
 from pmcore._posterior.checks.check import Visit
+from pmcore._results.item_group import reported_draws
 from pmcore._results.labels import SAMPLE_DIMS
 
 
@@ -27,10 +27,7 @@ def draw_groups(fit: Fit, u: np.ndarray, seen: Visit | None) -> dict[str, xr.Dat
             if name not in values:
                 values[name] = np.empty((*shape, *value.shape), value.dtype)
             values[name][at] = value
-    several = [each.covariance[0] for each in populations if isinstance(each, MultiNormal)]
-    covariances = np.reshape(several, (*shape, *several[0].shape)) if several else None
-    reported = Items(structure.itemset, items).reported(covariances)
-    errors = {name: value.std(axis=(0, 1)) for name, value in reported.items()}
+    reported, errors = reported_draws(structure.itemset, items, populations)
     assert fit.full is not None
     theta, se = (seen.theta, seen.se) if seen else (fit.full.theta, np.sqrt(fit.full.variance))
     values = assemble.completed(structure, values, reported, 2)

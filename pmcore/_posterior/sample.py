@@ -31,8 +31,8 @@ from pmcore._posterior.coordinates.conditional import Conditional
 from pmcore._posterior.coordinates.mode import AtMode
 from pmcore._posterior.draws import draw_groups
 from pmcore._posterior.predictive.pointwise import (
+    log_likelihood_group,
     require_log_likelihood_memory,
-    with_log_likelihood,
 )
 from pmcore._posterior.samplers.density import Density, Target
 from pmcore._posterior.samplers.importance import (
@@ -41,6 +41,7 @@ from pmcore._posterior.samplers.importance import (
     run_importance,
 )
 from pmcore._posterior.samplers.nuts import Options, run_nuts
+from pmcore._results.fitted import Fitted, count
 from pmcore._results.format import pack
 from pmcore._results.labels import SAMPLE_DIMS
 
@@ -157,7 +158,7 @@ def sample(
             standard = rng.standard_normal((chains, draws, fit.x.size))
         groups = _checked(fit, target, standard, statistics, check_draws)
         if log_likelihood:
-            groups = with_log_likelihood(structure, groups, None)
+            groups["log_likelihood"] = log_likelihood_group(Fitted(structure, groups), None)
     record = assemble.record(fit, sampler, time.perf_counter() - began)
     return pack({**groups, "optimizer_result": record.assign_attrs(handed_over)})
 
@@ -211,7 +212,9 @@ def _checked(
     if check.attrs["findings"] and fit.calibration != "none":
         warn(f"Do not trust this posterior. {check.attrs['findings']}")
     if not statistics:
-        groups["sample_stats"] = _laplace_statistics(standard, groups["posterior"])
+        log_density = SAMPLE_DIMS, -0.5 * (standard**2).sum(axis=2)
+        coords = {dim: groups["posterior"][dim] for dim in SAMPLE_DIMS}
+        groups["sample_stats"] = xr.Dataset({"lp": log_density}, coords)
     return groups
 
 
@@ -251,9 +254,7 @@ def _check_options(
     check_draws: int,
     log_likelihood: bool,
 ) -> None:
-    for name, value in (("draws", draws), ("chains", chains)):
-        if not isinstance(value, Integral) or int(value) < 1:
-            raise ValueError(f"{name} is {value!r}. Give a whole number from 1 up.")
+    n_draws = count(draws, "draws") * count(chains, "chains")
     if not isinstance(check_draws, Integral) or 0 != int(check_draws) < _FEWEST_CHECK_DRAWS:
         raise ValueError(
             f"check_draws is {check_draws!r}. Give 0, or at least {_FEWEST_CHECK_DRAWS}."
@@ -271,12 +272,12 @@ def _check_options(
         import_extra(kwargs["nuts_sampler"], "samplers", "This nuts_sampler")
     n, m = structure.store.shape
     require_memory(
-        8 * 5 * chains * draws * (m + structure.itemset.n_values),
-        f"{chains * draws:,} draws of {m:,} items",
+        8 * 5 * n_draws * (m + structure.itemset.n_values),
+        f"{n_draws:,} draws of {m:,} items",
         "Take fewer draws, or use pmcore.find_map.",
     )
     if log_likelihood:
-        require_log_likelihood_memory(chains * draws, n)
+        require_log_likelihood_memory(n_draws, n)
 
 
 def _sampler_options() -> set[str]:
@@ -303,8 +304,3 @@ def _coordinates(fit: Fit, final: bool) -> Coordinates:
     population = state.population.pooled(objective.weights).overall()
     found = AtMode.of(fit.problem, state.x, curvature, population)
     return found if fit.integrated is None else Conditional.of(found, fit.integrated.trace)
-
-
-def _laplace_statistics(standard: np.ndarray, posterior: xr.Dataset) -> xr.Dataset:
-    log_density = (SAMPLE_DIMS, -0.5 * (standard**2).sum(axis=2))
-    return xr.Dataset({"lp": log_density}, {dim: posterior[dim] for dim in SAMPLE_DIMS})

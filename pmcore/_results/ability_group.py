@@ -11,7 +11,7 @@ from pmcore._families.itemset import ItemSet
 from pmcore._models.reading.structure import Structure
 from pmcore._persons.latent import with_shape
 from pmcore._persons.population import MultiNormal, Normal, Population
-from pmcore._results.labels import SAMPLE_DIMS, storable
+from pmcore._results.labels import SAMPLE_DIMS, stacked, storable
 
 
 def scale_coords(itemset: ItemSet) -> dict[str, pd.Index | np.ndarray]:
@@ -52,17 +52,17 @@ class PopulationDraws(NamedTuple):
     @classmethod
     def read(
         cls,
-        mean: np.ndarray,
-        sd: np.ndarray,
+        mean: xr.DataArray,
+        sd: xr.DataArray,
         correlation: xr.DataArray | None,
         log_shape: np.ndarray | None,
     ) -> "PopulationDraws":
         """Take chains x draws x any populations x any scales."""
-        mean, sd = (v.reshape(-1, *v.shape[2:]) for v in (mean, sd))
         if correlation is None:
-            return cls(Normal(mean, sd), log_shape)
-        matrices = correlation.to_numpy().reshape(len(sd), -1, *correlation.shape[-2:])
-        return cls(MultiNormal.of(mean, sd, matrices))
+            return cls(Normal(stacked(mean), stacked(sd)), log_shape)
+        rows = len(stacked(sd)), -1, sd.shape[-1]
+        matrices = correlation.to_numpy().reshape(*rows, rows[-1])
+        return cls(MultiNormal.of(stacked(mean).reshape(rows), stacked(sd).reshape(rows), matrices))
 
     def at(self, k: int | None) -> Population:
         """Return one draw, or for None the mean of all."""

@@ -12,7 +12,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from pmcore._compat import Result, groups_of, make_result
-from pmcore._data.cells import show, show_some
+from pmcore._data.cells import meaning, show, show_some
 from pmcore._data.matching import warn_of_positions
 from pmcore._data.stores import MemoryStore, Store, densify
 from pmcore._families.items import Items
@@ -27,12 +27,15 @@ from pmcore._ops.arguments import known_shape
 from pmcore._ops.graphs import depends_on, freeze, interpret, substitute
 from pmcore._passes.summary import fingerprints
 from pmcore._persons.latent import USUAL_LEVEL, with_shape
-from pmcore._persons.population import Normal, Population
+from pmcore._persons.population import MultiNormal, Normal, Population
 from pmcore._results.format import Stored, is_ours, pack
+from pmcore._results.item_group import StoredItems
 from pmcore._results.labels import SAMPLE_DIMS, storable
 from pmcore._results.rotation.frame import MATRIX, turned
 
 _APPROXIMATION_DRAWS, _AVERAGED_DRAWS = 1000, 200
+# In SDs: more than the quadrature of a population that is not normal is off by.
+_SAME_POPULATION = 0.02
 _REMEDY = "Give the model that was fitted, or the same model of other persons."
 
 # Abilities that are not integrated out stand for the population's mean.
@@ -62,7 +65,7 @@ class Fitted:
         stored = Stored.of(fit)
         same = structure.answered and stored.has_data(fingerprints(structure.store))
         fitted = cls(structure, stored.groups, stored, same)
-        fitted._check_items()
+        fitted._check_items(stored)
         if "unrotated" in stored.groups:
             fitted = replace(fitted, structure=_with_scales_of(stored, structure))
         fitted._check_groups()
@@ -73,6 +76,10 @@ class Fitted:
                 "persons get another population. Build it with the fit's groups, covariates, "
                 "anchors and population."
             )
+        if structure.itemset.size and "unrotated" not in stored.groups:
+            fitted._check_fixed_items(stored)
+            if not lacking:
+                fitted._check_fixed_population(stored)
         return fitted
 
     @cached_property
@@ -82,40 +89,68 @@ class Fitted:
         ours, theirs = self.structure.labels["item"], self.stored.items.labels
         return self._positions(ours, theirs, self.structure.dims[1])
 
-    def _check_items(self) -> None:
-        assert self.stored is not None
-        items = replace(
-            self.stored.items, group=self.stored.statistics.isel(item=self.item_positions)
-        )
+    def _check_items(self, stored: Stored) -> None:
+        items = StoredItems(stored.statistics.isel(item=self.item_positions))
         if not items.has_shape_of(self.structure.itemset):
             raise ValueError(
                 "fit is of another model: the items differ in their families, scales or numbers of "
                 f"categories. {_REMEDY} If those use fewer categories, declare all with "
                 "pmcore.as_responses(categories=)."
             )
-        answers = self.structure.responses
+        answers, known, recoded = self.structure.responses, items.categories, []
         for item, ours, row in zip(answers.items, answers.categories, items.own, strict=True):
-            if ours != (theirs := items.categories[row]) and {*ours} == {*theirs}:
+            if ours == (theirs := known[row]) or _meanings(ours) == _meanings(theirs):
+                continue
+            found = (
+                f"The item {show(item)} has the categories {list(ours)} in the model, and "
+                f"{list(theirs)} in the fit"
+            )
+            if {*_meanings(ours)} == {*_meanings(theirs)}:
                 raise ValueError(
-                    f"The item {show(item)} has the categories {list(ours)} in the model, and "
-                    f"{list(theirs)} in the fit. Read the model's answers in the fit's order, "
-                    "with pmcore.as_responses(answers, categories=...)."
+                    f"{found}. Read the model's answers in the fit's order, with "
+                    "pmcore.as_responses(answers, categories=...)."
                 )
+            recoded.append(found)
+        if recoded and self.structure.answered and not self.same_persons:
+            warn(
+                f"{recoded[0]}, so they are matched by position ({len(recoded):,} item(s) differ "
+                "so). Unless that is meant, code the answers as the fitted ones were, and declare "
+                "all categories with pmcore.as_responses(answers, categories=...)."
+            )
 
-    def _check_fixed(self, values: np.ndarray) -> None:
-        """Warn if the model has other ``values`` where the fit's items were fixed."""
-        assert self.stored is not None
-        items, statistics = self.stored.items, self.stored.statistics
-        errors = items.set.gathered({k: statistics[f"{k}_se"] for k in items.set.parameters})
-        places = items.set.subset(self.item_positions)[1]
-        theirs = items.draws()[0, places]
-        # The SD of equal draws is 0 only up to rounding.
-        other = (errors[places] < 1e-10) & ~np.isclose(values, theirs, rtol=1e-4, atol=1e-4)
+    def _check_fixed_items(self, stored: Stored) -> None:
+        """Warn if the model has other values where the fit's items were fixed."""
+        places = stored.items.set.subset(self.item_positions)[1]
+        if (other := stored.items.errors[places] == 0).any():
+            (ours,), theirs = self.evaluator([self.structure.items])(0), stored.items.draws()[0]
+            other &= ~np.isclose(ours, theirs[places], rtol=1e-4, atol=1e-4)
         if other.any():
             labels = self.structure.labels["item"][self.structure.itemset.any_by_item(other)]
             warn(
                 f"The items {show_some(labels)} were fixed at other values in the fit than in the "
                 "model, whose values are used. Build it with the fit's anchors and priors."
+            )
+
+    def _check_fixed_population(self, stored: Stored) -> None:
+        """Warn if fit and model have one population each, and differ in what no draw changes."""
+        structure, theirs = self.structure, stored.populations.stacked
+        both_marginal = stored.marginal and structure.marginal
+        if not (both_marginal and stored.has_one_population) or structure.populations_differ:
+            return
+        inputs = self.evaluator(structure.population_on(lambda v: v[:1]))(0)
+        ours = structure.population(inputs, USUAL_LEVEL).pooled(1.0)
+        gaps = {"mean": (theirs.mean - ours.mean) / ours.sd, "SD": theirs.sd / ours.sd - 1}
+        if isinstance(theirs, MultiNormal) and isinstance(ours, MultiNormal):
+            gaps["correlation"] = theirs.correlation - ours.correlation
+        if other := [
+            name
+            for name, gap in gaps.items()
+            if np.any((np.ptp(gap, axis=0) < 1e-9) & (np.abs(gap) > _SAME_POPULATION))
+        ]:
+            warn(
+                f"The abilities' {' and '.join(other)} had another fixed value in the fit than in "
+                "the model, whose population is used. Unless these persons are known to differ so, "
+                "build it with the fit's."
             )
 
     def _check_groups(self) -> None:
@@ -203,8 +238,6 @@ class Fitted:
         structure = self.structure
         graphs = structure.population_on(lambda v: v if index is None else v[index])
         function = self.evaluator([structure.items, *graphs])
-        if self.stored and structure.itemset.size and "unrotated" not in self.groups:
-            self._check_fixed(function(0)[0])
         level = int(
             self.groups.get("optimizer_result", xr.Dataset()).get("integration_level", USUAL_LEVEL)
         )
@@ -304,6 +337,11 @@ class Fitted:
                 f"{dim!r}. {_REMEDY} pm.set_data keeps a model's labels."
             )
         return found
+
+
+def _meanings(categories: tuple) -> list[float | str | None]:
+    """Return codes in a form that storing them does not change."""
+    return [meaning(code) for code in categories]
 
 
 def _with_scales_of(stored: Stored, structure: Structure) -> Structure:

@@ -168,9 +168,8 @@ class Stored:
     @cached_property
     def populations(self) -> PopulationDraws:
         """The population of all persons together, by draw."""
+        mean, sd = self.abilities["population_mean"], self.abilities["population_sd"]
         correlation = self.abilities.get("population_correlation")
-        own = (self.abilities[f"population_{name}"].to_numpy() for name in ("mean", "sd"))
-        mean, sd = (v if correlation is None else v[:, :, None] for v in own)
         return PopulationDraws.read(mean, sd, correlation, log_shape(self.abilities, "population"))
 
     @cached_property
@@ -188,20 +187,14 @@ class Stored:
     @property
     def group_populations(self) -> PopulationDraws | None:
         """Each group's population by draw, if nothing else describes the population."""
-        posterior, dims = (
-            self.groups["posterior"],
-            ("group", "scale")[: 1 + bool(self.items.scales)],
-        )
+        posterior = self.groups["posterior"]
+        dims = ("group", "scale") if self.items.scales else ("group",)
         by_group = all(k in posterior and posterior[k].dims[2:] == dims for k in ("mu", "sigma"))
         if "beta" in posterior or not by_group:
             return None
         correlation = posterior.get("correlation") if self.items.scales else None
-        return PopulationDraws.read(
-            posterior["mu"].to_numpy(),
-            posterior["sigma"].to_numpy(),
-            correlation,
-            log_shape(self.abilities, "prior"),
-        )
+        shape = log_shape(self.abilities, "prior")
+        return PopulationDraws.read(posterior["mu"], posterior["sigma"], correlation, shape)
 
     @property
     def has_one_population(self) -> bool:

@@ -14,6 +14,7 @@ from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet, Scales
 from pmcore._families.names import stored_family
 from pmcore._families.versions import Versions
+from pmcore._persons.population import MultiNormal, Population
 from pmcore._results.labels import SAMPLE_DIMS, storable
 
 _Described = TypeVar("_Described")
@@ -55,22 +56,32 @@ def item_group(
         "parameters": list(itemset.parameters),
         "reported": list(draws),
     }
-    if itemset.scales and itemset.has_slope_vectors:
-        attrs["scales"], variables["loads"] = (
-            itemset.scales.names,
-            (("item", "scale"), itemset.loads),
-        )
-        coords["scale"] = storable(pd.Index(itemset.scales.names))
-    elif itemset.scales:
-        attrs["scales"], variables["scale_number"] = (
-            itemset.scales.names,
-            ("item", itemset.scale_of_item),
-        )
+    if itemset.scales:
+        attrs["scales"] = itemset.scales.names
+        if itemset.has_slope_vectors:
+            variables["loads"] = ("item", "scale"), itemset.loads
+            coords["scale"] = storable(pd.Index(itemset.scales.names))
+        else:
+            variables["scale_number"] = "item", itemset.scale_of_item
     if versions:
         attrs["groups"], variables["group_number"] = versions.groups, ("item", versions.group)
     return xr.Dataset(
         variables, coords, {k: json.dumps(v, default=_plain) for k, v in attrs.items()}
     )
+
+
+def reported_draws(
+    itemset: ItemSet, values: np.ndarray, pooled: Sequence[Population]
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Return what the items report at chains x draws of flat values, and its posterior SDs.
+
+    Loadings need each draw's ``pooled`` population.
+    """
+    several = [each.covariance[0] for each in pooled if isinstance(each, MultiNormal)]
+    covariances = np.reshape(several, (*values.shape[:2], *several[0].shape)) if several else None
+    draws = Items(itemset, values).reported(covariances)
+    with np.errstate(invalid="ignore"):
+        return draws, {name: value.std(axis=(0, 1)) for name, value in draws.items()}
 
 
 def _plain(label: object) -> object:
@@ -170,6 +181,13 @@ class StoredItems:
     def mean(self) -> Items:
         """Return the items at their mode, or at their posterior means."""
         return Items(self.set, self.draws().mean(axis=0))
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """The flat values' standard errors or posterior SDs, and 0 for those that were fixed."""
+        errors = self.set.gathered({name: self.group[f"{name}_se"] for name in self.set.places})
+        # The SD of equal draws is 0 only up to rounding.
+        return np.where(errors <= 1e-10 * np.abs(self.mean().values), 0.0, errors)
 
     def has_shape_of(self, other: "StoredItems | ItemSet") -> bool:
         """Tell whether other items have the same categories, formulas and scales."""

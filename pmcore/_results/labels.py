@@ -18,6 +18,12 @@ def storable(labels: pd.Index) -> pd.Index | np.ndarray:
     return np.array([str(label) for label in labels], object)
 
 
+def stacked(variable: xr.DataArray) -> np.ndarray:
+    """Return a variable's draws, chain after chain."""
+    n_chains, n_draws, *shape = variable.shape
+    return variable.to_numpy().reshape(n_chains * n_draws, *shape)
+
+
 def value_labels(name: str, variable: xr.DataArray) -> list[str]:
     """Label each value of a variable's draws as ArviZ does."""
     places = product(*(variable[dim].values for dim in variable.dims[2:]))

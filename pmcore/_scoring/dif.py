@@ -12,9 +12,9 @@ from pmcore._data.grouping import person_column, read_grouping
 from pmcore._data.weights import WeightType
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet, Scales
-from pmcore._families.scales import MOST_SCALES
 from pmcore._guards import warn
 from pmcore._passes.threads import serial_blas
+from pmcore._persons.choice import has_grids
 from pmcore._persons.latent import Latent
 from pmcore._persons.population import Normal
 from pmcore._scoring.by_group import Scores, deviations, scores
@@ -140,8 +140,8 @@ def _start(joined: Joined, group: np.ndarray) -> NoDif:
         total, squares = (np.bincount(group, weights**k) for k in (1, 2))
         weights = weights * (total / np.maximum(squares, 1e-300))[group]
     population = population.normal if isinstance(population, Latent) else population
-    if (scales := items.set.scales) and items.set.n_scales > MOST_SCALES:
-        # So many scales have no grids on which to shape a group, just as if they shared items.
+    if (scales := items.set.scales) and scales.of_item and not has_grids(items.set, population):
+        # Without grids on which to shape a group, many scales are as if they shared items.
         vectors = Scales.loading(scales.names, items.set.loads)
         items = Items(ItemSet(items.set.families, items.set.n_categories, vectors), items.values)
     if joined.assumed and not items.set.scales and (lines := items.lines())[:, 0].any():

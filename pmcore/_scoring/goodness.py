@@ -15,8 +15,7 @@ from pmcore._data.weights import WeightType
 from pmcore._docstrings import completed_by
 from pmcore._guards import require_memory, warn
 from pmcore._passes.threads import serial_blas
-from pmcore._persons.population import MultiNormal
-from pmcore._scoring.item_pairs import pair_sums
+from pmcore._scoring.item_pairs import q3_tables
 from pmcore._scoring.join import join, read_fit
 from pmcore._scoring.s_x2 import s_x2
 from pmcore._scoring.significance import adjusted
@@ -134,7 +133,8 @@ def local_dependence(
         model; ``q3_adjusted`` is that less the scale's mean, and above 0.2 is commonly thought to
         matter. ``z`` tests the posterior mean of the residuals' product, which has no such bias.
         ``p_value`` is two-sided, and ``p_adjusted`` is Holm's. Where just one of the two items is
-        reverse-keyed, all signs are the other way round.
+        reverse-keyed, all signs are the other way round. A nominal item's answers are scored by
+        their slopes, so the order of its categories has no effect.
     """
     fitted = read_fit(fit, model), responses
     joined = join(
@@ -142,29 +142,9 @@ def local_dependence(
     )
     joined.warn_if_assumed(0.0)
     joined.warn_if_pooled("in large data the test may see that in every pair")
-    m, parts, (items, population) = joined.itemset.size, [], joined.at(None)
+    m = joined.itemset.size
     require_memory(400 * m**2, f"The pairs of {m:,} items", "Give the answers to fewer items.")
-    # The bias has the other sign between items that pull apart, as a reverse-keyed and a plain one.
-    keys = np.where(items.is_reversed, -1, 1)
-    together = np.outer(keys, keys)
-    if items.set.has_slope_vectors:
-        pooled = population.pooled(joined.weights.values)
-        assert isinstance(pooled, MultiNormal)
-        together = items.slope_matrix @ pooled.covariance[0] @ items.slope_matrix.T
     with serial_blas(), np.errstate(divide="ignore", invalid="ignore"):
-        for columns, sums in pair_sums(joined):
-            n, mean = sums["given"], sums["sum"] / sums["given"]
-            variance = sums["square"] / n - mean**2
-            q3 = (sums["product"] / n - mean * mean.T) / np.sqrt(variance * variance.T)
-            # Two rare answers that never came together would otherwise show next to no noise.
-            z = sums["excess"] / np.sqrt(np.maximum(sums["noise"], sums["expected_noise"] / 2))
-            pairs = np.nonzero(np.triu(n > 0, 1))
-            labels = [joined.labels[columns[at]] for at in pairs]
-            index = pd.MultiIndex.from_arrays(labels, names=["item", "item_2"])
-            own = pd.DataFrame({"n_answers": n[pairs].round(), "q3": q3[pairs]}, index)
-            sign = np.sign(together[columns[pairs[0]], columns[pairs[1]]])
-            bias = sign * (sign * own["q3"]).mean()
-            parts.append(own.assign(q3_adjusted=own["q3"] - bias, z=z[pairs]))
-    table = pd.concat(parts)
+        table = pd.concat(q3_tables(joined))
     table["p_value"] = 2 * special.ndtr(-table["z"].abs())
     return table.assign(p_adjusted=adjusted(table["p_value"].to_numpy()))

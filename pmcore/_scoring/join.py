@@ -73,10 +73,10 @@ class Joined:
     """The ``data`` as given, and as a ``store`` with a column for each version of their items.
 
     Those columns have an ``itemset``, ``labels``, and ``rows`` among the items of the ``source``.
-    ``item_of_column`` is the place of each in the data, and ``group`` picks each person's versions.
-    ``at`` returns the items and each person's population at one of ``n_draws``, or for None at
-    their mean. ``pooled`` says why one population stands in for the persons' own, if it does. A
-    table's is ``assumed`` to be standard normal.
+    ``item_of_column`` is the place of each in the data, whose items the source knows by their
+    ``item_labels``, and ``group`` picks each person's versions. ``at`` returns the items and each
+    person's population at one of ``n_draws``, or for None at their mean. ``pooled`` says why one
+    population stands in for the persons' own, if it does. A table's is ``assumed`` to be N(0, 1).
     """
 
     source: Stored | Fitted
@@ -86,6 +86,7 @@ class Joined:
     labels: pd.Index
     rows: np.ndarray
     item_of_column: np.ndarray
+    item_labels: pd.Index
     group: np.ndarray | int
     n_draws: int
     at: Callable[[int | None], Draw]
@@ -99,19 +100,10 @@ class Joined:
         return summarise(self.store, self.itemset)
 
     @property
-    def item_labels(self) -> pd.Index:
-        """The source's labels of the data's items, whichever of their versions were answered."""
-        if isinstance(self.source, Fitted):
-            labels, versions = self.source.structure.labels["item"], self.source.structure.versions
-        else:
-            labels, versions = self.source.items.labels, self.source.items.versions
-        rows = self.rows[np.unique(self.item_of_column, return_index=True)[1]]
-        return labels[rows - versions.group[rows] if versions else rows]
-
-    @property
     def stored(self) -> Stored | None:
-        """The result or table, unless another package made it."""
-        return self.source if isinstance(self.source, Stored) else self.source.stored
+        """The result, if pmcore fitted it."""
+        stored = self.source if isinstance(self.source, Stored) else self.source.stored
+        return None if stored is None or stored.is_table else stored
 
     @property
     def stored_rows(self) -> np.ndarray:
@@ -124,7 +116,7 @@ class Joined:
     def is_fitted(self) -> np.ndarray:
         """Flags of the columns whose items were fitted to these answers, in whatever order."""
         stored, summary, source = self.stored, self.summary, self.source
-        if stored is not None and not stored.is_table:
+        if stored is not None:
             known = stored.statistics.isel(item=self.stored_rows)
             counts = np.array([known["n_answers"], known["n_right"]])
             return (counts == [summary.item_given, summary.item_score]).all(axis=0)
@@ -212,7 +204,7 @@ def join(
         whole, labels, versions = source.items.set, source.items.labels, source.items.versions
         n_draws = source.statistics.sizes["chain"] * source.statistics.sizes["draw"]
     data, (store, rows, item_of_column) = persons.data, _placed(persons, versions)
-    itemset, places = whole.subset(rows)
+    (itemset, places), positions = whole.subset(rows), persons.positions
     prior = _read_prior(data, itemset, mu=mu, sigma=sigma)
     shape = _prior_shape(source) if prior else None
     if recognise and weights is None and persons.lack_weights:
@@ -236,6 +228,7 @@ def join(
     own = persons.weights if recognise else 1.0
     return Joined(
         *(source, data, store, itemset, labels[rows], rows, item_of_column),
+        item_labels=labels[versions.columns[0, positions] if versions else positions],
         group=persons.group if versions and persons.group is not None else 0,
         n_draws=n_draws,
         at=lambda k: mean() if k is None else at(k),
@@ -329,14 +322,12 @@ def _matched(stored: Stored, responses: object) -> tuple[Responses, np.ndarray]:
                 categories[place] = own
         pairs = zip(categories, stored.items.own, strict=True)
         turned = np.array([own == known[row][::-1] for own, row in pairs])
-        if turned.any():
-            items = Items(stored.items.set, stored.items.draws()[0])
-            if (twice := turned & items.is_reversed[stored.items.own]).any():
-                warn(
-                    f"The items {show_some(labels[twice])} have negative slopes in the table, and "
-                    "their categories are declared from high to low, which reverses them again. "
-                    "Unless you mean that, declare them from low to high."
-                )
+        if (twice := turned & stored.items.mean().is_reversed[stored.items.own]).any():
+            warn(
+                f"The items {show_some(labels[twice])} have negative slopes in the table, and "
+                "their categories are declared from high to low, which reverses them again. "
+                "Unless you mean that, declare them from low to high."
+            )
     data, positions = match(responses, labels, categories)
     if stored.is_table and not isinstance(responses, Responses):
         _check_lowest_code(data)
@@ -372,8 +363,6 @@ def _if_fitted_groups(
     stored: Stored, data: Responses, groups: ArrayLike | str
 ) -> np.ndarray | None:
     """Return `_group_numbers`, or None unless the fit has every label."""
-    if stored.group_labels is None:
-        return None
     try:
         return _group_numbers(stored, data, groups)
     except ValueError:

@@ -62,7 +62,7 @@ def quadratic_form(
             moments.flat(v.diagonal()[owner], v) for v in (seen.weight, seen.variance)
         )
         expected = moments.flat(moments.centre, own.products)
-        columns[:, -1] = moments.flat(seen.codes, seen.products) / weight - expected
+        columns[:, -1] = moments.flat(seen.codes, seen.pairs[3]) / weight - expected
         covariance = moments.covariance(curves)
         if weight.min() < (1 - 1e-9) * seen.total:
             covariance *= _overlap(joined, own)
@@ -122,10 +122,8 @@ def _free_values(joined: Joined) -> tuple[sparse.csr_array, bool]:
     """
     items, stored = joined.at(None)[0], joined.stored
     itemset, free = items.set, np.ones(items.set.n_values, bool)
-    if stored is not None and not stored.is_table:
-        whole = stored.items.set
-        errors = whole.gathered({k: stored.statistics[f"{k}_se"] for k in whole.parameters})
-        free = ~(errors[whole.subset(joined.stored_rows)[1]] <= 1e-10 * np.abs(items.values))
+    if stored is not None:
+        free = stored.items.errors[stored.items.set.subset(joined.stored_rows)[1]] != 0
     # A rotation changes no margin, but the points' error would count it as a parameter. So the most
     # distinct items hold the factors in place, whose covariances are then all free.
     can_turn, size = bool(itemset.scales and itemset.loads.all()), itemset.n_scales

@@ -14,6 +14,7 @@ from pmcore._passes.scores import PIECE
 from pmcore._persons.choice import integrator_for
 from pmcore._persons.integrator import Integrator
 from pmcore._persons.population import Population
+from pmcore._scoring.item_pairs import pair_sums
 from pmcore._scoring.join import Joined
 from pmcore._scoring.moments import Moments
 
@@ -22,16 +23,12 @@ from pmcore._scoring.moments import Moments
 class Margins:
     """Weighted sums over some persons, with scores measured from the model's means.
 
-    The matrices are over those who answered both items: their weight and its ``variance``, and the
-    sums of the first's ``scores``, of their ``squares``, and of the ``products``.
+    ``pairs`` is the scores' `pair_sums`, and ``variance`` is that of each pair's weight.
     """
 
     codes: np.ndarray
-    weight: np.ndarray
+    pairs: np.ndarray
     variance: np.ndarray
-    scores: np.ndarray
-    squares: np.ndarray
-    products: np.ndarray
     # Weight, the other answers' sum and its variance, x all persons and takers x items.
     selection: np.ndarray
     # Weights and variances x the squared products of residuals and their number.
@@ -48,14 +45,9 @@ class Margins:
         return float(self.selection[0, 0, 0])
 
     @property
-    def correlations(self) -> np.ndarray:
-        """The items' correlations among the persons who answered both; 0 if one is constant."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            mean = self.scores / self.weight
-            variance = self.squares / self.weight - mean**2
-            variance[variance < 1e-12] = np.nan
-            covariance = self.products / self.weight - mean * mean.T
-            return np.nan_to_num(covariance / np.sqrt(variance * variance.T))
+    def weight(self) -> np.ndarray:
+        """Items x items: the weight of the persons who answered both."""
+        return self.pairs[0]
 
     @property
     def design_effect(self) -> float:
@@ -108,7 +100,9 @@ def _block(
             answers, prior, residuals = densify(block[rows]), population.take(rows), None
             if impute:
                 theta = integrator.draw(MemoryStore(answers), prior, rng.random((rows.size, 1)))
-                answers = np.where(answers == MISSING, _drawn(items, theta[:, 0], rng), answers)
+                answers = np.where(
+                    answers == MISSING, drawn_answers(items, theta[:, 0], rng), answers
+                )
             if not are_counts:
                 theta = integrator.estimate(MemoryStore(answers), prior).theta
                 residuals = answers - items.expected_scores(np.exp(items.at_abilities(theta))).T
@@ -120,7 +114,8 @@ def _block(
     return Sums(totals, {})
 
 
-def _drawn(items: Items, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def drawn_answers(items: Items, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw persons x items of answers at their abilities."""
     chances, found = np.exp(items.at_abilities(theta)), np.empty((items.set.size, len(theta)), "u1")
     for group in items.set.groups:
         below = group.by_code(chances).cumsum(axis=1)[:, :-1]
@@ -146,13 +141,6 @@ def _sums(
     others = scores.sum(axis=1, keepdims=True) - scores
     terms = (weights, np.ones_like(others)), (weights, others), (variances, others**2)
     selection = np.array([[by @ values, by @ (values * given)] for by, values in terms])
-    # Without missing answers, one column stands for all.
-    given = given[:, :1] if given.all() else given
-    takers, ones = given * weights[:, None], np.ones((itemset.size,) * 2)
-    weight = ones * (given.T @ takers)
-    variance = (
-        weight.copy() if residuals is None else ones * (given.T @ (given * variances[:, None]))
-    )
-    first, second = (ones * (values.T @ takers) for values in (scores, scores**2))
-    root = scores * np.sqrt(weights)[:, None]
-    return Margins(codes, weight, variance, first, second, root.T @ root, selection, design)
+    sums = pair_sums(given, scores, weights)
+    variance = sums[0].copy() if residuals is None else given.T @ (given * variances[:, None])
+    return Margins(codes, sums, variance, selection, design)

@@ -3,15 +3,13 @@
 import numpy as np
 import xarray as xr
 
-from pmcore._families.items import Items
 from pmcore._passes.item_fit import item_fit
 from pmcore._persons.choice import integrator_for
-from pmcore._persons.population import MultiNormal
 from pmcore._persons.posterior import Estimates
 from pmcore._results.ability_group import ability_group
 from pmcore._results.fitted import Fitted
 from pmcore._results.format import Stored
-from pmcore._results.item_group import StoredItems, item_group
+from pmcore._results.item_group import StoredItems, item_group, reported_draws
 from pmcore._scoring.join import Joined, join
 
 
@@ -61,15 +59,11 @@ def items_of(source: Stored | Fitted, measures: dict[str, np.ndarray] | None = N
         return source.items
     structure, draw = source.structure, source.parameters(np.zeros(1, int))
     shape = (1, 1) if source.is_mode else source.shape
-    picks, covariances = range(shape[0] * shape[1]), None
-    values = [draw(k)[0].values for k in picks]
+    picks = range(shape[0] * shape[1])
+    values, pooled = np.reshape([draw(k)[0].values for k in picks], (*shape, -1)), []
     if structure.itemset.has_slope_vectors:
-        pooled = (population for _, population in map(source.priors(None, together=True), picks))
-        several = [each.covariance[0] for each in pooled if isinstance(each, MultiNormal)]
-        covariances = np.reshape(several, (*shape, *several[0].shape)) if several else None
-    draws = Items(structure.itemset, np.reshape(values, (*shape, -1))).reported(covariances)
-    with np.errstate(invalid="ignore"):
-        errors = {name: value.std(axis=(0, 1)) for name, value in draws.items()}
+        pooled = [population for _, population in map(source.priors(None, together=True), picks)]
+    draws, errors = reported_draws(structure.itemset, values, pooled)
     for name, spread in errors.items() if source.is_mode else ():
         spread[:] = np.nan
         if source.stored is not None:

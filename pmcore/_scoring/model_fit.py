@@ -17,6 +17,7 @@ from pmcore._guards import require_memory, warn
 from pmcore._passes.run import cut
 from pmcore._passes.threads import serial_blas
 from pmcore._scoring.goodness import SHARED_DOC
+from pmcore._scoring.item_pairs import correlations
 from pmcore._scoring.join import Joined, join, read_fit
 from pmcore._scoring.m2 import Stratum, quadratic_form
 from pmcore._scoring.margins import Margins, margins
@@ -184,7 +185,7 @@ def _pairs(stratum: Stratum, answered: Margins, observed: Margins) -> pd.DataFra
         {
             "n": observed.weight[at] ** 2 / observed.variance[at] / observed.design_effect,
             "share": answered.weight[at] / observed.weight[at],
-            "observed": observed.correlations[at],
+            "observed": np.nan_to_num(correlations(observed.pairs)[at]),
             "expected": stratum.products[at] / np.sqrt(variances[at[0]] * variances[at[1]]),
         }
     )

@@ -13,6 +13,7 @@ from scipy import linalg
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._passes.run import pieces
+from pmcore._scoring.item_pairs import by_item
 
 _POINTS_AT_ONCE = 4096
 
@@ -50,17 +51,10 @@ class Moments:
         owner, category = self.itemset.item_of_code, self.itemset.category_of_code
         return category - np.bincount(owner, category * self.centre)[owner]
 
-    def by_item(self, table: np.ndarray) -> np.ndarray:
-        """Add up each item's rows of a table of codes."""
-        found = np.empty((self.itemset.size, table.shape[1]))
-        for group in self.itemset.groups:
-            found[group.items] = group.by_code(table).sum(axis=1)
-        return found
-
     def curves(self, items: Items, points: np.ndarray) -> Curves:
         """Evaluate the items."""
         chances = np.exp(items.at_abilities(points if self.itemset.scales else points[:, 0]))
-        return Curves(chances, self.by_item(chances * self.scores[:, None]))
+        return Curves(chances, by_item(self.itemset, self.scores) @ chances)
 
     def expected(self, items: Items, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each code's share, and items x items of mean products."""
@@ -79,7 +73,7 @@ class Moments:
         """Return the covariance of one person's moments, in its lower triangle."""
         chances, means, owner = curves.chances, curves.means, self.itemset.item_of_code
         count, first = chances.shape[1], self.codes.size
-        variances = self.by_item(chances * self.scores[:, None] ** 2) - means**2
+        variances = by_item(self.itemset, self.scores**2) @ chances - means**2
         centre = self.flat(chances.mean(axis=1), means @ means.T / count)[:, None]
         found = np.zeros((self.size, self.size), order="F")
         # First the covariance of the means given ability, and then the mean of the covariance.

@@ -137,18 +137,12 @@ def _abilities(
 ) -> tuple[np.ndarray, str, dict[str, np.ndarray | pd.Index]]:
     """Return abilities x scales, and their dimension with its labels."""
     theta = theta["theta"] if isinstance(theta, xr.Dataset) else theta
-    if isinstance(theta, xr.DataArray) and theta.dims == ("scale",):
-        theta = theta.expand_dims("ability")
-    theta = (
-        theta.transpose(..., "scale", missing_dims="ignore")
-        if isinstance(theta, xr.DataArray)
-        else theta
-    )
-    theta = theta.to_pandas() if isinstance(theta, xr.DataArray) and 0 < theta.ndim < 3 else theta
-    values, names = (
-        np.atleast_1d(np.asarray(theta, float)),
-        itemset.scales.names if itemset.scales else (),
-    )
+    if isinstance(theta, xr.DataArray):
+        theta = theta.expand_dims("ability") if theta.dims == ("scale",) else theta
+        theta = theta.transpose(..., "scale", missing_dims="ignore")
+        theta = theta.to_pandas() if 0 < theta.ndim < 3 else theta
+    values = np.atleast_1d(np.asarray(theta, float))
+    names = itemset.scales.names if itemset.scales else ()
     numbered = [0], list(range(len(names)))
     if isinstance(theta, pd.DataFrame) and set(map(str, theta)) == set(map(str, names)):
         values = theta.rename(columns=str)[list(map(str, names))].to_numpy(float)

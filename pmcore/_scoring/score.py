@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from numbers import Integral
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,26 +11,27 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pmcore._compat import Result
-from pmcore._data.cells import show_some
 from pmcore._guards import require_memory, warn
 from pmcore._passes.person_fit import person_fit_sums, vector_fit_sums
 from pmcore._passes.threads import serial_blas
 from pmcore._persons.choice import integrator_for
+from pmcore._persons.factors import OnFactors
+from pmcore._persons.predictor_nodes import OnPredictorNodes
 from pmcore._persons.scales import scale_store
 from pmcore._results.ability_group import scale_coords
-from pmcore._results.fitted import Draw, evenly
+from pmcore._results.fitted import evenly
 from pmcore._results.labels import storable
 from pmcore._scoring.join import Joined, join, read_fit
-from pmcore._scoring.sum_scores import by_totals, complete_summary, lowest_code
+from pmcore._scoring.sum_scores import by_totals, in_answers_codes, total_scores
 from pmcore._scoring.weighted_likelihood import weighted_likelihood_pass
 
 Method = Literal["eap", "map", "wle", "sum"]
+# Persons x scales of abilities and of their variances, and a method's own further variables.
+_Scores = tuple[np.ndarray, np.ndarray, dict[str, tuple]]
 # An EAP averages over as many of a posterior's draws as make this many cells, within limits.
 _CELL_BUDGET, _DRAW_LIMITS = 2e8, (10, 200)
 # In SDs. A prior that is closer than this to the persons' population moves their scores little.
 _LEAST_GAP = 0.5
-# The slopes' sum over that of their sizes. Nearer to 1, the negative slopes are all but flat.
-_LEAST_AGREEMENT = 0.95
 
 
 def score(
@@ -121,129 +122,91 @@ def score(
         name = "sigma" if mu is None else "mu"
         warn(f'{name}= has no effect, since "wle" uses no prior. Leave it out.')
 
-    with serial_blas():
-        mean, dims = joined.at(None), ("person", *coords)
-        if joined.itemset.has_slope_vectors:
-            found = _with_covariances(joined, method)
-        elif method == "eap":
-            found = _posterior_means(joined)
-        elif method == "map":
-            found = integrator_for(*mean).modes(joined.store, mean[1]).rows
-        else:
-            found = _scale_by_scale(joined, mean, method)
-        theta, se = found.pop("theta"), np.sqrt(found.pop("variance"))
-        variables: dict[str, tuple] = {"theta": (dims, theta), "se": (dims, se)}
-        variables["person_fit"] = "person", _person_fit(joined, mean, theta)
-        if "covariance" in found:
-            variables["covariance"] = (*dims, "scale_2"), found.pop("covariance")
-        for name, values in found.items():
-            variables[name] = (dims if name == "sum_score" else ("total", *coords)), values
-        if method == "sum":
-            coords["total"] = variables.pop("total")[1]
-        if plausible_values:
-            rng = np.random.default_rng(random_seed)
-            draws = _plausible_values(joined, int(plausible_values), rng)
-            variables["plausible_values"] = ("person", "draw", *coords), draws
-    if "covariance" in variables:
-        coords["scale_2"] = coords["scale"]
-    return xr.Dataset(
-        variables, {"person": storable(joined.data.persons), **coords}, {"method": method}
-    )
-
-
-def _picks(joined: Joined) -> np.ndarray:
-    n, m = joined.data.shape
-    return evenly(joined.n_draws, int(np.clip(_CELL_BUDGET / (n * m), *_DRAW_LIMITS)))
-
-
-def _with_covariances(joined: Joined, method: Method) -> dict[str, np.ndarray]:
-    """Score items that load on several scales, whose abilities' errors go together."""
-    if method not in ("eap", "map"):
+    if joined.itemset.has_slope_vectors and method not in ("eap", "map"):
         raise ValueError(
             f"method={method!r} takes one scale at a time, and these items load on several. Use "
             '"eap" or "map".'
         )
-    n, size = joined.data.shape[0], joined.itemset.n_scales
-    what = f"The covariances of {n:,} persons on {size} scales"
-    require_memory(32 * n * size**2, what, "Score fewer persons at a time.")
-    picks = _picks(joined).tolist() if method == "eap" else [None]
-    theta, square = np.zeros((n, size)), np.zeros((n, size, size))
-    for items, population in map(joined.at, picks):
-        # Either integrator of such items has `normals`, each for its own kind of population.
-        integrator: Any = integrator_for(items, population)
-        mean, covariance = integrator.normals(joined.store, population, at_modes=method == "map")
-        theta += mean / len(picks)
-        square += (covariance + mean[:, :, None] * mean[:, None]) / len(picks)
-    square -= theta[:, :, None] * theta[:, None]
-    return {"theta": theta, "variance": np.einsum("jkk->jk", square), "covariance": square}
+
+    with serial_blas():
+        if method in ("eap", "map"):
+            theta, variance, more = _from_posteriors(joined, at_modes=method == "map")
+        else:
+            theta, variance, more = _scale_by_scale(joined, method)
+        variables = {
+            "theta": (("person", "scale"), theta),
+            "se": (("person", "scale"), np.sqrt(variance)),
+            "person_fit": ("person", _person_fit(joined, theta)),
+            **more,
+        }
+        if plausible_values:
+            rng = np.random.default_rng(random_seed)
+            draws = _plausible_values(joined, int(plausible_values), rng)
+            variables["plausible_values"] = ("person", "draw", "scale"), np.atleast_3d(draws)
+    found = xr.Dataset(
+        variables, {"person": storable(joined.data.persons), **coords}, {"method": method}
+    )
+    return found if coords else found.isel(scale=0)
 
 
-def _posterior_means(joined: Joined) -> dict[str, np.ndarray]:
-    picks = _picks(joined)
+def _from_posteriors(joined: Joined, *, at_modes: bool) -> _Scores:
+    """Return the modes, or the means over some draws of the items and the population.
+
+    Where items load on several scales the abilities' errors go together, and have a covariance.
+    """
+    (n, m), size, itemset = joined.data.shape, joined.itemset.n_scales, joined.itemset
+    if vectors := itemset.has_slope_vectors:
+        what = f"The covariances of {n:,} persons on {size} scales"
+        require_memory(32 * n * size**2, what, "Score fewer persons at a time.")
+
+    def squared(theta: np.ndarray) -> np.ndarray:
+        return theta[:, :, None] * theta[:, None] if vectors else theta**2
+
+    most = int(np.clip(_CELL_BUDGET / (n * m), *_DRAW_LIMITS))
+    picks = [None] if at_modes else evenly(joined.n_draws, most).tolist()
     theta = square = np.zeros(())
     for items, population in map(joined.at, picks):
-        rows = integrator_for(items, population).estimate(joined.store, population).rows
-        theta = theta + rows["theta"] / picks.size
-        square = square + (rows["theta"] ** 2 + rows["variance"]) / picks.size
-    return {"theta": theta, "variance": np.maximum(square - theta**2, 0.0)}
+        integrator = integrator_for(items, population)
+        if vectors:
+            assert isinstance(integrator, OnFactors | OnPredictorNodes)
+            mean, spread = integrator.normals(joined.store, population, at_modes=at_modes)  # type: ignore[arg-type]
+        else:
+            estimate = integrator.modes if at_modes else integrator.estimate
+            mean, spread = (v.reshape(n, size) for v in estimate(joined.store, population)[:2])
+        theta, square = theta + mean / len(picks), square + (spread + squared(mean)) / len(picks)
+    square -= squared(theta)
+    if not vectors:
+        return theta, np.maximum(square, 0.0), {}
+    covariance = ("person", "scale", "scale_2"), square
+    more = {"covariance": covariance, "scale_2": ("scale_2", scale_coords(itemset)["scale"])}
+    return theta, np.einsum("jkk->jk", square), more
 
 
-def _scale_by_scale(joined: Joined, mean: Draw, method: Method) -> dict[str, np.ndarray]:
+def _scale_by_scale(joined: Joined, method: Method) -> _Scores:
     """Return Warm's or total-score estimates. A scale with no items keeps its prior."""
-    (items, population), shape = mean, (joined.data.shape[0], joined.itemset.n_scales)
-    found = {
-        name: np.array(np.broadcast_to(np.reshape(prior, (-1, shape[1])), shape), float)
-        for name, prior in (("theta", population.mean), ("variance", np.square(population.sd)))
-    }
-    if method == "sum":
-        scale_of_item = items.set.scale_of_item
-        lowest = np.array(list(map(lowest_code, joined.data.categories)))[joined.item_of_column]
-        least, span = (
-            np.bincount(scale_of_item, v, shape[1]).astype(int)
-            for v in (lowest, items.set.n_categories - 1)
-        )
-        # The table starts at 0 if it can, so that a total is also its row's position.
-        totals = np.arange(min(least.min(), 0), (least + span).max() + 1)
-        tables = np.full((3, totals.size, shape[1]), np.nan)
-        found |= {
-            f"conversion_{k}": v for k, v in zip(("theta", "se", "share"), tables, strict=True)
-        }
-        found["sum_score"] = np.zeros(shape, np.int64)
+    (items, population), shape = joined.at(None), (joined.data.shape[0], joined.itemset.n_scales)
+    theta, variance = (
+        np.array(np.broadcast_to(np.reshape(prior, (-1, shape[1])), shape), float)
+        for prior in (population.mean, np.square(population.sd))
+    )
+    totals, tables = np.zeros(shape, np.int64), {}
     for k, own in items.by_scale.items():
         store, prior = scale_store(joined.store, items.set, k), population.on_scale(k)
         if method == "wle":
-            rows = weighted_likelihood_pass(store, own, prior).rows
-            found["theta"][:, k], found["variance"][:, k] = rows["theta"], rows["variance"]
-            continue
-        summary = complete_summary(store, own, joined.data.persons, 'method="sum"', 'use "eap"')
-        slopes = own.lines()[:, 0]
-        if abs(slopes.sum()) < _LEAST_AGREEMENT * np.abs(slopes).sum():
-            turned = joined.labels[scale_of_item == k][slopes < 0]
-            warn(
-                f"The items {show_some(turned)} have negative slopes, so they cancel the others in "
-                'the total, which then says less about ability. Use "eap", or list their codes '
-                "from high to low, with categories= in pmcore.as_responses, and fit again."
-            )
-        found["sum_score"][:, k] = summary.person_score + least[k]
-        (found["theta"][:, k], found["variance"][:, k]), table = by_totals(
-            summary.person_score, own, prior
-        )
-        tables[:, least[k] - totals[0] + np.arange(span[k] + 1), k] = (
-            table[0],
-            np.sqrt(table[1]),
-            table[2],
-        )
-    found = found if items.set.scales else {name: values[:, 0] for name, values in found.items()}
-    return found | {"total": totals} if method == "sum" else found
+            theta[:, k], variance[:, k], *_ = weighted_likelihood_pass(store, own, prior)
+        else:
+            totals[:, k] = total_scores(joined, k, store)
+            (theta[:, k], variance[:, k]), tables[k] = by_totals(totals[:, k], own, prior)
+    return theta, variance, in_answers_codes(joined, totals, tables) if tables else {}
 
 
-def _person_fit(joined: Joined, mean: Draw, theta: np.ndarray) -> np.ndarray:
-    items, columns = mean[0], theta.reshape(len(theta), -1).T
+def _person_fit(joined: Joined, theta: np.ndarray) -> np.ndarray:
+    items = joined.at(None)[0]
     if items.set.has_slope_vectors:
         parts = [vector_fit_sums(joined.store, items, theta)]
     else:
         parts = [
-            person_fit_sums(scale_store(joined.store, items.set, k), own, columns[k])
+            person_fit_sums(scale_store(joined.store, items.set, k), own, theta[:, k])
             for k, own in items.by_scale.items()
         ]
     gap, variance = (np.sum([rows[name] for rows in parts], axis=0) for name in ("gap", "variance"))

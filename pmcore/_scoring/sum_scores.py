@@ -5,20 +5,24 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from pmcore._data.cells import show
+from pmcore._data.cells import show, show_some
 from pmcore._data.stores import Store
 from pmcore._families.items import Items
+from pmcore._guards import warn
 from pmcore._passes.run import PerPerson, pieces
-from pmcore._passes.summary import Summary, summarise
+from pmcore._passes.summary import summarise
 from pmcore._passes.tables import Tables
 from pmcore._passes.totals import by_item, starting_from
 from pmcore._persons.latent import SHAPE_SCORES
 from pmcore._persons.population import Population
+from pmcore._scoring.join import Joined
 
 _CELLS = 1 << 21
+# The slopes' sum over that of their sizes. Nearer to 1, the negative slopes are all but flat.
+_LEAST_AGREEMENT = 0.95
 
 
-def lowest_code(categories: tuple) -> int:
+def _lowest_code(categories: tuple) -> int:
     """Return what an item's first answer adds to a total, where each further one adds 1."""
     if not all(isinstance(code, Real) for code in categories):
         return 0
@@ -26,18 +30,47 @@ def lowest_code(categories: tuple) -> int:
     return int(codes[0]) if np.array_equal(codes, int(codes[0]) + np.arange(codes.size)) else 0
 
 
-def complete_summary(
-    store: Store, items: Items, persons: pd.Index, what: str, remedy: str
-) -> Summary:
-    """Count the answers, refusing rows that lack some."""
+def total_scores(joined: Joined, scale: int, store: Store) -> np.ndarray:
+    """Return the totals from 0 of one scale's answers, refusing rows that lack some."""
+    items = joined.at(None)[0].by_scale[scale]
     summary = summarise(store, items.set)
     if (short := summary.person_given < items.set.size).any():
         raise ValueError(
-            f"{what} needs everybody to answer the same items, but {short.sum():,} person(s), such "
-            f"as {show(persons[short.argmax()])}, lack some. Take one booklet's items and persons "
-            f"at a time (one group's, if items differ by group), or {remedy}."
+            f'method="sum" needs everybody to answer the same items, but {short.sum():,} '
+            f"person(s), such as {show(joined.data.persons[short.argmax()])}, lack some. Take one "
+            "booklet's items and persons at a time (one group's, if items differ by group), or "
+            'use "eap".'
         )
-    return summary
+    slopes = np.where(items.is_reversed, -1, 1) * items.steepness
+    if abs(slopes.sum()) < _LEAST_AGREEMENT * items.steepness.sum():
+        turned = joined.labels[joined.itemset.scale_of_item == scale][items.is_reversed]
+        warn(
+            f"The items {show_some(turned)} have negative slopes, so they cancel the others in "
+            'the total, which then says less about ability. Use "eap", or list their codes '
+            "from high to low, with categories= in pmcore.as_responses, and fit again."
+        )
+    return summary.person_score
+
+
+def in_answers_codes(
+    joined: Joined, totals: np.ndarray, tables: dict[int, np.ndarray]
+) -> dict[str, tuple]:
+    """Return the totals and the scales' tables of `by_totals`, counted in the answers' codes."""
+    lowest = np.array(list(map(_lowest_code, joined.data.categories)))[joined.item_of_column]
+    least = np.bincount(joined.itemset.scale_of_item, lowest, totals.shape[1]).astype(int)
+    rows = {k: least[k] + np.arange(table.shape[1]) for k, table in tables.items()}
+    # The table starts at 0 if it can, so that a total is also its row's position.
+    labels = np.arange(min(least.min(), 0), max(own[-1] for own in rows.values()) + 1)
+    theta, variance, share = found = np.full((3, labels.size, totals.shape[1]), np.nan)
+    for k, table in tables.items():
+        found[:, rows[k] - labels[0], k] = table
+    return {
+        "conversion_theta": (("total", "scale"), theta),
+        "conversion_se": (("total", "scale"), np.sqrt(variance)),
+        "conversion_share": (("total", "scale"), share),
+        "sum_score": (("person", "scale"), totals + least),
+        "total": ("total", labels),
+    }
 
 
 def fine_nodes(items: Items, mu: PerPerson, sigma: PerPerson) -> np.ndarray:

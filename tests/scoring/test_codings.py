@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
 from plain import AWKWARD, fit
@@ -161,3 +162,49 @@ def test_a_model_with_other_fixed_items_than_the_fit_warns():
     assert_allclose(found["theta"], expected["theta"], atol=1e-4)
     with pytest.warns(UserWarning, match="items 'q1' were fixed at other values"):
         pmcore.score(result, model=pmcore.irt_model(y, anchors=anchors.assign(a1=1.5)))
+
+
+def test_a_model_with_other_codes_than_the_fit_warns():
+    y = pmcore.simulate(400, 4, family="graded", n_categories=3, random_seed=0)["responses"]
+    y = y.to_pandas().astype(int)
+    result = fit(pmcore.irt_model(y + 1, "graded"))
+    pmcore.score(result, model=pmcore.irt_model(y[:200] + 1.0, "graded"))
+    with pytest.warns(UserWarning, match=r"\[0, 1, 2\] in the model.*matched by position"):
+        pmcore.score(result, model=pmcore.irt_model(y[:200], "graded"))
+
+
+@pytest.mark.parametrize(("other", "name"), [({"mu": 0.0}, "mean"), ({"sigma": 1.0}, "SD")])
+def test_a_model_with_another_fixed_population_than_the_fit_warns_once(other, name):
+    def model(answers, mu=1.0, sigma=2.0):
+        with pm.Model() as built:
+            b = pm.Normal("b", 0, 3, shape=4)
+            pmcore.MarginalIRT("y", a=1.0, b=b, mu=mu, sigma=sigma, observed=answers)
+        return built
+
+    y = pmcore.simulate(300, 4, random_seed=0)["responses"].to_numpy()
+    result = fit(model(y))
+    pmcore.score(result, model=model(y[:50]))
+    with pytest.warns(UserWarning, match=f"abilities' {name} had another fixed value") as caught:
+        pmcore.item_table(result, model=model(y[:50], **other))
+    assert len(caught) == 1
+
+
+def test_q3_of_nominal_items_is_the_same_in_any_order_of_their_categories():
+    y = pmcore.simulate(1500, 5, family="graded", n_categories=3, random_seed=0)["responses"]
+    y = y.to_pandas().astype(int)
+    found = []
+    for order in ([0, 1, 2], [1, 2, 0]):
+        answers = pmcore.as_responses(y, categories={0: order, 1: order, ...: [0, 1, 2]})
+        found.append(pmcore.local_dependence(fit(pmcore.irt_model(answers, "nominal")), answers))
+    columns = ["q3", "q3_adjusted"]
+    assert_allclose(found[0][columns], found[1][columns], atol=0.005)
+    assert_allclose(found[0]["z"], found[1]["z"], atol=0.15)
+
+
+def test_sum_scores_come_with_plausible_values(keyed):
+    table, y = keyed[0]
+    found, expected = (
+        pmcore.score(table, y, method, plausible_values=2, random_seed=0, mu=0, sigma=1)
+        for method in ("sum", "eap")
+    )
+    assert_allclose(found["plausible_values"], expected["plausible_values"])

@@ -125,17 +125,15 @@ def ability_draws(
                 integrator = integrator_for(items, population)
                 assert isinstance(integrator, OnNodes)
                 points = integrator.draw_points(store, population, rng.random((n, 1)))
-            return Drawn(
-                items, without_one_scale(population.log_density(points)[1][:, 0]), points[:, 0]
-            )
+            theta = without_one_scale(population.log_density(points)[1][:, 0])
+            return Drawn(items, theta, points[:, 0])
         if not structure.marginal:
             theta = np.full((n, *np.shape(population.mean)[1:]), population.mean)
         elif store is None:
             theta = population.draw(rng, n)
         else:
-            theta = integrator_for(items, population).draw(store, population, rng.random((n, 1)))[
-                :, 0
-            ]
+            levels = rng.random((n, 1))
+            theta = integrator_for(items, population).draw(store, population, levels)[:, 0]
         return Drawn(items, theta, theta.reshape(n, -1))
 
     return draw
@@ -170,32 +168,24 @@ def _dependents(
     everybody = pt.dmatrix()
 
     def select(variable: TensorVariable) -> TensorVariable:
-        return (
-            variable
-            if variable in columns
-            else substitute([variable], {point: everybody})[0][index]
-        )
+        if variable in columns:
+            return variable
+        return substitute([variable], {point: everybody})[0][index]
+
+    def of_chosen(variable: TensorVariable, graph: TensorVariable) -> TensorVariable:
+        dims = model.named_vars_to_dims.get(variable.name, ())
+        if person in dims[1:]:
+            return select(graph.swapaxes(0, dims.index(person))).swapaxes(0, dims.index(person))
+        has_rows = person in dims if dims else values or variable in (structure.mu, structure.sigma)
+        if graph.ndim and has_rows:
+            return take_rows(graph, select, [*model.free_RVs, *columns])
+        return substitute([graph], {point: everybody})[0]
 
     for variable in (*structure.parameters, *values, *model.deterministics):
         if not structure.is_per_person(variable) or depends_on([variable], unknown):
             continue
-        (graph,), dims = (
-            substitute([variable], values),
-            model.named_vars_to_dims.get(variable.name, ()),
-        )
-        if index is not None and person in dims[1:]:
-            graph = select(graph.swapaxes(0, dims.index(person))).swapaxes(0, dims.index(person))
-        elif (
-            index is not None
-            and graph.ndim
-            and (
-                person in dims
-                or (not dims and (values or variable in (structure.mu, structure.sigma)))
-            )
-        ):
-            graph = take_rows(graph, select, [*model.free_RVs, *columns])
-        elif index is not None:
-            (graph,) = substitute([graph], {point: everybody})
+        (graph,) = substitute([variable], values)
+        graph = graph if index is None else of_chosen(variable, graph)
         if depends_on([graph], [everybody]):
             left_out.append(variable.name)
         else:

@@ -1,6 +1,6 @@
 """Responses drawn from the prior or from a fit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import pymc as pm
@@ -15,12 +15,13 @@ from pmcore._models.reading.read import read_model
 from pmcore._models.reading.structure import Structure
 from pmcore._models.reading.subset import row_dim, shared_data, subset_model
 from pmcore._ops.graphs import interpreting, value_of
-from pmcore._passes.run import cut
+from pmcore._passes.run import cut, pieces
 from pmcore._posterior.predictive.abilities import Drawn, ability_draws
 from pmcore._posterior.predictive.outcomes import drawn_outcomes
 from pmcore._posterior.predictive.persons import chosen_rows, labels_at
 from pmcore._results.fitted import Fitted, by_model_dims, count
 from pmcore._results.labels import SAMPLE_DIMS, storable
+from pmcore._scoring.margins import drawn_answers
 
 _TABLE_CELLS = 1 << 20
 
@@ -68,19 +69,21 @@ def sample_predictive(
     index, rng = chosen_rows(persons, structure), np.random.default_rng(random_seed)
     require_draws_memory(structure, index, count(draws, "draws"), 2)
     name = structure.rv.name
+    predictive = "posterior_predictive" if fitted else "prior_predictive"
     if fitted:
-        groups = _from_fit(fitted, index, draws, rng)
+        groups = _replicated(fitted, index, _abilities(fitted, index, rng), draws, rng, predictive)
     elif structure.terms:
         prior = prior_draws(structure, draws, rng)
-        groups = _from_fit(prior, index, draws, rng, given=False)
-        groups |= {"prior": prior.posterior, "prior_predictive": groups.pop("posterior_predictive")}
+        draw = ability_draws(prior, index, rng, given=False)
+        groups = {"prior": prior.posterior} | _replicated(
+            prior, index, draw, draws, rng, predictive
+        )
     else:
         groups = from_prior(structure, index, draws, rng)
     if not structure.answered:
         groups["observed_data"] = groups["observed_data"].drop_vars(name)
     elif (absent := groups["observed_data"][name].to_numpy() == MISSING).any():
-        predictive = groups["posterior_predictive" if fitted else "prior_predictive"]
-        predictive[name].to_numpy()[:, :, absent] = MISSING
+        groups[predictive][name].to_numpy()[:, :, absent] = MISSING
         warn(
             f"{absent.mean():.1%} of the answers are missing, and these draws and observed_data "
             f"hold {MISSING} for them. ArviZ and plain means would treat that code as an answer. "
@@ -129,57 +132,49 @@ def prior_draws(structure: Structure, draws: int, rng: np.random.Generator) -> F
     return Fitted(structure, {"posterior": prior.assign_coords(chain=[0], draw=np.arange(draws))})
 
 
-def drawn_answers(
-    structure: Structure,
-    index: np.ndarray | None,
-    draw: Callable[[int], Drawn],
-    picks: Sequence[int],
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return picks x persons x items of answers, and the points at which other outcomes are due."""
-    n, versions = len(labels_at(structure, index)), structure.versions
-    answers = np.empty((len(picks), n, structure.test.size), np.uint8)
-    group = np.broadcast_to(structure.group if index is None else cut(structure.group, index), n)
-    step, pieces = max(_TABLE_CELLS // max(structure.test.n_codes, 1), 1), []
-    points = []
-    for number in np.unique(group):
-        own = np.flatnonzero(group == number)
-        pieces += [(number, own[start : start + step]) for start in range(0, own.size, step)]
-    for place, (items, theta, point) in enumerate(map(draw, picks)):
-        points += [point] if structure.observations else []
-        for number, rows in pieces if items.set.size else ():
-            form = items.subset(versions.columns[number]) if versions else items
-            chances = np.exp(form.at_abilities(theta[rows]))
-            for alike in form.set.groups:
-                below = alike.by_code(chances)[:, :-1].cumsum(axis=1)
-                uniform = rng.random((len(below), 1, below.shape[2]))
-                answers[place][rows[:, None], alike.items] = (uniform >= below).sum(axis=1).T
-    return answers, points
-
-
-def _from_fit(
+def replicates(
     fitted: Fitted,
     index: np.ndarray | None,
+    draw: Callable[[int], Drawn],
+    picks: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, xr.Dataset, xr.Dataset]:
+    """Return persons x items of answers at chains x draws of ``picks``, and `drawn_outcomes`."""
+    structure, versions = fitted.structure, fitted.structure.versions
+    n, step = len(labels_at(structure, index)), _TABLE_CELLS // max(structure.test.n_codes, 1)
+    answers, points = np.empty((*picks.shape, n, structure.test.size), np.uint8), []
+    group = np.broadcast_to(structure.group if index is None else cut(structure.group, index), n)
+    members = {number: np.flatnonzero(group == number) for number in np.unique(group)}
+    for at, k in np.ndenumerate(picks):
+        items, theta, point = draw(k)
+        points += [point] if structure.observations else []
+        for number, own in members.items() if items.set.size else ():
+            form = items.subset(versions.columns[number]) if versions else items
+            for rows in (own[some] for some in pieces(own.size, max(step, 1))):
+                answers[at][rows] = drawn_answers(form, theta[rows], rng)
+    return answers, *drawn_outcomes(fitted, index, picks, points, rng)
+
+
+def _replicated(
+    fitted: Fitted,
+    index: np.ndarray | None,
+    draw: Callable[[int], Drawn],
     draws: int,
     rng: np.random.Generator,
-    *,
-    given: bool = True,
+    predictive: str,
 ) -> dict[str, xr.Dataset]:
+    """Return one chain of `replicates` as the group ``predictive``, with the groups of data."""
     structure, model = fitted.structure, fitted.structure.model
-    picks = (np.arange(draws) * fitted.size // draws).tolist()
-    draw = (
-        _abilities(fitted, index, rng) if given else ability_draws(fitted, index, rng, given=False)
-    )
-    answers, points = drawn_answers(structure, index, draw, picks, rng)
-    outcomes, observed = drawn_outcomes(fitted, index, picks, points, rng)
+    picks = np.arange(draws)[None] * fitted.size // draws
+    answers, outcomes, observed = replicates(fitted, index, draw, picks, rng)
     name, dims = structure.rv.name, (row_dim(structure, index), structure.dims[1])
     labels = map(storable, (labels_at(structure, index), structure.responses.items))
     coords = dict(zip(dims, labels, strict=True))
     others = ((rv.name, value_of(model.rvs_to_values[rv])) for rv in structure.other_observed)
     own = xr.Dataset({name: (dims, observed_answers(structure, index).copy())}, coords)
     return {
-        "posterior_predictive": xr.Dataset(
-            {name: ((*SAMPLE_DIMS, *dims), answers[None])},
+        predictive: xr.Dataset(
+            {name: ((*SAMPLE_DIMS, *dims), answers)},
             {"chain": [0], "draw": np.arange(draws), **coords},
         ).assign(outcomes),
         "observed_data": own.assign(by_model_dims(model, others)).assign(observed),
@@ -194,12 +189,8 @@ def _abilities(
 ) -> Callable[[int], Drawn]:
     structure, stored = fitted.structure, fitted.stored
     if stored is None or stored.marginal or not fitted.same_persons:
-        return ability_draws(
-            fitted,
-            index,
-            rng,
-            given=not isinstance(getattr(structure.rv.owner, "op", None), MarginalRV),
-        )
+        is_marginal = isinstance(getattr(structure.rv.owner, "op", None), MarginalRV)
+        return ability_draws(fitted, index, rng, given=not is_marginal)
     # A joint mode's items belong with its abilities.
     items = stored.items.mean()
     theta = stored.abilities["theta"].to_numpy()[slice(None) if index is None else index]

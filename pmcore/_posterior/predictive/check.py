@@ -13,13 +13,12 @@ from pmcore._models.reading.structure import Structure
 from pmcore._passes.run import cut
 from pmcore._posterior.predictive.abilities import ability_draws
 from pmcore._posterior.predictive.answers import (
-    drawn_answers,
     from_prior,
     observed_answers,
     prior_draws,
+    replicates,
     require_draws_memory,
 )
-from pmcore._posterior.predictive.outcomes import drawn_outcomes
 from pmcore._posterior.predictive.persons import chosen_rows, labels_at
 from pmcore._posterior.predictive.pointwise import pointwise
 from pmcore._results.fitted import Fitted, count
@@ -73,27 +72,25 @@ def predictive_check(
     index, rng = chosen_rows(persons, structure), np.random.default_rng(random_seed)
     require_draws_memory(structure, index, fitted.size if fitted else count(draws, "draws"), 6)
     index, observed = _with_answers(structure, index)
-    outcomes = xr.Dataset(), xr.Dataset()
+    outcomes = seen = xr.Dataset()
     if source := fitted or (structure.terms and prior_draws(structure, draws, rng)):
-        draw, picks = ability_draws(source, index, rng, given=False), range(source.size)
-        answers, points = drawn_answers(structure, index, draw, picks, rng)
-        rows = None if index.size == structure.store.shape[0] else index
-        outcomes = drawn_outcomes(source, rows, picks, points, rng)
+        draw = ability_draws(source, index, rng, given=False)
+        picks = np.arange(source.size).reshape(source.shape)
+        answers, outcomes, seen = replicates(source, index, draw, picks, rng)
         # The result's own persons may be others than those checked.
         parameters = source.posterior.drop_dims(structure.dims[0], errors="ignore")
-        kind = "posterior" if fitted else "prior"
     else:
         prior = from_prior(structure, index, draws, rng)
-        answers = prior["prior_predictive"][structure.rv.name].to_numpy()[0]
-        parameters, kind = prior.get("prior", prior["prior_predictive"][[*SAMPLE_DIMS]]), "prior"
-    answers[:, observed == MISSING] = MISSING
+        answers = prior["prior_predictive"][structure.rv.name].to_numpy()
+        parameters = prior.get("prior", prior["prior_predictive"][[*SAMPLE_DIMS]])
+    kind, given = "posterior" if fitted else "prior", observed != MISSING
     lead = {dim: parameters[dim].to_numpy() for dim in SAMPLE_DIMS}
     groups = {
         kind: parameters,
-        f"{kind}_predictive": _summarised(structure, index, answers, lead, rng).assign(
-            _by_chain(outcomes[0], lead)
+        f"{kind}_predictive": _summarised(structure, index, answers, given, lead, rng).assign(
+            outcomes
         ),
-        "observed_data": _summarised(structure, index, observed[None], {}, rng).assign(outcomes[1]),
+        "observed_data": _summarised(structure, index, observed, given, {}, rng).assign(seen),
     }
     if fitted and structure.marginal and not fitted.is_mode:
         groups["log_likelihood"] = pointwise(fitted, index).to_dataset(name="total_score")
@@ -104,13 +101,6 @@ def predictive_check(
             "check a model of the rows repeated that often (np.repeat) with the same fit."
         )
     return make_result(groups, {})
-
-
-def _by_chain(draws: xr.Dataset, lead: dict[str, np.ndarray]) -> xr.Dataset:
-    """Split one chain of draws into the result's own chains."""
-    shape = tuple(map(len, lead.values()))
-    variables = {k: (v.dims, v.to_numpy().reshape(*shape, *v.shape[2:])) for k, v in draws.items()}
-    return xr.Dataset(variables, draws.coords)
 
 
 def _with_answers(structure: Structure, index: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -130,39 +120,35 @@ def _summarised(
     structure: Structure,
     index: np.ndarray,
     answers: np.ndarray,
+    given: np.ndarray,
     lead: dict[str, np.ndarray],
     rng: np.random.Generator,
 ) -> xr.Dataset:
-    """Return replicates x persons x items and their summaries; ``lead`` splits the first axis."""
-    (person, item), given = structure.dims, answers[0] != MISSING
+    """Return the ``given`` cells of persons x items, after the axes ``lead``, and summaries."""
+    person, item = structure.dims
     weights = np.broadcast_to(cut(structure.weights, index), index.size)[:, None] * given
     highest = given * (structure.test.n_categories - 1)
     others = highest.sum(axis=1, keepdims=True) - highest
-    totals, by_item = np.empty(answers.shape[:2], int), np.empty((2, len(answers), given.shape[1]))
+    shape, totals = answers.shape[:-2], np.empty(answers.shape[:-1], int)
+    means, correlations = np.empty((2, *shape, given.shape[1]))
     with np.errstate(divide="ignore", invalid="ignore"):
-        for k, replicate in enumerate(answers):
-            scores = np.where(given, replicate, 0.0)
-            totals[k] = scores.sum(axis=1)
+        for at in np.ndindex(shape):
+            scores = np.where(given, answers[at], 0.0)
+            totals[at] = scores.sum(axis=1)
             # As a share of what was possible, since persons answer different items.
-            rest = (totals[k, :, None] - scores) / np.maximum(others, 1)
-            by_item[0, k] = (weights * scores).sum(axis=0) / weights.sum(axis=0)
-            by_item[1, k] = _correlation(scores, rest, weights * (others > 0))
-    y = answers.astype(np.float32)
-    y[:, ~given] = np.nan
+            rest = (totals[at][:, None] - scores) / np.maximum(others, 1)
+            means[at] = (weights * scores).sum(axis=0) / weights.sum(axis=0)
+            correlations[at] = _correlation(scores, rest, weights * (others > 0))
     variables = {
-        structure.rv.name: ((person, item), y),
-        "total_score": ((person,), for_loo_pit(totals, rng)),
-        "item_mean": ((item,), by_item[0]),
-        "item_correlation": ((item,), by_item[1]),
+        structure.rv.name: ((*lead, person, item), np.where(given, answers, np.float32("nan"))),
+        "total_score": ((*lead, person), for_loo_pit(totals, rng)),
+        "item_mean": ((*lead, item), means),
+        "item_correlation": ((*lead, item), correlations),
     }
-    shape = tuple(map(len, lead.values()))
     labels = {person: labels_at(structure, index), item: structure.responses.items}
     if not structure.itemset.size:
         variables, labels = {}, {person: labels[person]}
-    return xr.Dataset(
-        {k: ((*lead, *dims), v.reshape(shape + v.shape[1:])) for k, (dims, v) in variables.items()},
-        lead | {dim: storable(values) for dim, values in labels.items()},
-    )
+    return xr.Dataset(variables, lead | {dim: storable(values) for dim, values in labels.items()})
 
 
 def _correlation(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:

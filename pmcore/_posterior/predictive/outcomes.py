@@ -18,17 +18,18 @@ from pmcore._results.labels import SAMPLE_DIMS
 def drawn_outcomes(
     fitted: Fitted,
     index: np.ndarray | None,
-    picks: Sequence[int],
+    picks: np.ndarray,
     points: Sequence[np.ndarray],
     rng: np.random.Generator,
 ) -> tuple[xr.Dataset, xr.Dataset]:
-    """Return one chain of draws at these persons' ``points``, and what was observed.
+    """Return chains x draws of ``picks`` at these persons' ``points``, and what was observed.
 
     Both have NaN where a value was missing. Long rows need all persons.
     """
     structure, n = fitted.structure, fitted.structure.store.shape[0]
     model, latents = structure.model, structure.latents
-    kept = [v for v in structure.observations if index is None or _is_by_person(structure, v)]
+    is_whole = index is None or index.size == n
+    kept = [v for v in structure.observations if is_whole or _is_by_person(structure, v)]
     if left_out := [v.name for v in structure.observations if all(v is not k for k in kept)]:
         warn(
             f"{show_some(left_out)} are in long rows, which cannot be drawn for some persons only, "
@@ -47,15 +48,15 @@ def drawn_outcomes(
         graphs = substitute(graphs, dict(zip(used, inputs, strict=True)))
         options = options | {"random_seed": int(rng.integers(2**30)), "on_unused_input": "ignore"}
         function = pm.pytensorf.compile([latents.point, *inputs], graphs, **options)
-        rows = slice(None) if index is None else index
+        rows = slice(None) if is_whole else index
         parameters, draws = fitted.evaluator(used), []
-        for k, point in zip(picks, points, strict=True):
+        for k, point in zip(picks.flat, points, strict=True):
             everybody = np.repeat(point[:1], n, axis=0)
             everybody[rows] = point
             found = function(everybody, *parameters(k))
             draws.append([_masked(v, values)[rows] for v, values in zip(kept, found, strict=True)])
     names = [each.name for each in kept]
-    arrays = (np.stack(each)[None] for each in zip(*draws, strict=True))
+    arrays = (np.reshape(each, picks.shape + each[0].shape) for each in zip(*draws, strict=True))
     observed = (_masked(each, value_of(each.value))[rows] for each in kept)
     found = (
         by_model_dims(model, zip(names, arrays, strict=True), SAMPLE_DIMS),

@@ -6,11 +6,10 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
-from pytensor.tensor import TensorVariable
 
 from pmcore._compat import Result
 from pmcore._guards import require_memory, warn
-from pmcore._models.reading.structure import Structure
+from pmcore._ops.graphs import take_rows
 from pmcore._ops.lock import graph_lock
 from pmcore._persons.choice import integrator_for
 from pmcore._posterior.predictive.persons import chosen_rows, labels_at
@@ -63,12 +62,10 @@ def compute_log_likelihood(
     if total and persons is not None:
         raise ValueError("total=True sums over all persons. Leave out persons=.")
     fitted, index = fitted.with_draws(draws), chosen_rows(persons, structure)
-    if total:
-        sums = [np.sum(structure.weights * rows) for rows in _each_draw(fitted, None)]
-        values = xr.DataArray(np.reshape(sums, fitted.shape), _sample_coords(fitted), SAMPLE_DIMS)
-    else:
-        _warn_of_limits(structure, index)
-        values = pointwise(fitted, index)
+    if not total:
+        return fitted.result({"log_likelihood": log_likelihood_group(fitted, index)})
+    sums = [np.sum(structure.weights * rows) for rows in _each_draw(fitted, None)]
+    values = xr.DataArray(np.reshape(sums, fitted.shape), _sample_coords(fitted), SAMPLE_DIMS)
     return fitted.result({"log_likelihood": values.to_dataset(name=structure.rv.name)})
 
 
@@ -79,15 +76,6 @@ def require_log_likelihood_memory(n_draws: int, n_persons: int) -> None:
         f"Cross-validating {n_draws:,} draws x {n_persons:,} persons",
         "Call pmcore.compute_log_likelihood with persons=20_000 or draws=250.",
     )
-
-
-def with_log_likelihood(
-    structure: Structure, groups: dict[str, xr.Dataset], index: np.ndarray | None
-) -> dict[str, xr.Dataset]:
-    """Return the groups and ``log_likelihood``, which takes one pass a draw."""
-    _warn_of_limits(structure, index)
-    values = pointwise(Fitted(structure, groups), index)
-    return groups | {"log_likelihood": values.to_dataset(name=structure.rv.name)}
 
 
 def pointwise(fitted: Fitted, index: np.ndarray | None) -> xr.DataArray:
@@ -113,23 +101,22 @@ def _each_draw(fitted: Fitted, index: np.ndarray | None) -> Iterator[np.ndarray]
             "the likelihood at the drawn abilities."
         )
     store, parameters = fitted.answers(index), fitted.parameters(index)
-    beside = fitted.evaluator(_terms_without_ability(fitted.structure, index))
+    model = fitted.structure.model
+    with graph_lock:
+        data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        terms = [each.log_density(data) for each in fitted.structure.person_terms]
+        if index is not None:
+            terms = [take_rows(term, lambda v: v[index], model.free_RVs) for term in terms]
+    beside = fitted.evaluator(terms)
     for k in range(fitted.size):
         items, population = parameters(k)
         found = integrator_for(items, population).estimate(store, population).rows["loglik"]
         yield found + sum(each.reshape(len(each), -1).sum(axis=1) for each in beside(k))
 
 
-def _terms_without_ability(structure: Structure, index: np.ndarray | None) -> list[TensorVariable]:
-    model = structure.model
-    with graph_lock:
-        data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        graphs = [each.log_density(data) for each in structure.person_terms]
-        return graphs if index is None else [graph[index] for graph in graphs]
-
-
-def _warn_of_limits(structure: Structure, index: np.ndarray | None) -> None:
-    n = structure.store.shape[0]
+def log_likelihood_group(fitted: Fitted, index: np.ndarray | None) -> xr.Dataset:
+    """Return `pointwise`, which takes one pass a draw, and say where ArviZ would misread it."""
+    structure, n = fitted.structure, fitted.structure.store.shape[0]
     if np.any(structure.weights != 1):
         warn(
             "The rows have weights, and ArviZ's loo, compare and psense count every row once, so "
@@ -143,3 +130,4 @@ def _warn_of_limits(structure: Structure, index: np.ndarray | None) -> None:
             "are right for those persons, but psense would take them for all the data: for that, "
             "pass total=True in place of persons=."
         )
+    return pointwise(fitted, index).to_dataset(name=structure.rv.name)

@@ -12,6 +12,7 @@ from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
 from pmcore._persons.population import MultiNormal, Population, pairs
 from pmcore._results.format import Stored
+from pmcore._results.labels import stacked
 
 # What the builders call the variables that a rotation carries along, with their last dimensions.
 CARRIED = {
@@ -67,13 +68,11 @@ def turned(items: Items, population: Population, matrix: np.ndarray) -> tuple[It
     assert isinstance(population, MultiNormal)
     one, other = pairs(len(matrix))
     # One map of the packed covariances spares a matrix for every person.
-    packing = matrix[one][:, one] * matrix[other][:, other] + matrix[one][:, other] * matrix[other][
-        :, one
-    ] * (one != other)
+    first, second = matrix[one], matrix[other]
+    packing = first[:, one] * second[:, other] + first[:, other] * second[:, one] * (one != other)
     values = turned_values(items.set, items.values[None], matrix[None])[0]
-    return Items(items.set, values), MultiNormal(
-        population.mu @ matrix.T, population.packed @ packing.T
-    )
+    persons = MultiNormal(population.mu @ matrix.T, population.packed @ packing.T)
+    return Items(items.set, values), persons
 
 
 class Values(NamedTuple):
@@ -89,10 +88,7 @@ class Values(NamedTuple):
         posterior, population = stored.groups["posterior"], stored.populations.stacked
         assert isinstance(population, MultiNormal)
         pooled = population.covariance[:, 0]
-        named = {
-            name: posterior[name].to_numpy().reshape(len(pooled), *posterior[name].shape[2:])
-            for name in carried(posterior)
-        }
+        named = {name: stacked(posterior[name]) for name in carried(posterior)}
         if stored.has_one_population:
             sd, named["correlation"] = split(pooled)
             named |= {"sigma": sd} if "sigma" in named else {}

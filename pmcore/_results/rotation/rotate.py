@@ -15,7 +15,7 @@ from pmcore._passes.run import pieces
 from pmcore._passes.scores import PIECE
 from pmcore._passes.threads import serial_blas
 from pmcore._results.format import Stored, pack
-from pmcore._results.labels import SAMPLE_DIMS, storable
+from pmcore._results.labels import SAMPLE_DIMS, stacked, storable
 from pmcore._results.rotation import search
 from pmcore._results.rotation.frame import MATRIX, Values, both_sides, joined, split, times
 from pmcore._results.rotation.search import CRITERIA, STEP, Criterion
@@ -89,7 +89,7 @@ def rotate(
     for group, name in (("posterior", "theta"), ("standard_errors", "se")):
         if "theta" in stored.groups.get(group, ()) and name in groups["abilities"]:
             like, values = stored.groups[group]["theta"], groups["abilities"][name].to_numpy()
-            found = times(matrices, _stacked(like)) if stored.is_posterior else values
+            found = times(matrices, stacked(like)) if stored.is_posterior else values
             groups[group]["theta"] = like.copy(data=found.reshape(like.shape))
     label = method if target is None else "target"
     groups["optimizer_result"] = stored.record.assign_attrs(rotation=label)
@@ -178,10 +178,6 @@ def _moved(
     return moved.turned(itemset, moved.in_units(found.swapaxes(1, 2) @ whitening))
 
 
-def _stacked(variable: xr.DataArray) -> np.ndarray:
-    return variable.to_numpy().reshape(-1, *variable.shape[2:])
-
-
 def _parameter_groups(stored: Stored, new: Values, moved: Values | None) -> dict[str, xr.Dataset]:
     """Return the posterior and the items' group, and a mode's errors with their directions."""
     itemset, statistics, before = stored.items.set, stored.statistics, stored.groups["posterior"]
@@ -246,7 +242,7 @@ def _abilities(stored: Stored, matrices: np.ndarray, new: Values) -> xr.Dataset:
             "them are too close to 0. Take them from pmcore.score with the rotated result."
         )
     found = dict(zip(("population_sd", "population_correlation"), split(new.pooled), strict=True))
-    found["population_mean"] = times(matrices, _stacked(old["population_mean"]))
+    found["population_mean"] = times(matrices, stacked(old["population_mean"]))
     for name in ("mean_error_covariance", "theta_covariance"):
         found[name] = both_sides(matrix, old[name].to_numpy()[None])[0]
     error, spread = found["mean_error_covariance"].diagonal(), found["theta_covariance"].diagonal()
@@ -268,7 +264,7 @@ def _unrotated(stored: Stored, matrices: np.ndarray) -> xr.Dataset:
     """Return the model's own variables, with the matrix from their frame to the latest."""
     own = stored.groups.get("unrotated", stored.groups["posterior"])
     if MATRIX in own:
-        matrices = matrices @ _stacked(own[MATRIX])
+        matrices = matrices @ stacked(own[MATRIX])
     shape = *(own.sizes[dim] for dim in SAMPLE_DIMS), *matrices.shape[1:]
     matrix = (*SAMPLE_DIMS, "rotated_scale", "scale"), matrices.reshape(shape)
     persons = own["theta"].dims[2:3] if "theta" in own else ()
