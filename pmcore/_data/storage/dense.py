@@ -9,7 +9,7 @@ from pmcore._data.coding.encoder import Coding
 from pmcore._data.stores import MemoryStore, Store, dense_blocks
 from pmcore._guards import require_memory
 
-_COLUMNS_AT_ONCE = 64
+_COLUMNS_AT_ONCE = 64  # One cache line of each row.
 _PROBE_CELLS = 2**20
 
 
@@ -24,11 +24,10 @@ def store_columns(column: Callable[[int], pd.Series], rows: pd.Index, coding: Co
     block = np.empty((n, m), np.uint8)
     for first in range(0, m, _COLUMNS_AT_ONCE):
         group = range(first, min(first + _COLUMNS_AT_ONCE, m))
-        codes = [coding.encode_column(column(j), rows, j) for j in group]
-        # Transposing in tiles is several times quicker than filling whole columns.
-        for start in range(0, n, 4096):
-            tile = np.array([answers[start : start + 4096] for answers in codes])
-            block[start : start + 4096, first : group.stop] = tile.T
+        codes = np.empty((len(group), n), np.uint8)
+        for j in group:
+            codes[j - first] = coding.encode_column(column(j), rows, j)
+        block[:, first : group.stop] = codes.T
     return MemoryStore(block)
 
 
