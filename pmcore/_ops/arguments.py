@@ -105,8 +105,9 @@ def for_persons(
             values = np.atleast_1d(value_of(tensor))
             if name == "weights":
                 check_weights(values, values.size)
-            positive = name == "sigma"
-            _refuse(name, values, values > 0 if positive else ~np.isnan(values), positive)
+            if name == "sigma":
+                _refuse(name, values, values > 0, "positive")
+            _refuse(name, values, ~np.isnan(values))
     return checked
 
 
@@ -117,10 +118,9 @@ def _interval(lower: float, upper: float) -> str:
     return f"in {left}{ends[0]:g}, {ends[1]:g}{right}"
 
 
-def _refuse(name: str, values: np.ndarray, valid: np.ndarray, rule: str | bool) -> None:
+def _refuse(name: str, values: np.ndarray, valid: np.ndarray, wanted: str = "a number") -> None:
     if not valid.all():
         at = np.unravel_index(np.argmin(valid), valid.shape)
-        wanted = rule if isinstance(rule, str) else "positive" if rule else "a number"
         position = ", ".join(map(str, at))
         raise ValueError(f"{name} is {values[at]} at position {position}. Make it {wanted}.")
 
@@ -247,8 +247,8 @@ def check_item_parameter(
         return
     values, present = np.broadcast_arrays(value_of(tensor).reshape(found or 1), places >= 0)
     lower, upper = parameter.support
-    rule = np.isfinite(parameter.support).any() and _interval(lower, upper)
-    _refuse(name, values, ((values >= lower) & (values <= upper)) | ~present, rule or False)
+    rule = _interval(lower, upper) if np.isfinite(parameter.support).any() else "a number"
+    _refuse(name, values, ((values >= lower) & (values <= upper)) | ~present, rule)
     if values.ndim == 2 and len(values) == itemset.size:
         ordered = itemset.rises[places] & present
         falls = ordered & (values < np.roll(values, 1, axis=1))
@@ -264,7 +264,7 @@ def _check_slopes(itemset: ItemSet, name: str, tensor: TensorVariable) -> None:
         )
     if is_fixed(tensor):
         values = np.broadcast_to(value_of(tensor), wanted)
-        _refuse(name, values, np.isfinite(values), False)
+        _refuse(name, values, np.isfinite(values))
         if found == wanted:
             rule = "0, or put the item on that scale"
             _refuse(name, values, itemset.loads | (values == 0), rule)

@@ -1,6 +1,7 @@
 """Small operations on PyTensor graphs."""
 
 import hashlib
+import pickle
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Number
@@ -25,6 +26,7 @@ from pmcore._ops.interpreter import interpret as interpret
 from pmcore._ops.interpreter import value_of as value_of
 from pmcore._ops.lock import graph_lock
 
+_PLAIN_DATA = np.ndarray | np.generic | Number | slice | str | None
 # From a node and its new inputs to its new outputs, or to None if it needs nothing special.
 Rule = Callable[[Apply, list[Variable]], Sequence[Variable] | None]
 
@@ -72,16 +74,6 @@ def _constant(variable: SharedVariable) -> Constant:
     return variable.type.make_constant(variable.get_value())
 
 
-def _arrays(variable: Variable) -> list[np.ndarray] | None:
-    """Return the arrays that make up a piece of data, or None if it is of an unknown kind."""
-    value = value_of(variable)
-    if sparse.issparse(value):
-        return [np.array(value.shape), *map(np.asarray, sparse.find(value))]
-    if value is None or isinstance(value, slice | str):
-        return [np.array(repr(value))]
-    return [np.asarray(value)] if isinstance(value, np.ndarray | np.generic | Number) else None
-
-
 def signature(graphs: Sequence[Variable], max_bytes: int) -> Hashable | None:
     """Return a key that is equal for equal graphs, or None if their data is too large or unknown.
 
@@ -90,13 +82,11 @@ def signature(graphs: Sequence[Variable], max_bytes: int) -> Hashable | None:
     variables = list(ancestors(graphs))
     data = {}
     for variable in filter(is_data, variables):
-        arrays = _arrays(variable)
-        if arrays is None or (max_bytes := max_bytes - sum(a.nbytes for a in arrays)) < 0:
+        value = value_of(variable)
+        max_bytes -= getattr(value.data if sparse.issparse(value) else value, "nbytes", 0)
+        if max_bytes < 0 or not (sparse.issparse(value) or isinstance(value, _PLAIN_DATA)):
             return None
-        data[variable] = tuple(
-            (array.dtype.str, array.shape, hashlib.sha256(array.tobytes()).digest())
-            for array in arrays
-        )
+        data[variable] = hashlib.sha256(pickle.dumps(value)).digest()
     numbers = {variable: number for number, variable in enumerate(variables)}
 
     def describe(variable: Variable) -> Hashable:

@@ -116,9 +116,7 @@ def read_covariates(covariates: ArrayLike, persons: pd.Index, groups: Grouping |
             warn_of_lookalikes(levels[name], show(name))
     coding = Coding(table.columns, levels)
     design = coding.apply(table)
-    _check_rank(design)
-    if groups is not None:
-        _check_within(design, groups)
+    _check_rank(design, groups)
     return Design(design, coding)
 
 
@@ -141,25 +139,25 @@ def _check_finite(table: pd.DataFrame, persons: pd.Index) -> None:
         )
 
 
-def _check_rank(design: pd.DataFrame) -> None:
-    values, vectors = np.linalg.eigh(np.atleast_2d(np.corrcoef(design.to_numpy(), rowvar=False)))
-    if values[0] < _SINGULAR:
-        tied = design.columns[np.abs(vectors[:, 0]) > 1e-4]
+def _collinear(design: pd.DataFrame, means: pd.Series | pd.DataFrame) -> pd.Index:
+    """Return columns of which a combination does not vary about the means, if there are any."""
+    scores = ((design - means) / design.std(ddof=0)).to_numpy()
+    values, vectors = np.linalg.eigh(scores.T @ scores / len(design))
+    return design.columns[(np.abs(vectors[:, 0]) > 1e-4) & (values[0] < _SINGULAR)]
+
+
+def _check_rank(design: pd.DataFrame, groups: Grouping | None) -> None:
+    if len(tied := _collinear(design, design.mean())):
         raise ValueError(
             f"One of the covariates {show_some(tied, 8)} follows from the others and a constant, "
             "so no data can tell their effects apart. Leave one out; for groups, give one column "
             "of labels, or drop the first dummy."
         )
-
-
-def _check_within(design: pd.DataFrame, groups: Grouping) -> None:
-    within = (design - design.groupby(groups.codes).transform("mean")) / design.std(ddof=0)
-    values, vectors = np.linalg.eigh(within.to_numpy().T @ within.to_numpy() / len(design))
-    if values[0] < _SINGULAR:
+    if groups and len(tied := _collinear(design, design.groupby(groups.codes).transform("mean"))):
         raise ValueError(
-            f"The covariates {show_some(design.columns[np.abs(vectors[:, 0]) > 1e-4])} do not vary "
-            "within groups, whose own means already hold their effect. Leave them out; to explain "
-            "group means, write a hierarchical model with pmcore.MarginalIRT."
+            f"The covariates {show_some(tied)} do not vary within groups, whose own means already "
+            "hold their effect. Leave them out; to explain group means, write a hierarchical model "
+            "with pmcore.MarginalIRT."
         )
 
 

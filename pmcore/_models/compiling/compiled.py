@@ -49,25 +49,18 @@ class CompiledModel:
         self.shapes: dict[str, tuple[int, ...]] = {}
         natural, log_jacobian = self._lay_out(structure)
 
-        stand_ins = {rv: rv.type() for rv in parameters}
         known, by_person = natural | data, [each.variables[0] for each in structure.person_terms]
-        others = [rv for rv in structure.other_observed if rv not in by_person]
-        fixed = {rv: value for rv, value in data.items() if rv not in others}
-        variables = substitute([*parameters, *others], fixed)
-        values = dict(zip(variables, [*stand_ins.values(), *map(data.get, others)], strict=True))
-        logps = conditional_logp(values, warn_rvs=False) if values else {}
-        # A custom logp may use free variables that are none of its inputs.
-        terms = substitute(
-            logps.values(), {stand_ins[rv]: natural[rv] for rv in parameters} | natural
-        )
         if (theta := structure.theta) is not None:
             shape = (-1, structure.itemset.n_scales)[: theta.ndim]
             known[theta] = pt.specify_shape(self._theta.reshape(shape), theta.type.shape)
-        terms += [*substitute(structure.potentials, known), *(log_jacobian if jacobian else ())]
 
         def of_x(graphs: Iterable[Variable]) -> list[Variable]:
             return freeze(substitute(graphs, known))
 
+        others = [rv for rv in structure.other_observed if rv not in by_person]
+        terms = _log_densities(natural, others, data) + substitute(structure.potentials, known)
+        terms += log_jacobian if jacobian else []
+        (self._log_prior,) = freeze([pt.add(np.float64(0), 0, *(term.sum() for term in terms))])
         self.person_terms = None
         if by_person:
             graphs = freeze([each.log_density(known) for each in structure.person_terms])
@@ -76,15 +69,12 @@ class CompiledModel:
         self._latents = None
         if latents := structure.latents:
             besides = {rv.name: v for rv, v in latents.values.items() if rv is not structure.theta}
-            graphs = freeze(substitute(besides.values(), natural | data))
-            self._latents = _by_name(
-                [self._x, latents.point], dict(zip(besides, graphs, strict=True))
-            )
+            named_graphs = dict(zip(besides, of_x(besides.values()), strict=True))
+            self._latents = _by_name([self._x, latents.point], named_graphs)
         named = [*parameters, *structure.deterministics]
         self._named = {rv.name: graph for rv, graph in zip(named, of_x(named), strict=True)}
         self._of_persons = {rv.name for rv in named if structure.is_per_person(rv)}
         (self._items,) = of_x([structure.items])
-        (self._log_prior,) = freeze([pt.add(np.float64(0), 0, *(term.sum() for term in terms))])
         in_population = depends_on(structure.population_graphs, parameters)
         self.population = [self.slices[rv.name] for rv in in_population]
         self.in_population = self.flags(rv.name for rv in in_population)
@@ -298,6 +288,19 @@ class CompiledModel:
     def rowless_hessian_plan(self) -> Plan:
         """`hessian_plan` where the population is fixed."""
         return self.hessian_plan(NO_ROWS)
+
+
+def _log_densities(
+    values: dict[Variable, Variable], observed: list[Variable], data: dict[Variable, Variable]
+) -> list[Variable]:
+    """Return the priors at the parameters' ``values``, and the logps of some observed variables."""
+    stand_ins = {rv.type(): value for rv, value in values.items()}
+    fixed = {rv: value for rv, value in data.items() if rv not in observed}
+    variables = substitute([*values, *observed], fixed)
+    given = dict(zip(variables, [*stand_ins, *map(data.get, observed)], strict=True))
+    logps = conditional_logp(given, warn_rvs=False) if given else {}
+    # A custom logp may use free variables that are none of its inputs.
+    return substitute(logps.values(), stand_ins | values)
 
 
 def _by_name(inputs: list[Variable], graphs: dict[str, Variable]) -> Callable[..., dict]:

@@ -90,12 +90,13 @@ class _Trial:
     def _step(self, *names: str) -> np.ndarray:
         return self._steps * self.compiled.flags(names)
 
+    def _moved(self, *names: str) -> np.ndarray:
+        return self.compiled.start + self._step(*names)
+
     def _inputs(self, *moved: str) -> list[np.ndarray]:
-        x = self.compiled.start + self._step(*moved)
-        differs = self.compiled.population or self.compiled.person_terms
-        rows = self._rows if differs else np.arange(1)
+        x, others = self._moved(*moved), self.compiled.person_terms
+        rows = self._rows if self.compiled.population or others else np.arange(1)
         items, people = self.compiled.forward(x, rows)
-        others = self.compiled.person_terms
         located = [items, *([others.entries(x, rows)] if others else [])]
         if self.structure.terms:
             return [np.concatenate([*located, *people.parameters], axis=None), np.zeros(0)]
@@ -127,7 +128,7 @@ class _Trial:
         compiled = self.compiled
 
         def sds(*moved: str) -> np.ndarray:
-            return np.ravel(compiled.forward(compiled.start + self._step(*moved), self._rows)[1].sd)
+            return np.ravel(compiled.forward(self._moved(*moved), self._rows)[1].sd)
 
         names = [name for name, where in compiled.slices.items() if where in compiled.population]
         moves = {name: _differ(sds(), sds(name), _MOMENTS) for name in names}
@@ -150,7 +151,7 @@ class _Trial:
         others = ~self.compiled.flags([name, effect])
 
         def seen(*moved: str) -> np.ndarray:
-            gradient = self.compiled.prior_gradient(self.compiled.start + self._step(*moved))
+            gradient = self.compiled.prior_gradient(self._moved(*moved))
             return np.concatenate([*self._inputs(*moved), gradient[others]])
 
         alone, together = _differ(seen(), seen(name)), _differ(seen(effect), seen(effect, name))
@@ -165,13 +166,11 @@ class _Trial:
         ):
             return False
         # Without constraints, a log-normal's location is a location too.
-        centre = compiled.unconstrain(compiled.start)[0].copy()
+        centre, where = compiled.unconstrain(compiled.start)[0], compiled.slices[effect]
 
         def slope(u: np.ndarray) -> np.ndarray:
             x = compiled.constrain(u)
-            return (compiled.prior_gradient(x) / compiled.unconstrain(x)[1])[
-                compiled.slices[effect]
-            ]
+            return (compiled.prior_gradient(x) / compiled.unconstrain(x)[1])[where]
 
         by_name, by_effect = self._step(name), self._step(effect)
         above, below = (

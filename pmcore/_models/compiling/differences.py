@@ -12,7 +12,8 @@ from scipy import sparse
 
 Function = Callable[[np.ndarray], np.ndarray]
 Box = tuple[np.ndarray, np.ndarray]
-Plan = list[tuple[slice, np.ndarray | None]]
+# Entries of ``x`` that move together, and their `_sources`; with None they move one by one.
+Plan = list[tuple[np.ndarray, np.ndarray | None]]
 _NONE, _MANY = -1, -2
 _STRIDES = (2, 3, 4, 6, 10, 16)
 
@@ -29,44 +30,39 @@ def generic_point(x: np.ndarray, box: Box) -> np.ndarray:
     return x + _steps(x, box, 1e-4) * np.random.default_rng(0).uniform(1, 5, x.size)
 
 
-def sources(function: Function, x: np.ndarray, box: Box, variable: slice) -> np.ndarray:
-    """Return the entry of ``variable`` on which each output depends, or _NONE or _MANY.
+def _sources(function: Function, x: np.ndarray, box: Box, entries: np.ndarray) -> np.ndarray:
+    """Return the one of the ``entries`` on which each output depends, or _NONE or _MANY.
 
     Moving the entries with one bit of their number set, then those without, spells that number.
     """
-    base, numbers = function(x), np.arange(_length(variable))
-    steps = (generic_point(x, box) - x)[variable]
+    base, numbers = function(x), np.arange(entries.size)
+    steps = (generic_point(x, box) - x)[entries]
     found, any_moved, many = np.zeros(base.size, int), np.zeros(base.size, bool), False
-    for bit in range(max(int(numbers[-1]).bit_length(), 1) if numbers.size else 0):
+    for bit in range(max((entries.size - 1).bit_length(), 1)):
         moved = []
         for side in (0, 1):
             probe = x.copy()
-            probe[variable] += steps * ((numbers >> bit) & 1 == side)
+            probe[entries] += steps * ((numbers >> bit) & 1 == side)
             moved.append(function(probe) != base)
         found |= moved[1].astype(int) << bit
         any_moved |= moved[0] | moved[1]
         many = many | (moved[0] & moved[1])
-    return np.where(
-        many, _MANY, np.where(any_moved, variable.start + found * (variable.step or 1), _NONE)
-    )
-
-
-def _length(variable: slice) -> int:
-    return len(range(variable.start, variable.stop, variable.step or 1))
+    return np.select([many, any_moved], [_MANY, entries.take(found, mode="clip")], _NONE)
 
 
 def _untangled(
     function: Function, x: np.ndarray, box: Box, variable: slice, outputs: slice
-) -> list[tuple[slice, np.ndarray]]:
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """Split a variable into the fewest strided parts on which the ``outputs`` depend singly."""
-    whole = [(variable, sources(function, x, box, variable))]
+    if not (entries := np.r_[variable]).size:
+        return []
+    whole = [(entries, _sources(function, x, box, entries))]
     if not (whole[0][1][outputs] == _MANY).any():
         return whole
-    for stride in (stride for stride in _STRIDES if 2 * stride <= _length(variable)):
+    for stride in (stride for stride in _STRIDES if 2 * stride <= entries.size):
         parts = []
-        for first in range(variable.start, variable.start + stride):
-            part = slice(first, variable.stop, stride)
-            parts.append((part, sources(function, x, box, part)))
+        for part in (entries[first::stride] for first in range(stride)):
+            parts.append((part, _sources(function, x, box, part)))
             if (parts[-1][1][outputs] == _MANY).any():
                 break
         else:
@@ -75,7 +71,7 @@ def _untangled(
 
 
 def jacobian_plan(function: Function, x: np.ndarray, box: Box, variables: Sequence[slice]) -> Plan:
-    """Pair each variable with its `sources`, or with None if its entries must move one by one."""
+    """Find which entries of each variable can move together."""
     found = [each for v in variables for each in _untangled(function, x, box, v, slice(None))]
     return [(v, None if (s == _MANY).any() else s) for v, s in found if (s != _NONE).any()]
 
@@ -83,16 +79,13 @@ def jacobian_plan(function: Function, x: np.ndarray, box: Box, variables: Sequen
 def hessian_plan(gradient: Function, x: np.ndarray, box: Box, variables: Sequence[slice]) -> Plan:
     """Like `jacobian_plan`, but an entry that symmetry supplies need not be measured."""
     parts = [each for v in variables for each in _untangled(gradient, x, box, v, v)]
-    variables, found = [part for part, _ in parts], [own for _, own in parts]
     plan: Plan = []
-    for variable, own in zip(variables, found, strict=True):
+    for part, own in parts:
         tangled = any(
-            (own[other] == _MANY).any()
-            and (theirs[variable] == _MANY).any()
-            and _length(variable) <= _length(other)
-            for other, theirs in zip(variables, found, strict=True)
+            part.size <= other.size and _MANY in own[other] and _MANY in theirs[part]
+            for other, theirs in parts
         )
-        plan.append((variable, None if tangled else own))
+        plan.append((part, None if tangled else own))
     return plan
 
 
@@ -102,18 +95,13 @@ def jacobian(
     """Return the derivatives that ``plan`` covers, by default from tiny steps."""
     base, steps = function(x), _steps(x, box, 1e-6) if steps is None else steps
     rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
-    for variable, found in plan:
-        singles = (
-            slice(k, k + 1) for k in range(variable.start, variable.stop, variable.step or 1)
-        )
-        for moving in singles if found is None else [variable]:
+    for entries, found in plan:
+        for moving in entries if found is None else [entries]:
             probe = x.copy()
             probe[moving] += steps[moving]
             change = function(probe) - base
             rows.append(np.flatnonzero(change if found is None else (change != 0) & (found >= 0)))
-            columns.append(
-                np.full(rows[-1].size, moving.start) if found is None else found[rows[-1]]
-            )
+            columns.append(np.full(rows[-1].size, moving) if found is None else found[rows[-1]])
             values.append(change[rows[-1]] / steps[columns[-1]])
     where = (np.concatenate(rows), np.concatenate(columns))
     return sparse.csr_array((np.concatenate(values), where), shape=(base.size, x.size))
@@ -124,7 +112,6 @@ def secants(
 ) -> sparse.csr_array:
     """Return the mean derivatives within ``steps`` of ``x``, which count jumps too."""
     tiny = _steps(x, box, 1e-6)
-
     sides = (np.where(steps > np.abs(tiny), side * steps, tiny) for side in (1, -1))
     return sum(jacobian(function, x, box, plan, each) for each in sides) / 2
 

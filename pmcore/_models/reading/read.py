@@ -1,6 +1,6 @@
 """Reading a user's PyMC model: where the IRT likelihood sits and what feeds it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -144,18 +144,10 @@ def _without_items(model: pm.Model) -> Structure:
         names = labels_of(model, dim) if dim else pd.RangeIndex(known_shape(theta)[1])
         scales = Scales(tuple(names), ())
     store = MemoryStore(np.zeros((len(persons), 0), np.uint8))
-    return Structure(
-        *(model, pt.matrix("no_items", dtype="uint8"), Responses(store, persons, pd.RangeIndex(0))),
-        *(
-            ItemSet([one_family("2pl")], [], scales),
-            ("person", "no_item"),
-            pt.zeros(0),
-            theta,
-            pt.ones(()),
-        ),
-        weights=1.0,
-        marginal=False,
-    )
+    responses = Responses(store, persons, pd.RangeIndex(0))
+    rv, values = pt.matrix("no_items", dtype="uint8"), pt.zeros(0)
+    itemset, dims = ItemSet([one_family("2pl")], [], scales), ("person", "no_item")
+    return Structure(model, rv, responses, itemset, dims, values, theta, pt.ones(()), 1.0, False)
 
 
 def _likelihood(model: pm.Model, rv: TensorVariable, unanswered: bool) -> Structure:
@@ -180,19 +172,13 @@ def _likelihood(model: pm.Model, rv: TensorVariable, unanswered: bool) -> Struct
     values = check_weights(values, n) if values.size > 1 else check_weights(values.ravel(), 1)[0]
     dims = tuple(model.named_vars_to_dims.get(rv.name) or ("person", "item"))
     differs = any(map(is_by_person, people.values()))
-    labels = (_labels(model, rv, dims, store.shape, axis, differs) for axis in range(2))
+    persons, columns = _labels(model, rv, dims, store.shape, differs)
     itemset = op.pattern.repeated(m)
     categories = op.categories if op.categories and len(op.categories) == m else None
     categories = categories or tuple(tuple(range(count)) for count in itemset.n_categories)
+    responses = Responses(store, persons, columns, tuple(categories))
     return Structure(
-        *(
-            model,
-            rv,
-            Responses(store, next(labels), next(labels), tuple(categories)),
-            itemset,
-            dims,
-        ),
-        *(items, mu, sigma, values, op.marginal),
+        *(model, rv, responses, itemset, dims, items, mu, sigma, values, op.marginal),
         answered=answered,
         versions=op.versions,
         group=np.broadcast_to(value_of(group), n) if op.versions else 0,
@@ -200,28 +186,23 @@ def _likelihood(model: pm.Model, rv: TensorVariable, unanswered: bool) -> Struct
 
 
 def _labels(
-    model: pm.Model,
-    rv: TensorVariable,
-    dims: tuple[str, ...],
-    shape: tuple[int, int],
-    axis: int,
-    differs: bool,
-) -> pd.Index:
-    """Return the persons' or the items' labels. Order matters if the persons' data differs."""
-    dim, size = dims[axis], shape[axis]
-    known = labels_of(model, dim) if dim in model.coords else pd.RangeIndex(size)
+    model: pm.Model, rv: TensorVariable, dims: Sequence[str], shape: tuple[int, int], differs: bool
+) -> Iterator[pd.Index]:
+    """Yield the persons' and the items' labels. Order matters if the persons' data differs."""
     brought = _own_labels(model, rv)
-    if brought and (len(known) != size or not is_numbering(brought[axis])):
-        if axis == 0 and differs:
-            check_order(known, brought[axis], f"The model's dimension {dim!r}")
-        return brought[axis]
-    if len(known) != size:
-        raise ValueError(
-            f"The model's dimension {dim!r} has length {len(known)}, but the responses have "
-            f"shape {shape}. Change both at once, with pm.set_data on a pm.Data that has that "
-            "dimension, or build a new model."
-        )
-    return known
+    for axis, (dim, size) in enumerate(zip(dims, shape, strict=True)):
+        known = labels_of(model, dim) if dim in model.coords else pd.RangeIndex(size)
+        if brought and (len(known) != size or not is_numbering(brought[axis])):
+            if axis == 0 and differs:
+                check_order(known, brought[axis], f"The model's dimension {dim!r}")
+            known = brought[axis]
+        elif len(known) != size:
+            raise ValueError(
+                f"The model's dimension {dim!r} has length {len(known)}, but the responses have "
+                f"shape {shape}. Change both at once, with pm.set_data on a pm.Data that has that "
+                "dimension, or build a new model."
+            )
+        yield known
 
 
 def _own_labels(model: pm.Model, rv: TensorVariable) -> Sequence[pd.Index]:
