@@ -155,7 +155,7 @@ def read_arguments(
         for key, value in named.items():
             check_order(value, responses.items, key)
         values = item_values(itemset, plain, responses.shape, itemset.size)
-        answers = to_tensor(responses, name), responses, responses.categories
+        answers = to_tensor(responses._store, name), responses, responses.categories
         return Test(itemset.pattern, values, tensors, *answers)
     if observed is not None and observed.ndim != 2:
         raise ValueError(

@@ -12,7 +12,7 @@ from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.scalar import ScalarOp
 from pytensor.tensor.elemwise import Elemwise
@@ -53,12 +53,6 @@ def _rearranged(order: list[int], index: tuple, x: NDArray) -> NDArray:
 
 def _indexed(index: tuple, x: NDArray, *_: NDArray) -> NDArray:
     return x[index]
-
-
-def _of_shape(shape: tuple[int, ...], x: NDArray, *_: object) -> NDArray:
-    if x.shape != shape:
-        raise AssertionError(f"SpecifyShape: Got shape {x.shape}, expected {shape}.")
-    return x
 
 
 def _filled(x: NDArray, *shape: NDArray) -> NDArray:
@@ -152,9 +146,6 @@ def _structural(op: Op, node: Apply) -> Function | None:
         return partial(_indexed, _constant_index(op, node.inputs[1:]))
     if name == "IncSubtensor":
         return partial(_updated, _constant_index(op, node.inputs[2:]), not op.set_instead_of_inc)
-    if name == "SpecifyShape" and all(isinstance(v, Constant) for v in node.inputs[1:]):
-        shape = node.outputs[0].type.shape
-        return None if None in shape else partial(_of_shape, shape)
     if name == "Alloc":
         return _filled
     if name == "Blockwise":

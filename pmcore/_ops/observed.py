@@ -12,7 +12,6 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from pytensor.tensor import TensorVariable
 
 from pmcore._data.convert import as_responses
-from pmcore._data.responses import Responses
 from pmcore._data.stores import MISSING, MemoryStore, Store, densify
 from pmcore._families.itemset import ItemSet
 from pmcore._guards import require_memory
@@ -45,18 +44,16 @@ class StoredResponses(Op):
         storage[0][0] = densify(self.source.read(0, n))
 
 
-def dense_array(responses: Responses) -> np.ndarray | None:
+def dense_array(store: Store) -> np.ndarray | None:
     """Return the responses' array if they are dense and in memory."""
-    store = responses._store
-    dense = isinstance(store, MemoryStore) and isinstance(store.block, np.ndarray)
-    return store.block if dense else None  # type: ignore[attr-defined]
+    block = store.block if isinstance(store, MemoryStore) else None
+    return block if isinstance(block, np.ndarray) else None
 
 
-def to_tensor(responses: Responses, name: str) -> TensorVariable:
+def to_tensor(store: Store, name: str) -> TensorVariable:
     """Wrap responses without a copy. A constant this large would defeat the compile cache."""
-    array = dense_array(responses)
-    if array is None:
-        return StoredResponses(responses._store)()
+    if (array := dense_array(store)) is None:
+        return StoredResponses(store)()
     return pytensor.shared(array, name=name, borrow=True)
 
 

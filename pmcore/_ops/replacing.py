@@ -60,7 +60,7 @@ class Reader:
         if isinstance(data, Variable) and not isinstance(data, Constant):
             return encode(data, self.pattern)
         responses = self.read(data.data if isinstance(data, Constant) else data)
-        tensor = to_tensor(responses, "observed_responses")
+        tensor = to_tensor(responses._store, "observed_responses")
         tensor.tag.labels = responses.persons, responses.items
         return tensor
 

@@ -286,14 +286,12 @@ def irt_model(
         people = Population(data, given, metric, itemset, groups, weights)
         mu, sigma = people.mean(design, free=has_origin), people.sigma(fixed, free=has_unit)
         if flexible or not marginal:
-            mu, sigma = (
-                (flexible_abilities if flexible else people.abilities)(mu, sigma),
-                np.float64(1),
-            )
+            theta = flexible_abilities(mu, sigma) if flexible else people.abilities(mu, sigma)
+            mu, sigma = theta, np.float64(1)
         given.check_used()
-        array, dims = dense_array(data), ("person", "item")
+        array, dims = dense_array(data._store), ("person", "item")
         if array is None:
-            y = to_tensor(data, "responses")
+            y = to_tensor(data._store, "responses")
         else:
             coder = Coder("responses", model.reader.positions, persons, data.items)
             y = add_data(array, coder, dims)

@@ -3,6 +3,7 @@
 In most models each output depends on one entry of a variable. All of that variable's entries can
 then move at once, so the cost is one evaluation a variable, however many items there are. Where
 an output depends on a short run of entries, as ordered thresholds do, every so many move at once.
+This is the grouping of columns of Curtis, Powell and Reid (1974).
 """
 
 from collections.abc import Callable, Sequence
@@ -50,7 +51,7 @@ def _sources(function: Function, x: np.ndarray, box: Box, entries: np.ndarray) -
     return np.select([many, any_moved], [_MANY, entries.take(found, mode="clip")], _NONE)
 
 
-def _untangled(
+def _column_groups(
     function: Function, x: np.ndarray, box: Box, variable: slice, outputs: slice
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Split a variable into the fewest strided parts on which the ``outputs`` depend singly."""
@@ -72,20 +73,20 @@ def _untangled(
 
 def jacobian_plan(function: Function, x: np.ndarray, box: Box, variables: Sequence[slice]) -> Plan:
     """Find which entries of each variable can move together."""
-    found = [each for v in variables for each in _untangled(function, x, box, v, slice(None))]
+    found = [each for v in variables for each in _column_groups(function, x, box, v, slice(None))]
     return [(v, None if (s == _MANY).any() else s) for v, s in found if (s != _NONE).any()]
 
 
 def hessian_plan(gradient: Function, x: np.ndarray, box: Box, variables: Sequence[slice]) -> Plan:
     """Like `jacobian_plan`, but an entry that symmetry supplies need not be measured."""
-    parts = [each for v in variables for each in _untangled(gradient, x, box, v, v)]
+    parts = [each for v in variables for each in _column_groups(gradient, x, box, v, v)]
     plan: Plan = []
     for part, own in parts:
-        tangled = any(
+        is_dense = any(
             part.size <= other.size and _MANY in own[other] and _MANY in theirs[part]
             for other, theirs in parts
         )
-        plan.append((part, None if tangled else own))
+        plan.append((part, None if is_dense else own))
     return plan
 
 

@@ -64,14 +64,14 @@ def with_abilities(structure: Structure) -> Structure:
             f"The prior of {theta.name!r} is a {op.name} that is learned or differs by person."
         )
     density = None if isinstance(op, pm.Flat.rv_type | UniformRV) else _log_density(theta)
-    centre, spread = (0.0, 1.0) if density is None else _centre_and_spread(density, prior)
-    if not prior.lower < centre - spread < centre + spread < prior.upper:
+    centre, sd = (0.0, 1.0) if density is None else _mean_and_sd(density, prior)
+    if not prior.lower < centre - sd < centre + sd < prior.upper:
         raise ValueError(
             f"The prior of {theta.name!r} leaves no room for abilities of mean {centre:.3g} and SD "
-            f"{spread:.3g}, to which they are standardised. Widen its bounds."
+            f"{sd:.3g}, to which they are standardised. Widen its bounds."
         )
     prior = replace(prior, normal=False, log_density=density)
-    mu, sigma = pt.constant(np.float64(centre)), pt.constant(np.float64(spread))
+    mu, sigma = pt.constant(np.float64(centre)), pt.constant(np.float64(sd))
     return replace(structure, theta=theta, mu=mu, sigma=sigma, prior=prior)
 
 
@@ -87,17 +87,17 @@ def _log_density(theta: TensorVariable) -> Callable[[np.ndarray], np.ndarray]:
     return lambda values: function(values)[0]
 
 
-def _centre_and_spread(density: Callable, prior: JointPrior) -> tuple[float, float]:
+def _mean_and_sd(density: Callable, prior: JointPrior) -> tuple[float, float]:
     """Return a prior's mean and SD, or if it has none, those of the normal with its quartiles."""
     nodes = np.sinh(np.linspace(-8, 8, 16_001))
     nodes = nodes[(nodes > prior.lower) & (nodes < prior.upper)]
     mass = np.exp(density(nodes)) * np.gradient(nodes)
     mass /= mass.sum()
     low, median, high = np.interp([0.25, 0.5, 0.75], mass.cumsum() - mass / 2, nodes)
-    mean, spread = mass @ nodes, (high - low) / 1.349
+    mean, sd = mass @ nodes, (high - low) / 1.349
     squares = mass * (nodes - mean) ** 2
-    if squares[np.abs(nodes - median) > 50 * spread].sum() > 0.1 * squares.sum():
-        return median, spread
+    if squares[np.abs(nodes - median) > 50 * sd].sum() > 0.1 * squares.sum():
+        return median, sd
     return mean, np.sqrt(squares.sum())
 
 

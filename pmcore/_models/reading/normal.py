@@ -24,14 +24,14 @@ def _by_standard_scores(latents: list[TensorVariable], widths: list[int]) -> _Va
         found: dict[Variable, Variable] = {}
         for rv, stop, width in zip(latents, np.cumsum(widths).tolist(), widths, strict=True):
             own = scores[:, stop - 1] if rv.ndim == 1 else scores[:, stop - width : stop]
-            mean, spread = substitute(rv.owner.op.dist_params(rv.owner), found)
+            mean, dispersion = substitute(rv.owner.op.dist_params(rv.owner), found)
             if isinstance(rv.owner.op, NormalRV):
-                found[rv] = mean + spread * own
-            elif spread.ndim == 2 or spread.type.broadcastable[0]:
-                root = pt.linalg.cholesky(spread.reshape((width, width)))
+                found[rv] = mean + dispersion * own
+            elif dispersion.ndim == 2 or dispersion.type.broadcastable[0]:
+                root = pt.linalg.cholesky(dispersion.reshape((width, width)))
                 found[rv] = mean + pt.dot(own, root.T)
             else:
-                found[rv] = mean + (pt.linalg.cholesky(spread) * own[:, None]).sum(axis=2)
+                found[rv] = mean + (pt.linalg.cholesky(dispersion) * own[:, None]).sum(axis=2)
         return found
 
     return values

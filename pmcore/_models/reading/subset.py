@@ -4,15 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pmcore import _compat
-from pmcore._data.responses import Responses
-from pmcore._data.stores import MemoryStore, Store, densify
+from pmcore._data.stores import MemoryStore, densify
 from pmcore._models.labels import add_dim
 from pmcore._models.likelihoods.variables import JointRV, MarginalRV
 from pmcore._models.reading.structure import Structure
@@ -21,7 +19,7 @@ from pmcore._ops.arguments import is_fixed
 from pmcore._ops.graphs import depends_on, take_rows, value_of
 from pmcore._ops.lock import graph_lock
 from pmcore._ops.observed import to_tensor
-from pmcore._passes.run import cut
+from pmcore._passes.run import PerPerson, cut
 from pmcore._persons.scales import Accuracy
 
 # Sparse rows are made dense up to this many cells, so that every backend can use them.
@@ -30,13 +28,9 @@ _MOST_DENSIFIED = 20_000_000
 
 @graph_lock
 def subset_model(
-    structure: Structure,
-    index: np.ndarray | None,
-    weights: Any,
-    rows: Store | None = None,
-    accuracy: Accuracy = "exact",
+    structure: Structure, index: np.ndarray | None, weights: PerPerson, accuracy: Accuracy = "exact"
 ) -> pm.Model:
-    """Return the model of the persons ``index``, or of all; ``rows`` may hold their responses.
+    """Return the model of the persons ``index``, or of all.
 
     Priors and other likelihood terms are the original's own variables, on all of their data. A
     term by person becomes a weighted potential if the calibration or the weights bear on it.
@@ -85,9 +79,9 @@ def subset_model(
                 term.name, weights * pt.flatten(entries[..., None], 2).sum(axis=1), dims=own
             )
         for rv in structure.other_observed:
-            if any(rv in term.variables for term in weighed):
-                continue
-            model.register_rv(rv, rv.name, observed=old.rvs_to_values[rv], dims=dims.get(rv.name))
+            if not any(rv in term.variables for term in weighed):
+                data = old.rvs_to_values[rv]
+                model.register_rv(rv, rv.name, observed=data, dims=dims.get(rv.name))
         for potential in structure.potentials:
             pm.Potential(potential.name, potential, dims=dims.get(potential.name))
         rv = (MarginalRV if structure.marginal else JointRV).rv_op(
@@ -100,7 +94,7 @@ def subset_model(
             accuracy=accuracy,
             size=(len(persons),),
         )
-        y = _observed(structure, index, rows, persons)
+        y = _observed(structure, index)
         model.register_rv(rv, structure.rv.name, observed=y, dims=(own, item))
     return model
 
@@ -172,13 +166,10 @@ def _resized(theta: Any, on_rows: Callable, size: int) -> TensorVariable:
     )[1]
 
 
-def _observed(
-    structure: Structure, index: np.ndarray | None, rows: Store | None, persons: pd.Index
-) -> TensorVariable:
-    own, rows = structure.responses, None if structure.versions else rows
-    store = rows or (own._store if index is None else MemoryStore(own._store.take(index)))
+def _observed(structure: Structure, index: np.ndarray | None) -> TensorVariable:
+    store = structure.responses._store
+    store = store if index is None else MemoryStore(store.take(index))
     n, m = store.shape
     if n * m <= _MOST_DENSIFIED:
         store = MemoryStore(densify(store.read(0, n)))
-    responses = Responses(store, persons, own.items, own.categories)
-    return to_tensor(responses, f"{structure.rv.name}_data")
+    return to_tensor(store, f"{structure.rv.name}_data")
