@@ -16,6 +16,7 @@ from pmcore._passes.tables import ItemCoreset
 from pmcore._persons.choice import integrator_for
 from pmcore._persons.grid import JointPrior
 from pmcore._persons.integrator import Integrator
+from pmcore._persons.narrowing import count_narrowly
 from pmcore._persons.population import Population
 from pmcore._persons.posterior import Estimates
 from pmcore._persons.scales import Accuracy
@@ -91,7 +92,7 @@ class LogPosterior:
 
     def count(self, point: Point) -> tuple[Counts, Estimates]:
         """Make the pass that `evaluate` needs: the E step of the EM algorithm."""
-        return point.integrator.count(self.store, point.population, self.weights, narrow=True)
+        return count_narrowly(point.integrator, self.store, point.population, self.weights)
 
     def evaluate(self, point: Point, counts: Counts, found: Estimates) -> Evaluation | None:
         """Return the value and the gradient, or None unless both are finite."""

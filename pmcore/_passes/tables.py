@@ -42,7 +42,7 @@ class Coded(NamedTuple):
 
     ``linear`` flags the rows that are read through their two sums, from ``dense``. If their
     ``gaps`` are listed, those cells hold first answers, which are then taken off again. The other
-    rows are read from ``packed``. If only the counts need that, ``for_curves`` is the quicker form.
+    rows are read from ``packed``.
     """
 
     dense: np.ndarray
@@ -50,7 +50,6 @@ class Coded(NamedTuple):
     gaps: Rows | None
     packing: Packing
     packed: Rows
-    for_curves: "Coded | None" = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,17 +148,19 @@ class Tables:
         table = np.negative(firsts, out=aligned(firsts.shape))
         return self._with_coarse(table, firsts.sum(axis=0) + self.log_prior)
 
-    def coded(self, block: Block, *, by_code: bool = False) -> Coded:
-        """Prepare a block of these items for the kernels. ``by_code`` forgoes the two sums."""
+    def without_sums(self, block: Block) -> Coded:
+        """Prepare a block so that each answer is counted at its own code."""
+        packing = Packing(self.items.set, 0, 1)
+        if block.size >= _PACKED_COUNTS_FROM:
+            packing = Packing.of(self.items.set, block, self.grid.nodes.size)
+        rows = packing.rows(block)
+        return Coded(rows.dense, np.zeros(block.shape[0], bool), None, packing, rows)
+
+    def coded(self, block: Block) -> Coded:
+        """Prepare a block of these items for the kernels."""
         rows, itemset = unpack(block), self.items.set
         flags, plain = np.zeros(block.shape[0], bool), Packing(itemset, 0, 1)
         if itemset.all_are("linear") and rows.dense.size:
-            if by_code:
-                many = rows.dense.size >= _PACKED_COUNTS_FROM
-                packing = Packing.of(itemset, block, self.grid.nodes.size) if many else plain
-                return Coded(
-                    rows.dense, flags, None, packing, packing.rows(block), self.coded(block)
-                )
             if (complete := complete_rows(rows.dense)).all():
                 return Coded(rows.dense, complete, None, plain, rows)
             if np.count_nonzero(rows.dense == MISSING) < _MOST_GAPS * rows.dense.size:
@@ -195,7 +196,6 @@ class Tables:
         if not isinstance(block, Coded):
             own = block if self.subset is None else block[:, self.subset.index]
             block = Tables(used, self.grid).coded(own)
-        block = block.for_curves or block
         shared, filled = self._windows(block.linear.size, mu, sigma, depth), 0
         if block.linear.any():
             sums = linear.row_sums(block.dense, used.set.first_code, self.lines)

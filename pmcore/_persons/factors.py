@@ -139,7 +139,10 @@ class OnFactors(Integrator[MultiNormal]):
             points.pull_back(*answers, tables.logs, *at, cells, derivatives, tables.places, scores)
         return lattice.moments(found, self.rule), found.loglik
 
-    def _block(self, block: Block, population: MultiNormal, weights: PerPerson | None) -> Sums:
+    def tally(
+        self, block: Block, population: MultiNormal, weights: PerPerson | None, by_code: bool
+    ) -> Sums:
+        """Count every answer at its own code, since nothing is quicker here."""
         n, size, (one, other) = block.shape[0], population.n_scales, pairs(population.n_scales)
         cells, scores = NO_CELLS, NO_SCORES
         if weights is not None:
@@ -162,10 +165,6 @@ class OnFactors(Integrator[MultiNormal]):
         totals = {"counts": self.tables.counted(cells), "slopes": scores[0, :-1]}
         return Sums(totals, Estimates(theta, variance, loglik, gradient, information).rows)
 
-    def estimate(self, store: Store, population: MultiNormal) -> Estimates:
-        """Return each person's ability and log-likelihood."""
-        return Estimates.of(run_pass(store, self._block, population, None).rows)
-
     def normals(self, store: Store, population: MultiNormal, *, at_modes: bool = False) -> Normals:
         """Return the posteriors' means and covariances, or their modes and inverse curvatures."""
         return Normals(**run_pass(store, self._modes if at_modes else self._means, population).rows)
@@ -175,16 +174,10 @@ class OnFactors(Integrator[MultiNormal]):
         return _joined(self._integrate(answers, prior)[0] for _, answers, prior in parts)
 
     def count(
-        self,
-        store: Store,
-        population: MultiNormal,
-        weights: PerPerson,
-        *,
-        by_code: bool = False,
-        narrow: bool = False,
+        self, store: Store, population: MultiNormal, weights: PerPerson, *, by_code: bool = False
     ) -> tuple[PredictorCounts, Estimates]:
         """Return every answer counted at its item's predictor, and `estimate`."""
-        totals, rows = run_pass(store, self._block, population, weights)
+        totals, rows = run_pass(store, self.tally, population, weights, by_code)
         grid, everybody = self.tables.grid, population.pooled(weights)
         counts = PredictorCounts(
             *(grid.nodes, grid.ends, totals["counts"]),

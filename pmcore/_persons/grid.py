@@ -1,13 +1,13 @@
 """One normal ability on a grid: integrated out, or put at its mode."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
-from pmcore._data.stores import Block, MemoryStore, Store
+from pmcore._data.stores import Block, Store
 from pmcore._families.items import Items
 from pmcore._kernels import abilities, mass
 from pmcore._kernels.grid import HALO, Grid
@@ -16,7 +16,7 @@ from pmcore._passes.counts import Counts
 from pmcore._passes.run import PerPerson, Sums, cut, pieces, run_pass
 from pmcore._passes.scores import PIECE, dense
 from pmcore._passes.tables import FEW, INTEGRAL_DEPTH, REACH, ItemCoreset, Tables, per_row
-from pmcore._persons import louis, narrowing
+from pmcore._persons import louis
 from pmcore._persons.by_score import ScoreTable
 from pmcore._persons.integrator import ByScale
 from pmcore._persons.population import Normal
@@ -59,10 +59,10 @@ class OnGrid(ByScale[Normal]):
         theta, square = mass.moments(spans, values, grid.nodes)
         return Estimates(theta, np.maximum(square - theta**2, 0.0), loglik)
 
-    def posterior(self, block: Block, population: Normal, *, by_code: bool = False) -> Posterior:
+    def posterior(self, block: Block, population: Normal) -> Posterior:
         """Give each row its own curve."""
         tables, sigma = self.tables, self.prior_sd(population)
-        coded = tables.coded(block, by_code=by_code)
+        coded = tables.coded(block)
         read = coded if tables.subset is None else block
         spans, values = tables.curves(read, population.mu, sigma, self.depth)
         found = self.resolve(spans, values, sigma)
@@ -76,53 +76,31 @@ class OnGrid(ByScale[Normal]):
 
     def estimate(self, store: Store, population: Normal) -> Estimates:
         """Read complete rows from a table, where there is one."""
-        work = partial(self._by_score, self.score_table(population, store.shape[0]), False)
+        work = partial(self._by_score, self.score_table(population, store.shape[0]))
         return Estimates.of(run_pass(store, work, population, None).rows)
 
     def count(
-        self,
-        store: Store,
-        population: Normal,
-        weights: PerPerson,
-        *,
-        by_code: bool = False,
-        narrow: bool = False,
+        self, store: Store, population: Normal, weights: PerPerson, *, by_code: bool = False
     ) -> tuple[Counts, Estimates]:
-        """Read complete rows from a table, and a few persons on a short grid, where that pays."""
-        if narrow and (shorter := self._narrowed(store, population, by_code)) is not None:
-            counts, found = shorter.count(store, population, weights, by_code=by_code)
-            if all(narrowing.holds(each.tables.grid, found) for each in (shorter, self)):
-                return counts, found
-        table = None if by_code else self.score_table(population, store.shape[0])
-        totals, rows = run_pass(store, partial(self._by_score, table, by_code), population, weights)
-        if table is not None and np.ndim(totals[0].scores):
+        """Read complete rows from a table, where that pays."""
+        if by_code or (table := self.score_table(population, store.shape[0])) is None:
+            return super().count(store, population, weights, by_code=by_code)
+        totals, rows = run_pass(store, partial(self._by_score, table), population, weights)
+        if np.ndim(totals[0].scores):
             totals[0].persons += table.at_nodes(totals[0].scores)
-        return totals[0].counts(self.items.set, self.tables.grid), Estimates.of(rows)
-
-    def _narrowed(self, store: Store, population: Normal, fine: bool) -> "OnGrid | None":
-        if (index := narrowing.scouts(store)) is None or not self.tables.is_plain:
-            return None
-        answers = MemoryStore(store.read(0, store.shape[0])[:, index])
-        found = OnGrid.of(self.items.subset(index), population).estimate(answers, population)
-        grid = narrowing.around(found, self.prior_sd(population), self.items, fine=fine)
-        return None if grid is None else replace(self, tables=Tables(self.items, grid))
+        return self.counts(totals), Estimates.of(rows)
 
     def _by_score(
-        self,
-        table: ScoreTable | None,
-        by_code: bool,
-        block: Block,
-        population: Normal,
-        weights: PerPerson | None,
+        self, table: ScoreTable | None, block: Block, population: Normal, weights: PerPerson | None
     ) -> Sums:
         """Read the complete rows from the table, if there is one, and the others one by one."""
         if table is None or (complete := complete_rows(rows := unpack(block).dense)).mean() <= FEW:
-            return self.tally(by_code, block, population, weights)
+            return self.tally(block, population, weights, False)
         others = np.flatnonzero(~complete)
         own = weights if weights is None or not others.size else weights * complete
         found = table.read(rows, population.mu, None if own is None else per_row(own, len(rows)))
         if others.size:
-            rest = self.tally(by_code, block[others], population.take(others), cut(weights, others))
+            rest = self.tally(block[others], population.take(others), cut(weights, others), False)
             for name, values in rest.rows.items():
                 found.rows[name][others] = values
             for k, tally in rest.totals.items():

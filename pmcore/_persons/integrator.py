@@ -14,15 +14,13 @@ from scipy import sparse
 
 from pmcore._data.stores import Block, MemoryStore, Store
 from pmcore._families.items import Items
-from pmcore._kernels import linear, mass
-from pmcore._kernels.rows import aligned
 from pmcore._passes.counts import Counts, Tally
 from pmcore._passes.run import PerPerson, Sums, pieces, run_pass
 from pmcore._passes.scores import PIECE, dense, item_scores
-from pmcore._passes.tables import Tables, per_row
+from pmcore._passes.tables import Tables
 from pmcore._persons import louis
 from pmcore._persons.population import Population
-from pmcore._persons.posterior import Estimates, Posterior, ScaleMass
+from pmcore._persons.posterior import Estimates, Posterior
 
 P = TypeVar("P", bound=Population)
 
@@ -59,23 +57,20 @@ class Integrator(ABC, Generic[P]):
         return replace(self, tables=replace(self.tables))
 
     @abstractmethod
+    def tally(self, block: Block, population: P, weights: PerPerson | None, by_code: bool) -> Sums:
+        """Return a block's `Estimates` and, if it has weights, the totals that `count` needs."""
+
     def estimate(self, store: Store, population: P) -> Estimates:
         """Return each person's ability and log-likelihood."""
+        return Estimates.of(run_pass(store, self.tally, population, None, False).rows)
 
     @abstractmethod
     def count(
-        self,
-        store: Store,
-        population: P,
-        weights: PerPerson,
-        *,
-        by_code: bool = False,
-        narrow: bool = False,
+        self, store: Store, population: P, weights: PerPerson, *, by_code: bool = False
     ) -> tuple[Counts, Estimates]:
         """Return the answers counted at the persons' posteriors, and `estimate`.
 
-        With ``by_code``, every answer is counted at its own code. With ``narrow``, the counts may
-        be on a shorter grid that holds just these persons.
+        With ``by_code``, every answer is counted at its own code, and none through sums.
         """
 
     @abstractmethod
@@ -106,8 +101,8 @@ class ByScale(Integrator[P]):
     """An integrator that finds each person's mass on the grid, for every scale that has items."""
 
     @abstractmethod
-    def posterior(self, block: Block, population: P, *, by_code: bool = False) -> Posterior:
-        """Return a block's posteriors. With ``by_code``, no row is read through its sums."""
+    def posterior(self, block: Block, population: P) -> Posterior:
+        """Return a block's posteriors."""
 
     def lost_parts(
         self, block: Block, population: P, root: np.ndarray, sums: louis.ItemSums
@@ -115,21 +110,11 @@ class ByScale(Integrator[P]):
         """Yield a block's share of `lost`. ``root`` is the square root of its weights."""
         raise NotImplementedError
 
-    def estimate(self, store: Store, population: P) -> Estimates:
-        """Return each person's ability and log-likelihood."""
-        return Estimates.of(run_pass(store, partial(self.tally, False), population, None).rows)
-
     def count(
-        self,
-        store: Store,
-        population: P,
-        weights: PerPerson,
-        *,
-        by_code: bool = False,
-        narrow: bool = False,
+        self, store: Store, population: P, weights: PerPerson, *, by_code: bool = False
     ) -> tuple[Counts, Estimates]:
         """Return the answers counted at the persons' posteriors, and `estimate`."""
-        tallies, rows = run_pass(store, partial(self.tally, by_code), population, weights)
+        tallies, rows = run_pass(store, self.tally, population, weights, by_code)
         return self.counts(tallies), Estimates.of(rows)
 
     def counts(self, tallies: dict[int, Tally]) -> Counts:
@@ -145,12 +130,12 @@ class ByScale(Integrator[P]):
             sums[scale.codes] = 0.0 if part.sums is None else part.sums
         return Counts(grid.nodes, grid.ends, at_nodes, sums if sums.any() else None)
 
-    def tally(self, by_code: bool, block: Block, population: P, weights: PerPerson | None) -> Sums:
+    def tally(self, block: Block, population: P, weights: PerPerson | None, by_code: bool) -> Sums:
         """Return a block's estimates and, if it has weights, each scale's `Tally`."""
-        estimates, scales = self.posterior(block, population, by_code=by_code)
+        estimates, scales = self.posterior(block, population)
         if weights is None:
             return Sums({}, estimates.rows)
-        return Sums({k: tally_of(scale, weights) for k, scale in scales.items()}, estimates.rows)
+        return Sums({k: v.tally(weights, by_code) for k, v in scales.items()}, estimates.rows)
 
     def derivative_tables(self, nodes: np.ndarray) -> dict[int, np.ndarray]:
         """Tabulate the derivatives of each scale's items."""
@@ -198,24 +183,3 @@ class ByScale(Integrator[P]):
         joined = sparse.hstack(jacobians, format="csr") if jacobians else None
         totals = run_pass(store, work, population, weights, joined).totals
         return louis.Lost(totals["items"], totals["crossed"], totals["population"])
-
-
-def tally_of(scale: ScaleMass, weights: PerPerson) -> Tally:
-    """Count a block's answers at its persons' weighted mass."""
-    itemset, n_nodes, coded = scale.tables.items.set, scale.tables.grid.nodes.size, scale.coded
-    short, tally, found = coded.linear, Tally(), (scale.spans, scale.mass)
-    if short.any():
-        own = per_row(weights * short, 0)
-        tally.persons = mass.at_nodes(*found, own, n_nodes)
-        codes = itemset.first_code, itemset.n_codes
-        tally.sums = linear.code_sums(coded.dense, *codes, own, scale.theta)
-        if coded.gaps is not None:
-            tally.gaps = aligned((itemset.size, n_nodes), np.zeros)
-            rows = (*coded.gaps, np.arange(itemset.size), short)
-            mass.general_counts(*rows, *found, own, tally.gaps)
-    if not short.all():
-        packing, counts = coded.packing, aligned((coded.packing.n_codes, n_nodes), np.zeros)
-        rows = (*coded.packed, packing.first, ~short)
-        mass.general_counts(*rows, *found, per_row(weights, short.size), counts)
-        tally.packed[packing.radix, packing.size] = counts
-    return tally

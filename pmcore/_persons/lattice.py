@@ -17,6 +17,7 @@ from scipy import linalg, special
 
 from pmcore._kernels import points
 from pmcore._passes.predictors import NO_GRADIENT, Answers, PredictorTables
+from pmcore._persons.quadrature import normalised
 
 # Coordinates are multiples of one over this, so that their normal quantiles come from a table.
 _STEPS = 1 << 15
@@ -115,7 +116,7 @@ def _standard(seeds: np.ndarray, count: int, size: int) -> tuple[np.ndarray, np.
     steps = (shifts % np.uint64(_STEPS)).astype(np.int64)[..., None]
     found = _quantiles(widening)[(steps + _lattice(count >> mirrored, size)) & (_STEPS - 1)]
     squares = np.einsum("jkq,jkq->jq", found, found)
-    shares = _normalised(squares * (widening**-2 - 1) / 2)[0]
+    shares = normalised(squares * (widening**-2 - 1) / 2)[0]
     if mirrored:
         # With the normal's own second moments, the rule errs only by what is not normal.
         root = np.linalg.cholesky((found * shares[:, None]) @ found.swapaxes(1, 2))
@@ -184,18 +185,10 @@ def weigh(
     points.loglik_at(*answers, tables.logs, clusters, theta, found, gradient)
     mass = np.ones(found.shape).reshape(shape)
     if specific.size:
-        mass, found = _normalised(found.reshape(shape))
-    outer_mass, loglik = _normalised(logs + found.sum(axis=1))
+        mass, found = normalised(found.reshape(shape))
+    outer_mass, loglik = normalised(logs + found.sum(axis=1))
     mass *= outer_mass[:, None, :, None]
     return Weighted(clusters, theta, mass.reshape(n, -1, rule.size), loglik)
-
-
-def _normalised(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return shares that add up to 1 along the last axis, and the logarithm of the total."""
-    top = logs.max(axis=-1, keepdims=True)
-    shares = np.exp(logs - top)
-    total = shares.sum(axis=-1, keepdims=True)
-    return shares / total, (top + np.log(total))[..., 0]
 
 
 def moments(found: Weighted, rule: Rule) -> Normals:

@@ -6,7 +6,7 @@ those nodes is spread back over the grid, where it is counted as any other is.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from pmcore._passes.counts import Counts
 from pmcore._passes.run import PerPerson, Rows, Sums, cut, pieces, run_pass
 from pmcore._passes.scores import dense, item_scores
 from pmcore._passes.tables import Tables
-from pmcore._persons.integrator import ByScale, tally_of
+from pmcore._persons.integrator import ByScale
 from pmcore._persons.latent import Latent, metropolis, without_one_scale
 from pmcore._persons.posterior import Estimates, Posterior, ScaleMass
 from pmcore._persons.quadrature import Placement, normalised, placed, rule
@@ -78,13 +78,13 @@ class Curves:
     def _curves(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         return {k: v.curves(self.blocks[k], 0.0, np.inf, 1e300) for k, v in self.tables.items()}
 
-    def spread(self, theta: np.ndarray, mass: np.ndarray, by_code: bool) -> dict[int, ScaleMass]:
+    def spread(self, theta: np.ndarray, mass: np.ndarray) -> dict[int, ScaleMass]:
         """Return the mass on each scale's grid."""
         found = {}
         for k, tables in self.tables.items():
             inside, block = np.clip(theta[..., k], *self.grid.ends), self.blocks[k]
             spans, on_grid = spread_mass(self._places(inside), mass, self.grid.n_cells)
-            values, coded = self.itemset.by_scale[k].values, tables.coded(block, by_code=by_code)
+            values, coded = self.itemset.by_scale[k].values, tables.coded(block)
             mean = np.einsum("jq,jq->j", mass, inside)
             found[k] = ScaleMass(values, tables, block, coded, spans, on_grid, mean)
         return found
@@ -167,14 +167,14 @@ class OnNodes(ByScale[Latent]):
         for rows, curves, some in self.pieces(block, population):
             yield rows, some, self.nodes(curves, some, rows.stop - rows.start)
 
-    def posterior(self, block: Block, population: Latent, *, by_code: bool = False) -> Posterior:
+    def posterior(self, block: Block, population: Latent) -> Posterior:
         """Integrate the latent variables out."""
         found = _joined([nodes for *_, nodes in self.each(block, population)])
-        scales = Curves(self.tables, block).spread(found.theta, found.mass, by_code)
+        scales = Curves(self.tables, block).spread(found.theta, found.mass)
         return Posterior(_estimates(found), scales)
 
     def tally(
-        self, by_code: bool, block: Block, population: Latent, weights: PerPerson | None
+        self, block: Block, population: Latent, weights: PerPerson | None, by_code: bool
     ) -> Sums:
         """Also pull the weighted mass back to the terms' inputs."""
         parts, gradients = [], []
@@ -183,38 +183,26 @@ class OnNodes(ByScale[Latent]):
             if weights is not None and population.terms.pullback is not None:
                 gradients.append(pullback(some, nodes, cut(weights, rows)))
         found = _joined(parts)
-        sums = Sums({}, _estimates(found).rows)
-        if weights is None:
-            return sums
-        sums.totals.update(self.item_totals(block, found, weights, by_code))
-        for k, (by_row, *each) in enumerate(
-            zip(_free_by_row(population), *gradients, strict=False)
-        ):
-            if by_row and each:
-                sums.rows[f"input {k}"] = np.concatenate(each)
-            elif each:
-                sums.totals[f"input {k}"] = np.sum(each, axis=0)
-        return sums
+        totals = {} if weights is None else self.item_totals(block, found, weights, by_code)
+        # Adding lists joins them, so a pass returns every piece's gradients in the rows' order.
+        return Sums(totals | {"gradients": gradients}, _estimates(found).rows)
 
     def item_totals(self, block: Block, nodes: Nodes, weights: PerPerson, by_code: bool) -> dict:
         """Return a block's share of what `counts` takes."""
-        scales = self.curves(block).spread(nodes.theta, nodes.mass, by_code)
-        return {k: tally_of(scale, weights) for k, scale in scales.items()}
+        scales = self.curves(block).spread(nodes.theta, nodes.mass)
+        return {k: scale.tally(weights, by_code) for k, scale in scales.items()}
 
     def count(
-        self,
-        store: Store,
-        population: Latent,
-        weights: PerPerson,
-        *,
-        by_code: bool = False,
-        narrow: bool = False,
+        self, store: Store, population: Latent, weights: PerPerson, *, by_code: bool = False
     ) -> tuple[Counts, Estimates]:
         """Return the counts, and estimates with the weighted gradients by the free inputs."""
-        totals, rows = run_pass(store, partial(self.tally, by_code), population, weights)
-        names = [f"input {k}" for k in range(sum(population.terms.free))]
-        found = [rows.pop(name) if name in rows else totals.get(name) for name in names]
-        gradients = tuple(each for each in found if each is not None)
+        totals, rows = run_pass(store, self.tally, population, weights, by_code)
+        by_input = zip(
+            zip(*totals["gradients"], strict=True), _free_by_row(population), strict=False
+        )
+        gradients = tuple(
+            np.concatenate(parts) if by_row else np.sum(parts, axis=0) for parts, by_row in by_input
+        )
         return self.counts(totals), Estimates.of(rows)._replace(cotangents=gradients)
 
     def draw_points(self, store: Store, population: Latent, levels: np.ndarray) -> np.ndarray:

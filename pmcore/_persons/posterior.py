@@ -5,7 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pmcore._data.stores import Block
-from pmcore._passes.tables import Coded, Tables
+from pmcore._kernels import linear, mass
+from pmcore._kernels.rows import aligned
+from pmcore._passes.counts import Tally
+from pmcore._passes.run import PerPerson
+from pmcore._passes.tables import Coded, Tables, per_row
 
 
 class Estimates(NamedTuple):
@@ -33,11 +37,7 @@ class Estimates(NamedTuple):
     @property
     def rows(self) -> dict[str, np.ndarray]:
         """The arrays by name, as a pass joins them."""
-        return {
-            name: values
-            for name, values in self._asdict().items()
-            if isinstance(values, np.ndarray)
-        }
+        return {k: v for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
 
 
 class ScaleMass(NamedTuple):
@@ -53,6 +53,28 @@ class ScaleMass(NamedTuple):
     spans: np.ndarray
     mass: np.ndarray
     theta: np.ndarray
+
+    def tally(self, weights: PerPerson, by_code: bool) -> Tally:
+        """Count the block's answers at its persons' weighted mass."""
+        itemset, n_nodes, coded = self.tables.items.set, self.tables.grid.nodes.size, self.coded
+        if by_code and coded.linear.any():
+            coded = self.tables.without_sums(self.block)
+        summed, tally, found = coded.linear, Tally(), (self.spans, self.mass)
+        if summed.any():
+            shares = per_row(weights * summed, 0)
+            tally.persons = mass.at_nodes(*found, shares, n_nodes)
+            codes = itemset.first_code, itemset.n_codes
+            tally.sums = linear.code_sums(coded.dense, *codes, shares, self.theta)
+            if coded.gaps is not None:
+                tally.gaps = aligned((itemset.size, n_nodes), np.zeros)
+                rows = (*coded.gaps, np.arange(itemset.size), summed)
+                mass.general_counts(*rows, *found, shares, tally.gaps)
+        if not summed.all():
+            packing, counts = coded.packing, aligned((coded.packing.n_codes, n_nodes), np.zeros)
+            rows = (*coded.packed, packing.first, ~summed)
+            mass.general_counts(*rows, *found, per_row(weights, summed.size), counts)
+            tally.packed[packing.radix, packing.size] = counts
+        return tally
 
 
 class Posterior(NamedTuple):

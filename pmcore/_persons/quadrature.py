@@ -89,14 +89,14 @@ class Placement(NamedTuple):
 
 
 def normalised(log_mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's shares and the logarithm of its total. NaN counts as no mass."""
+    """Return shares of the last axis, and the logarithm of its total. NaN counts as no mass."""
     log_mass = np.fmax(log_mass, -np.inf)
-    peak = log_mass.max(axis=1, keepdims=True)
+    peak = log_mass.max(axis=-1, keepdims=True)
     with np.errstate(invalid="ignore"):
         mass = np.exp(np.fmax(log_mass - peak, -700.0))
-    total = mass @ np.ones((mass.shape[1], 1))
+    total = mass @ np.ones((mass.shape[-1], 1))
     mass /= total
-    return mass, (peak + np.log(total))[:, 0]
+    return mass, (peak + np.log(total))[..., 0]
 
 
 def placed(log_density: LogDensity, start: Placement, n: int, level: int) -> Placement:

@@ -72,13 +72,11 @@ class OnScales(ByScale[MultiNormal]):
         """Return expectation propagation alone."""
         return replace(self, accuracy="rough")
 
-    def posterior(
-        self, block: Block, population: MultiNormal, *, by_code: bool = False
-    ) -> Posterior:
+    def posterior(self, block: Block, population: MultiNormal) -> Posterior:
         """Integrate all abilities out."""
-        return self._propagate(block, population, by_code).posterior
+        return self._propagate(block, population).posterior
 
-    def _propagate(self, block: Block, population: MultiNormal, by_code: bool) -> _Propagated:
+    def _propagate(self, block: Block, population: MultiNormal) -> _Propagated:
         tables, n, itemset = self.tables, block.shape[0], self.items.set
         each = population.map(
             lambda v: np.array(np.broadcast_to(v, (n, np.shape(v)[1])), order="C")
@@ -89,7 +87,7 @@ class OnScales(ByScale[MultiNormal]):
         for k in range(itemset.n_scales):
             if (own := tables.by_scale.get(k)) is not None:
                 part = Selection(itemset.by_scale[k].items).apply(block)
-                read[k] = part, (coded := own.coded(part, by_code=by_code))
+                read[k] = part, (coded := own.coded(part))
             else:
                 own = next(iter(tables.by_scale.values()))
                 coded = own.coded(np.full((n, own.items.set.size), MISSING, np.uint8))
@@ -121,7 +119,7 @@ class OnScales(ByScale[MultiNormal]):
         return run_pass(store, self.rough()._draw, population, levels).rows["theta"]
 
     def _draw(self, block: Block, population: MultiNormal, levels: np.ndarray) -> Sums:
-        (estimates, _), covariances, spans, masses = self._propagate(block, population, False)
+        (estimates, _), covariances, spans, masses = self._propagate(block, population)
         start = estimates.theta, covariances, np.ascontiguousarray(levels)
         logs = np.log(np.maximum(masses, 1e-300))
         return Sums({}, {"theta": scales.draw(spans, logs, self.tables.grid.nodes, *start)})
@@ -158,11 +156,7 @@ class OnScales(ByScale[MultiNormal]):
         self, block: Block, population: MultiNormal, root: np.ndarray, sums: louis.ItemSums
     ) -> louis.Parts:
         """Use the Hessian of the propagation, which has a closed form."""
-        joint, items, size = (
-            self._propagate(block, population, False),
-            sums.matrix,
-            population.n_scales,
-        )
+        joint, items, size = self._propagate(block, population), sums.matrix, population.n_scales
         (estimates, by_scale), values = joint.posterior, self.items.set.by_scale
         assert estimates.gradient is not None
         expansions = {k: louis.Polynomials(v, sums.derivatives[k]) for k, v in by_scale.items()}

@@ -98,13 +98,7 @@ class OnSharedNodes(OnGrid):
         return OnGrid.of(self.items, population, sums_only=True).estimate(store, population)
 
     def count(
-        self,
-        store: Store,
-        population: Normal,
-        weights: PerPerson,
-        *,
-        by_code: bool = False,
-        narrow: bool = False,
+        self, store: Store, population: Normal, weights: PerPerson, *, by_code: bool = False
     ) -> tuple[Counts, Estimates]:
         """Integrate and count in one sweep."""
         if not by_code and (found := self._integrate(store, population, weights)) is not None:

@@ -18,6 +18,7 @@ from pmcore._fitting.selection import evenly_spaced
 from pmcore._guards import warn
 from pmcore._passes.item_fit import item_fit
 from pmcore._persons.choice import integrator_for
+from pmcore._persons.narrowing import count_narrowly
 
 # Item fit is measured on evenly spaced persons: at least this many, with this many answers.
 _CHECKED_ROWS, _CHECKED_ANSWERS = 10_000, 1_000_000
@@ -83,8 +84,8 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
         integrator_for(items, population, fit.everybody.accuracy).rough(),
         population.pooled(sample.weights),
     )
-    counted, found = integrator.count(
-        sample.store, population, sample.weights, by_code=True, narrow=True
+    counted, found = count_narrowly(
+        integrator, sample.store, population, sample.weights, by_code=True
     )
     measures, bias = item_fit(items, counted, *pooled.overall()), measured_bias(fit)
     loglik = max(float(sample.total(found.rows["loglik"])), bias.loglik)
