@@ -8,9 +8,13 @@ in a survey's ratio estimator, the coreset's is rescaled until it agrees on that
 import numpy as np
 from scipy import sparse
 
-from pmcore._fitting.curvature import MOST_SHARED, Information, block_entries, whiten
+from pmcore._fitting.curvature import Information
+from pmcore._fitting.elimination import block_entries, whiten
 from pmcore._fitting.information import known_information, prior_information
 from pmcore._fitting.objective import Objective, State
+
+# More parameters of no one item than this are effects, and are rescaled one by one.
+_MOST_SHARED = 200
 
 
 def corrected(
@@ -19,15 +23,17 @@ def corrected(
     """Return ``S own S'``, where ``S`` mixes the parameters of one item, or the shared ones."""
     prior, size = prior_information(*coreset, exact=True), len(own.columns)
     matrices = [known_information(*each) + prior for each in (coreset, full)]
-    shared = own.shared[None] if own.shared.size <= MOST_SHARED else own.shared[:, None]
+    problem = full[0].problem
+    shared = np.flatnonzero(~problem.is_own)
+    shared = shared[None] if shared.size <= _MOST_SHARED else shared[:, None]
     factor = sparse.csr_array((size, size))
-    for slots in (slots for slots in (own.blocks, shared) if (slots >= 0).any()):
+    for slots in (slots for slots in (problem.blocks, shared) if (slots >= 0).any()):
         real, rows, columns = block_entries(slots)
         blocks = np.tile(np.eye(slots.shape[1]), (2, len(slots), 1, 1))
         for block, matrix in zip(blocks, matrices, strict=True):
             block[real] = matrix[rows, columns]
-        ours, theirs = (whiten(block)[0].transpose(0, 2, 1) for block in blocks)
+        ours, theirs = (whiten(block).transpose(0, 2, 1) for block in blocks)
         factor += sparse.csr_array(
             (np.linalg.solve(theirs, ours)[real], (rows, columns)), factor.shape
         )
-    return Information(factor @ own.matrix @ factor.T, factor @ own.columns, own.core, own.blocks)
+    return Information(factor @ own.matrix @ factor.T, factor @ own.columns, own.core)

@@ -1,24 +1,21 @@
 """Information matrices and their inverses, with no items x items matrix unless it is small."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
-from pmcore._fitting.elimination import Factor, eliminate
-from pmcore._kernels.blocks import whiten_blocks
+from pmcore._fitting.elimination import FLOOR, Elimination, inverse_roots
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
 
-# Eigenvalues of a matrix with unit diagonal that fall below this mean "not identified".
-_FLOOR = 1e-9
-MOST_SHARED = 200
-# Up to this size, a dense factorisation is quicker than finding a sparse one.
-_SMALL = 300
-# Up to this one, dense arithmetic takes less time than SciPy needs to set up a sparse product.
+# Up to this size, dense arithmetic takes less time than SciPy needs to set up a sparse product.
 _TINY = 100
+# So many random probes estimate a share to within 0.07 at worst, and one near 0 or 1 far better,
+# once the directions that move all items together are taken out. Each scale has two of those.
+_PROBES, _DEFLATED = 48, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +31,11 @@ class Covariance:
     stretch: np.ndarray
     definite: bool
     whole: bool = True
+
+    @classmethod
+    def of(cls, whitener: np.ndarray, definite: bool = True) -> "Covariance":
+        """Return ``W W'``."""
+        return cls(whitener, np.zeros((len(whitener), 0)), np.zeros(0), definite)
 
     def solve(self, gradient: np.ndarray) -> np.ndarray:
         """Return the Newton step."""
@@ -59,6 +61,25 @@ class Covariance:
         extra = (rows @ self.directions) ** 2 @ (1 / self.stretch - 1)
         return np.sqrt(np.maximum((rows * rows).sum(axis=1) + extra, 0.0))
 
+    def share_of(self, part: Matrix) -> np.ndarray:
+        """Return the share of each variance that is due to one ``part`` of the information.
+
+        For this covariance C, that is the diagonal of ``C part C`` over C's own. The directions
+        that many parameters share are summed exactly, since they would give all of them the same
+        error. Random probes estimate the rest, as in Hutch++ (Meyer and others, 2021).
+        """
+        variance, dot = self.scale**2, partial(np.einsum, "ik,ik->i")
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (variance.size, _DEFLATED + _PROBES))
+        basis, probes = np.hsplit(signs, [_DEFLATED])
+        for _ in range(2):
+            basis = np.linalg.qr(self.whiten(self.root(basis) / variance[:, None]))[0]
+        common, others = self.root(basis), self.root(probes - basis @ (basis.T @ probes))
+        of_common, of_others = self.whiten(part @ common), self.whiten(part @ others)
+        exact = dot(self.root(2 * of_common - basis @ (basis.T @ of_common)), common)
+        rest = dot(self.root(of_others - basis @ (basis.T @ of_others)), others)
+        left = variance - dot(common, common)
+        return (exact + left * rest / (dot(others, others) + 1e-300)) / variance
+
     def widened(self, index: np.ndarray, columns: np.ndarray) -> "Covariance":
         """Let parameters that were cut off vary, and move all others as ``columns`` say."""
         kept = np.ones(len(columns))
@@ -76,16 +97,19 @@ class Covariance:
 class Information:
     """Minus the Hessian of a log-posterior: ``matrix + U C U'`` for a few columns ``U``.
 
-    Each row of ``blocks`` lists the parameters that belong to one item alone, padded with -1.
     ``uncut`` is what this one was made from by `without`.
     """
 
     matrix: Matrix
     columns: np.ndarray
     core: np.ndarray
-    blocks: np.ndarray
     uncut: "Information | None" = None
     _inverses: dict[bytes, Covariance] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Information":
+        """Return a matrix with no low-rank term."""
+        return cls(matrix, np.zeros((matrix.shape[0], 0)), np.zeros((0, 0)))
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         """Multiply a vector."""
@@ -98,13 +122,6 @@ class Information:
         """The diagonal, but for the low-rank term."""
         return self.matrix.diagonal()
 
-    @cached_property
-    def shared(self) -> np.ndarray:
-        """The parameters that belong to no one item."""
-        flags = np.ones(len(self.columns), bool)
-        flags[self.blocks[self.blocks >= 0]] = False
-        return np.flatnonzero(flags)
-
     def inverse(self, fixed: np.ndarray | None = None) -> Covariance:
         """Return the covariance, with the ``fixed`` parameters cut off from the others."""
         free = np.ones(len(self.columns)) if fixed is None else 1.0 - fixed
@@ -116,12 +133,18 @@ class Information:
         return self._inverses[key]
 
     def _inverse(self, free: np.ndarray) -> Covariance:
-        if free.size <= _TINY or self._is_dense:
-            found = self._dense(free)
+        is_dense = isinstance(self.matrix, np.ndarray)
+        if is_dense or free.size <= _TINY:
+            (root,), definite = inverse_roots(self._whole[None], free[None])
             # A repair by blocks leaves the items that need none as they are.
-            if found.definite or self._is_dense:
-                return found
-        return self._eliminated(free) if self._tangled else self._by_blocks(free)
+            if definite or is_dense:
+                return Covariance.of(root, definite)
+        whitener, _, definite = self._parts.factor(free)
+        basis, triangle = np.linalg.qr(whitener.T @ (self.columns * free[:, None]))
+        change, rotation = np.linalg.eigh(triangle @ self.core @ triangle.T)
+        definite &= bool((1 + change > FLOOR).all())
+        stretch = np.maximum(np.abs(1 + change), FLOOR)
+        return Covariance(whitener, basis @ rotation, stretch, definite, self._parts.whole)
 
     @cached_property
     def _whole(self) -> np.ndarray:
@@ -133,114 +156,26 @@ class Information:
         if not cut.any():
             return self
         matrix = cut_off(self.matrix, cut)
-        return Information(matrix, self.columns * ~cut[:, None], self.core, self.blocks, self)
+        return Information(matrix, self.columns * ~cut[:, None], self.core, self)
 
     def plus(self, extra: sparse.sparray) -> "Information":
         """Return the information with a matrix added."""
         if not extra.count_nonzero():
             return self
-        return Information(
-            self.matrix + sparse.csr_array(extra), self.columns, self.core, self.blocks
-        )
+        return Information(self.matrix + sparse.csr_array(extra), self.columns, self.core)
 
     def log_determinant(self) -> float:
         """Return the logarithm of the determinant's size."""
-        if self._is_dense:
+        if isinstance(self.matrix, np.ndarray):
             return np.linalg.slogdet(self._whole)[1]
-        white = self._factor.whitener.T @ self.columns
-        change = np.eye(len(self.core)) + self.core @ white.T @ white
-        return self._factor.log_determinant + np.linalg.slogdet(change)[1]
-
-    @property
-    def _is_dense(self) -> bool:
-        return isinstance(self.matrix, np.ndarray) or (
-            len(self.columns) <= _SMALL and self._tangled
-        )
+        whitener, roots, _ = self._parts.factor(np.ones(len(self.columns)))
+        white = whitener.T @ self.columns
+        change = np.linalg.slogdet(np.eye(len(self.core)) + self.core @ white.T @ white)[1]
+        return change - 2 * sum(np.linalg.slogdet(each)[1].sum() for each in roots)
 
     @cached_property
-    def _factor(self) -> Factor:
-        return eliminate(sparse.csr_array(self.matrix), whiten)
-
-    @cached_property
-    def _tangled(self) -> bool:
-        """Whether there is more to the matrix than items' own blocks and a narrow border."""
-        if self.shared.size > MOST_SHARED:
-            return True
-        owner, matrix = np.full(len(self.columns), -1), sparse.csr_array(self.matrix)
-        owner[self.blocks[self.blocks >= 0]] = np.nonzero(self.blocks >= 0)[0]
-        ours, theirs = np.repeat(owner, np.diff(matrix.indptr)), owner[matrix.indices]
-        return bool(((ours != theirs) & (ours >= 0) & (theirs >= 0)).any())
-
-    def _eliminated(self, free: np.ndarray) -> Covariance:
-        if free.all():
-            factor = self._factor
-        else:
-            factor = eliminate(cut_off(self.matrix, free == 0, np.abs(self.diagonal)), whiten)
-        low_rank = self.columns * free[:, None]
-        found = _updated(factor.whitener, low_rank, self.core, factor.definite)
-        return replace(found, whole=factor.whole)
-
-    def _dense(self, free: np.ndarray) -> Covariance:
-        matrix = self._whole
-        cut = matrix * np.outer(free, free)
-        np.fill_diagonal(cut, np.where(free > 0, matrix.diagonal(), np.abs(matrix.diagonal())))
-        nothing = (np.zeros((free.size, 0)), np.zeros(0))
-        if not free.size:  # LAPACK would print a complaint.
-            return Covariance(cut, *nothing, True)
-        try:
-            factor = linalg.cholesky(cut, check_finite=False)
-            if (factor.diagonal() ** 2 > _FLOOR * cut.diagonal()).all():
-                return Covariance(linalg.lapack.dtrtri(factor)[0], *nothing, True)
-        except linalg.LinAlgError:
-            pass
-        return Covariance(whiten(cut[None])[0][0], *nothing, False)
-
-    def _by_blocks(self, free: np.ndarray) -> Covariance:
-        slots, blocks, order, pattern = self._own_blocks
-        roots = np.empty(blocks.shape)
-        if (failed := whiten_blocks(blocks, np.append(free, 1.0)[slots], _FLOOR, roots)).any():
-            roots[failed] = whiten(roots[failed])[0]
-        whitener = sparse.csr_array((roots.ravel()[order], *pattern), shape=(free.size, free.size))
-        low_rank, core = self._with_border
-        return _updated(whitener, low_rank * free[:, None], core, not failed.any())
-
-    @cached_property
-    def _own_blocks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
-        """Each item's and shared parameter's slots and block, and their place in a CSR matrix."""
-        singles = np.full((self.shared.size, self.blocks.shape[1]), -1)
-        singles[:, 0] = self.shared
-        slots = np.concatenate([self.blocks, singles])
-        real, rows, columns = block_entries(slots)
-        blocks = np.tile(np.eye(slots.shape[1]), (len(slots), 1, 1))
-        if rows.size:
-            blocks[real] = self.matrix[rows, columns]
-        places = sparse.csr_array((np.flatnonzero(real), (rows, columns)), self.matrix.shape)
-        return slots, blocks, places.data, (places.indices, places.indptr)
-
-    @cached_property
-    def _with_border(self) -> tuple[np.ndarray, np.ndarray]:
-        size, diagonal, shared = len(self.columns), self.diagonal, self.shared
-        low_rank, core = self.columns, self.core
-        if shared.size:
-            # The rows and columns of parameters that many items share are a low-rank border.
-            border = sparse.csr_array(self.matrix)[:, shared].toarray()
-            marks = np.zeros((size, shared.size))
-            marks[shared, np.arange(shared.size)] = 1
-            border[shared, np.arange(shared.size)] = 0
-            border[shared] /= 2
-            lengths = np.sqrt(np.abs(diagonal[shared])) + 1e-300
-            low_rank = np.hstack([low_rank, marks * lengths, border / lengths])
-            core = linalg.block_diag(core, np.kron([[0, 1], [1, 0]], np.eye(shared.size)))
-        return low_rank, core
-
-
-def _updated(whitener: Matrix, columns: np.ndarray, core: np.ndarray, definite: bool) -> Covariance:
-    """Add a low-rank term to the information that ``whitener`` inverts."""
-    basis, triangle = np.linalg.qr(whitener.T @ columns)
-    change, rotation = np.linalg.eigh(triangle @ core @ triangle.T)
-    definite = definite and bool((1 + change > _FLOOR).all())
-    stretch = np.maximum(np.abs(1 + change), _FLOOR)
-    return Covariance(whitener, basis @ rotation, stretch, definite)
+    def _parts(self) -> Elimination:
+        return Elimination(sparse.csr_array(self.matrix))
 
 
 def cut_off(matrix: Matrix, cut: np.ndarray, diagonal: np.ndarray | float = 1.0) -> Matrix:
@@ -249,21 +184,3 @@ def cut_off(matrix: Matrix, cut: np.ndarray, diagonal: np.ndarray | float = 1.0)
         return matrix
     kept = sparse.diags_array(1.0 - cut, format="csr")
     return kept @ matrix @ kept + sparse.diags_array(cut * diagonal, format="csr")
-
-
-def block_entries(slots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return which entries of the slots' square blocks are real, and their rows and columns."""
-    rows, columns = np.broadcast_arrays(slots[:, :, None], slots[:, None, :])
-    real = (rows >= 0) & (columns >= 0)
-    return real, rows[real], columns[real]
-
-
-def whiten(blocks: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Return ``W`` with ``W W'`` each block's inverse, and whether all were positive definite.
-
-    Negative curvature counts by its size, so that a Newton step still goes uphill.
-    """
-    scale = np.maximum(np.abs(np.einsum("kii->ki", blocks)), 1e-12) ** -0.5
-    values, vectors = np.linalg.eigh(blocks * scale[:, :, None] * scale[:, None, :])
-    halves = vectors * np.maximum(np.abs(values), _FLOOR)[:, None, :] ** -0.5
-    return scale[:, :, None] * (halves @ vectors.transpose(0, 2, 1)), bool((values > _FLOOR).all())

@@ -63,16 +63,15 @@ def whole_information(
     matrix = _prior_information(objective, state, exact or through_map) + _of_person_terms(
         objective, state
     )
-    columns, core = np.zeros((state.x.size, 0)), np.zeros((0, 0))
     if problem.structure.terms:
         matrix += by_items.T @ itemset.block_diagonal(blocks) @ by_items
         matrix += term_information(objective, state, by_items)
         matrix = matrix if _is_wide(objective) and problem.components.effects else matrix.toarray()
-        return Information(matrix, columns, core, problem.blocks)
+        return Information.of(matrix)
     population = objective.sample.population_jacobians(state.x)
     if marginal and exact and is_dense(objective):
         whole = _observed(objective, state, blocks, by_items, population)
-        return Information(whole + matrix, columns, core, problem.blocks)
+        return Information.of(whole + matrix)
     summary = problem.summary
     if (
         marginal
@@ -84,10 +83,10 @@ def whole_information(
         blocks = [known - part for known, part in zip(blocks, lost, strict=True)]
     own = itemset.block_diagonal(blocks)
     matrix = matrix + by_items.T @ own @ by_items
-    if marginal:
-        of_population, columns, core = linking_term(objective, state, by_items, own, population)
-        matrix = matrix + of_population
-    return Information(sparse.csr_array(matrix), columns, core, problem.blocks)
+    if not marginal:
+        return Information.of(sparse.csr_array(matrix))
+    of_population, columns, core = linking_term(objective, state, by_items, own, population)
+    return Information(sparse.csr_array(matrix + of_population), columns, core)
 
 
 def known_information(objective: Objective, state: State) -> sparse.csr_array:

@@ -116,7 +116,7 @@ def robust_errors(
         variance += prior_information(rebuilt.objective, rebuilt.state, exact=False).toarray()
         values, vectors = np.linalg.eigh(variance)
         root = rebuilt.covariance.solve(vectors * np.sqrt(np.maximum(values, 0.0)))
-        rebuilt.covariance = Covariance(root, np.zeros((len(root), 0)), np.zeros(0), True)
+        rebuilt.covariance = Covariance.of(root)
         errors, of_items = error_groups(rebuilt, rebuilt.x, stored.abilities["se"].to_numpy())
     statistics, described = stored.statistics, {"errors": "sandwich"}
     described["errors"] += f", {design.unit.max() + 1:,} clusters" if clusters is not None else ""

@@ -133,9 +133,8 @@ def nearest_point(
     for _ in range(8):
         jacobian, now = problem.item_jacobian(x) * allowed, problem.item_values(x)
         matrix = sparse.csr_array(jacobian.T @ jacobian + 1e-5 * sparse.eye_array(x.size))
-        curvature = Information(matrix, np.zeros((x.size, 0)), np.zeros((0, 0)), problem.blocks)
         limits = np.maximum(box[0] - x, -200), np.minimum(box[1] - x, 200)
-        step = newton_step(curvature, jacobian.T @ (target - now), limits).step
+        step = newton_step(Information.of(matrix), jacobian.T @ (target - now), limits).step
         if np.allclose(problem.item_values(x + step), now + jacobian @ step, atol=0.05):
             return x + step
         error = np.linalg.norm(now - target)

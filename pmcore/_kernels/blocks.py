@@ -9,7 +9,7 @@ from pmcore._kernels.simd import kernel
 def whiten_blocks(
     blocks: np.ndarray, free: np.ndarray, floor: float, roots: np.ndarray
 ) -> np.ndarray:
-    """Fill ``roots`` with ``W``, where ``W W'`` inverts a block whose held entries are cut off.
+    """Fill ``roots`` with ``W``, where ``W W'`` inverts a block cut down to its ``free`` entries.
 
     A block that is not clearly positive definite is flagged, and its cut form is left in ``roots``.
     """

@@ -26,7 +26,7 @@ def curvature(kind):
     matrix = sparse.csr_array(design.T @ design + sparse.eye_array(700))
     columns, core = rng.normal(size=(700, 2)) / 60, np.diag([3.0, -1.0])
     dense = matrix.toarray() + columns @ core @ columns.T
-    return Information(matrix, columns, core, np.zeros((0, 1), int)), dense
+    return Information(matrix, columns, core), dense
 
 
 @pytest.mark.parametrize("kind", ["nested", "crossed", "chain"])
@@ -37,6 +37,18 @@ def test_a_sparse_factor_is_the_dense_inverse(kind):
     np.testing.assert_allclose(covariance.solve(dense), np.eye(700), atol=1e-9)
     np.testing.assert_allclose(covariance.scale**2, np.linalg.inv(dense).diagonal())
     assert found.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1])
+
+
+def test_the_priors_share_is_right_where_all_parameters_move_together():
+    rng = np.random.default_rng(0)
+    prior, own = rng.uniform(0.5, 2, (2, 1000))
+    # As when few persons set the scale: one direction keeps a thousandth of its information.
+    along = (prior + own)[:, None] / np.sqrt((prior + own).sum())
+    found = Information(sparse.diags_array(prior + own, format="csr"), along, np.array([[-0.999]]))
+    inverse = np.linalg.inv(np.diag(prior + own) - 0.999 * along @ along.T)
+    part = sparse.diags_array(prior * rng.choice([-1, 1], 1000), format="csr")
+    expected = (inverse @ part @ inverse).diagonal() / inverse.diagonal()
+    np.testing.assert_allclose(found.inverse().share_of(part), expected, atol=0.02)
 
 
 def crossed_groups():

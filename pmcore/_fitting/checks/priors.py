@@ -21,8 +21,6 @@ _MOST_SHARE, _MOST_SHIFT = 0.9, 3.0
 # Along a curved ridge the likelihood seems to give up to a quarter of the precision, though it
 # gives none. So from this share on, the design is searched for a cause.
 _SUSPECT_SHARE = 0.5
-# So many random probes estimate a share to within 0.07 at worst, and one near 0 or 1 far better.
-_PROBES = 48
 # Causes are sought for so many parameters, which is more than a message names.
 _MOST_EXPLAINED = 12
 # Under this many persons, an SD has a standard error of a quarter of its size or more.
@@ -38,11 +36,9 @@ def decided_by_prior(fit: Fit) -> np.ndarray:
     problem, covariance = fit.problem, fit.covariance
     if covariance is None or fit.state is None or not fit.x.size:
         return np.zeros(fit.x.size, bool)
-    # The prior's part of the covariance C is C P C, and random probes give its diagonal.
     plain = ~(problem.is_component | problem.is_effect)
     precision = cut_off(prior_information(fit.objective, fit.state, exact=False), ~plain, 0.0)
-    probes = covariance.root(np.random.default_rng(0).choice([-1.0, 1.0], (plain.size, _PROBES)))
-    share = (covariance.solve(precision @ probes) * probes).sum(axis=1) / (probes**2).sum(axis=1)
+    share = covariance.share_of(precision)
     shift = covariance.solve(problem.compiled.prior_gradient(fit.state.x) * plain)
     eligible = plain & _has_only_a_prior(fit)
     flags = eligible & ((share > _MOST_SHARE) | (np.abs(shift) > _MOST_SHIFT * covariance.scale))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pmcore._fitting.curvature import Covariance, Information
+from pmcore._fitting.curvature import Information
 from pmcore._fitting.fit import Fit, Integrated
 from pmcore._fitting.hierarchy.profile import Point, Profile
 from pmcore._fitting.hierarchy.space import SearchSpace
@@ -34,7 +34,7 @@ class Search:
     @property
     def errors(self) -> np.ndarray:
         """The standard errors of ``s``."""
-        return _information(self.curvature).inverse().scale
+        return Information.of(self.curvature).inverse().scale
 
     def run(self, tolerance: float) -> bool:
         """Move the fit to the components' mode on its rows. Return whether it was there."""
@@ -82,7 +82,7 @@ class Search:
             -np.minimum(0.8 * (point.s - lower), _LONGEST),
             np.minimum(0.8 * (upper - point.s), _LONGEST),
         )
-        curvature = _information(self.curvature).without(~free)
+        curvature = Information.of(self.curvature).without(~free)
         step = newton_step(curvature, point.gradient * free, limits).step
         # A step that a bound cuts short is no sign of having arrived.
         self.remaining = float(np.linalg.norm(curvature.inverse().whiten(point.gradient * free)))
@@ -137,7 +137,7 @@ class Search:
         matrix = np.where(
             np.logical_or.outer(bound, bound), np.diag(np.abs(matrix.diagonal())), matrix
         )
-        inverse = _information(matrix).inverse()
+        inverse = Information.of(matrix).inverse()
         self.curvature = np.linalg.inv(inverse.solve(np.eye(size)))
         self.measured, self.measured_at = self.curvature.copy(), point.s
         self.definite = inverse.definite
@@ -184,14 +184,9 @@ class Search:
             reported[index[bound]] = self.space.backward(ends)[bound]
         assert curvature.uncut is not None
         path = self.profile.path(curvature.uncut, state.x) * self.space.slopes(point.s)
-        inverse: Covariance = _information(matrix).inverse()
+        inverse = Information.of(matrix).inverse()
         flags = np.zeros(at.size, bool)
         flags[index] = bound
         integrated = Integrated(Trace(self.profile, mode, self.measured), reported, at, flags)
         fit.widen(given.widened(index, path @ inverse.whitener), integrated, self.remaining)
         return max(self.remaining, mode.remaining) <= tolerance
-
-
-def _information(matrix: np.ndarray) -> Information:
-    size = len(matrix)
-    return Information(matrix, np.zeros((size, 0)), np.zeros((0, 0)), np.zeros((0, 0), int))

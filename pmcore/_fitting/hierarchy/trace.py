@@ -100,7 +100,7 @@ class Trace:
         box = np.full(rest.size, -np.inf), np.full(rest.size, np.inf)
         half = differences.jacobian(gradient, rest, box, compiled.rowless_hessian_plan)
         matrix, found = sparse.csr_array(-differences.symmetrised(half)), []
-        whole = Information(matrix, np.zeros((rest.size, 0)), np.zeros((0, 0)), problem.blocks)
+        whole = Information.of(matrix)
         for at, flags in self.levels:
             root = whole.without(~flags).inverse().whitener
             links = (

@@ -69,7 +69,7 @@ class Bounded:
             change = np.zeros((2, x.size))
             change[:, entries] = moved - jacobian
             matrix = curvature.matrix + sparse.diags_array(change[1])
-            trial = Information(matrix, curvature.columns, curvature.core, curvature.blocks)
+            trial = Information(matrix, curvature.columns, curvature.core)
             if sweep == _SWEEPS or not trial.inverse().definite:
                 break
             site, covariance = moved, trial.inverse()
