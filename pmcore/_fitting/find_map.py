@@ -32,6 +32,7 @@ from pmcore._results.format import pack, without_persons
 
 Size = int | Literal["auto"] | None
 TOLERANCE, MAX_PASSES = 0.01, 1000
+# A coreset with so many rows for each effect knows that effect's information to about 7%.
 _ROWS_AN_EFFECT = 200
 
 

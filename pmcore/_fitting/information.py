@@ -11,9 +11,9 @@ from pmcore._fitting.objective import Objective, State
 from pmcore._fitting.terms import term_information, term_scores
 from pmcore._models.compiling import differences
 
-# The whole matrix costs rows x parameters**2; this is some ten seconds.
-_MOST_WORK = 1e11
-_ALWAYS_DENSE = 400
+# The whole matrix costs rows x parameters**2; this is some ten seconds. Few parameters get it
+# whatever the rows, since the cost is then a fixed multiple of a pass's.
+_MOST_WORK, _ALWAYS_DENSE = 1e11, 400
 # With more answers than this, a single item's share of a person's ability is under a per cent.
 _LONG_TEST = 200
 # With more parameters of the population than this, their information is kept sparse.

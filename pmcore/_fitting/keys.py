@@ -11,7 +11,7 @@ from scipy.sparse import csgraph, linalg
 from pmcore._data.stores import MISSING
 from pmcore._families.items import Items
 from pmcore._fitting.problem import Problem
-from pmcore._passes.run import cut
+from pmcore._passes.run import cut, spaced_rows
 
 # So many answers give an item's correlation a standard error of 0.03, which settles its sign.
 _ANSWERS_AN_ITEM = 1000
@@ -60,9 +60,7 @@ def _standardised_answers(
     (n, m), n_scales = problem.structure.store.shape, scale.max() + 1
     wanted = max(min(_ANSWERS_AN_ITEM * m, _MOST_ANSWERS), _ANSWERS_AN_ITEM * m // 10)
     size = min(n, wanted * n // problem.summary.n_answers)
-    # Jitter keeps a rotation of booklets from lining up with the spacing.
-    edges = np.arange(size + 1) * n // size
-    persons = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+    persons = spaced_rows(n, size)
     block = problem.structure.store.take(persons)
     if isinstance(block, np.ndarray):
         rows, columns = np.nonzero(block != MISSING)

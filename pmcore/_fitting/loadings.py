@@ -17,6 +17,7 @@ from pmcore._results.rotation.frame import carried, joined, split
 _MOST_POPULATION = 500
 # The directions hold parameters squared: 290 MB at this size.
 _MOST_PARAMETERS = 6_000
+# Of forward differences, which then have about six digits.
 _STEP = 1e-6
 
 

@@ -28,6 +28,7 @@ from pmcore._persons.scales import FEW_SCALES
 
 # Data with fewer answers is fitted a hundred times more tightly, which costs next to nothing.
 _SMALL, _ANSWERS_A_PARAMETER = 2_000_000, 200
+# Two counts that only end a failing search, and the persons on whom a rule's level is first tried.
 _MOST_SEARCHES, _STEPS_A_LEVEL, _PILOT = 5, 40, 3_000
 # In standard errors. The rough integral's own optimum is about this far from the exact one.
 _CLOSE = 0.1

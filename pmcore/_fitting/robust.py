@@ -38,6 +38,8 @@ from pmcore._persons.scales import Accuracy
 from pmcore._results.fitted import matched
 from pmcore._results.format import Stored, pack, weights_fingerprint
 
+# A dense matrix of this size takes 200 MB. With fewer degrees of freedom, Student's t is over 4%
+# wider than the normal, and with fewer clusters an error is itself off by a quarter.
 _MOST_PARAMETERS, _FEWEST_DEGREES, _FEWEST_CLUSTERS = 5_000, 30, 10
 
 

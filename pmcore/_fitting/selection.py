@@ -15,11 +15,12 @@ from pmcore._fitting.information import scores
 from pmcore._fitting.objective import Objective, Sample, State, moment_terms
 from pmcore._fitting.problem import Problem
 from pmcore._fitting.solver import distance, is_stale, newton_step, reachable
-from pmcore._passes.run import cut
+from pmcore._passes.run import cut, spaced_rows
 from pmcore._passes.summary import largest_by_answer
 from pmcore._passes.tables import ItemCoreset
 from pmcore._persons.scales import Accuracy
 
+# This only ends a failing search.
 CORESET_STEPS = 200
 # Scores are kept until a parameter has moved this far.
 _FRESH = 0.05
@@ -33,11 +34,8 @@ def on_rows(
     problem: Problem, index: np.ndarray, weights: np.ndarray, accuracy: Accuracy = "exact"
 ) -> Objective:
     """Return the objective of some weighted rows, which it loads into memory."""
-    return Objective(
-        Sample(problem, MemoryStore(problem.structure.store.take(index)), index),
-        weights,
-        accuracy=accuracy,
-    )
+    store = MemoryStore(problem.structure.store.take(index))
+    return Objective(Sample(problem, store, index), weights, accuracy=accuracy)
 
 
 def evenly_spaced(
@@ -45,15 +43,11 @@ def evenly_spaced(
 ) -> Objective:
     """Return evenly spaced persons who stand for all, or all if they are not many more."""
     n = problem.structure.store.shape[0]
-    size = max(
-        least_rows,
-        least_answers * n // max(problem.summary.n_answers, 1) * bool(problem.summary.n_answers),
-    )
+    n_answers = problem.summary.n_answers
+    size = max(least_rows, least_answers * n // n_answers if n_answers else 0)
     if 2 * size > n:
         return Objective.whole(problem)
-    # Jitter within each stretch keeps a rotation of booklets from lining up with the spacing.
-    edges = np.arange(size + 1) * n // size
-    index = np.random.default_rng(seed).integers(edges[:-1], edges[1:])
+    index = spaced_rows(n, size, seed)
     return on_rows(problem, index, cut(problem.weights, index) * np.full(size, n / size))
 
 

@@ -16,7 +16,9 @@ from pmcore._fitting.information import information, is_dense
 from pmcore._fitting.objective import Objective, State
 from pmcore._models.compiling.differences import Box
 
+# The steps that Anderson acceleration combines.
 _MEMORY = 12
+# The active set can cycle, and a line search can fail. These two end both.
 _ACTIVE_SET_ROUNDS = 8
 _SHORTER_STEPS = (1.0, 0.3, 0.1, 0.02, 0.003, 1e-4)
 # A marginal fit with more steps than this pays for the exact curvature, and renews it so often.

@@ -15,7 +15,7 @@ from pmcore._data.stores import Block, MemoryStore, Store
 from pmcore._families.itemset import ItemSet
 from pmcore._fitting.objective import Objective
 from pmcore._models.reading.structure import Structure
-from pmcore._passes.run import Sums, run_pass
+from pmcore._passes.run import Sums, run_pass, spaced_rows
 from pmcore._passes.summary import summarise
 from pmcore._persons.integrator import Integrator
 from pmcore._persons.population import Population
@@ -42,11 +42,7 @@ class FirstPhase:
             return None
         counts = run_pass(structure.store, partial(_code_counts, structure.itemset)).totals["codes"]
         size = max(_FEWEST_ROWS, _FEWEST_ANSWERS * n // int(counts[counts > 0].min(initial=n)))
-        if 2 * size > n:
-            return None
-        # Jitter within each stretch keeps a rotation of booklets from lining up with the spacing.
-        edges = np.arange(size + 1) * n // size
-        return cls(structure, np.random.default_rng(0).integers(edges[:-1], edges[1:]), counts)
+        return cls(structure, spaced_rows(n, size), counts) if 2 * size <= n else None
 
     def structure(self) -> Structure:
         """Return the model on the sample, in memory, with weights that stand for everybody."""

@@ -24,6 +24,7 @@ from pmcore._kernels.simd import (
 
 # The trapezoid rule is off by 2e-7 on a normal curve when the spacing is 1 / 0.9 of its SD.
 _NODES_PER_SD = 0.9
+# The size of the buffer that holds one refined curve.
 _MAX_POINTS = 1 << 14
 # A vector loaded from these blanks out the lanes past the end of a window.
 _ENDS = np.concatenate([np.zeros(WIDTH), np.full(WIDTH, np.nan)])
@@ -34,7 +35,7 @@ _BLANK = np.concatenate([np.zeros(WIDTH), np.full(WIDTH, -1e300)])
 def _peak_and_refinement(
     values: np.ndarray, offset: int, cells: int, nodes_per_sd: float
 ) -> tuple[float, int]:
-    """Return a curve's top, and the points a cell needs at its sharpest bend: a power of two."""
+    """Return a curve's top, and the points that a cell needs where it curves most: a power of 2."""
     top = sharpest = splat(-np.inf)
     for q in range(0, cells + 1, WIDTH):
         at, blank = offset + HALO + q, load(_ENDS, max(WIDTH + q - cells - 1, 0))
@@ -44,10 +45,10 @@ def _peak_and_refinement(
         sharpest = larger(
             here + here - load(values, at - 1) - load(values, at + 1) + blank, sharpest
         )
-    peak, bend = largest(top), largest(sharpest)
+    peak, curvature = largest(top), largest(sharpest)
     points = 1
     while (
-        points * points < bend * nodes_per_sd**2
+        points * points < curvature * nodes_per_sd**2
         and points < MAX_REFINEMENT
         and 2 * points * (cells + WIDTH) <= _MAX_POINTS
     ):
@@ -122,13 +123,13 @@ def integrate(spans: np.ndarray, values: np.ndarray, n_nodes: int) -> np.ndarray
 @kernel
 def maximise(spans: np.ndarray, values: np.ndarray, last: int) -> np.ndarray:
     """Return minus each curve's second derivative at its mode, per cell, and leave its mass."""
-    bends = np.empty(spans.shape[0])
+    curvatures = np.empty(spans.shape[0])
     series = np.empty(WIDTH)
     for j in range(spans.shape[0]):
         start, size, offset = spans[j, 0], spans[j, 1], spans[j, 2]
         low, high = offset + HALO, offset + size - HALO - 1
         best, best_cell, best_u = -np.inf, low, 0.0
-        bends[j] = 0.0
+        curvatures[j] = 0.0
         for q in range(low, high + 1):
             before, here, after = values[q - 1], values[q], values[q + 1]
             if (q > low and before >= here) or (q < high and after > here):
@@ -142,23 +143,23 @@ def maximise(spans: np.ndarray, values: np.ndarray, last: int) -> np.ndarray:
             # The mode may stray into the next cell, but never past an end of the grid.
             u_min = -0.5 if start + cell - offset == HALO else -1.0
             u_max = 0.5 if start + cell - offset == last - 1 else 1.0
-            u, value, bend = q - cell - 0.5, 0.0, 0.0
+            u, value, curvature = q - cell - 0.5, 0.0, 0.0
             for _ in range(3):
-                value, slope, bend = series[WIDTH - 1], 0.0, 0.0
+                value, slope, curvature = series[WIDTH - 1], 0.0, 0.0
                 for t in range(WIDTH - 2, -1, -1):
-                    bend = bend * u - 2.0 * slope
+                    curvature = curvature * u - 2.0 * slope
                     slope = slope * u + value
                     value = value * u + series[t]
-                u = min(max(u + slope / max(bend, 1e-300), u_min), u_max)
+                u = min(max(u + slope / max(curvature, 1e-300), u_min), u_max)
             if here + value > best:
                 best, best_cell, best_u = here + value, cell, u
-                bends[j] = bend
+                curvatures[j] = curvature
         mass = splat(0.0)
         for t in range(WIDTH - 1, -1, -1):
             mass = mass * splat(best_u) + load(POWERS_FIRST, t * WIDTH)
         spans[j, 0], spans[j, 1] = start + best_cell - offset - HALO + 1, WIDTH
         store(values, offset, mass)
-    return bends
+    return curvatures
 
 
 @kernel

@@ -69,10 +69,10 @@ def _person(
     for i in range(answers.size):
         seen, a = answers[i] != MISSING, items[0, i]
         share = weight * np.float64(seen)
-        pull = share * logits[i]
-        slope += pull * (a if seen else 0.0)
-        gradient[0, i] += pull * (theta if seen else 0.0)
-        gradient[1, i] -= pull
+        weighted = share * logits[i]
+        slope += weighted * (a if seen else 0.0)
+        gradient[0, i] += weighted * (theta if seen else 0.0)
+        gradient[1, i] -= weighted
         gradient[2, i] += share * by_c[i]
     return value, slope
 

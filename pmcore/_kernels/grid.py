@@ -11,12 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
-HALO = 4
-CHUNK = 16
-MAX_REFINEMENT = 1024
+# The nodes on each side that interpolation reads, those of two vectors, and the most in one cell.
+HALO, CHUNK, MAX_REFINEMENT = 4, 16, 1024
 
 # Spacing x slope. At 0.4 an item's interpolated log-probability is off by under 1e-6.
 _RESOLUTION = 0.4
+# Samplers try wild values, for which a finer grid would only fill the memory.
 _MAX_CELLS = 2048
 
 # Row t holds the power series of node t's Lagrange polynomial, about the middle of the cell.

@@ -66,13 +66,13 @@ def from_counts(
             logp0, z0, c0 = cell(a * theta - b, c, False)
             logp1, z1, c1 = cell(a * theta - b, c, True)
             value += wrong * logp0 + right * logp1
-            pull = wrong * z0 + right * z1
-            by_a += pull * theta
-            by_b -= pull
+            by_logit = wrong * z0 + right * z1
+            by_a += by_logit * theta
+            by_b -= by_logit
             by_c += wrong * c0 + right * c1
             if observed:
-                zz = wrong * z0 * z0 + right * z1 * z1 - pull * (1.0 + 2.0 * z0)
-                zc = wrong * z0 * c0 + right * z1 * c1 + pull / (1.0 - c)
+                zz = wrong * z0 * z0 + right * z1 * z1 - by_logit * (1.0 + 2.0 * z0)
+                zc = wrong * z0 * c0 + right * z1 * c1 + by_logit / (1.0 - c)
                 cc += wrong * c0 * c0 + right * c1 * c1
             else:
                 zz = -(wrong + right) * z0 * z1

@@ -6,6 +6,7 @@ from pmcore._data.stores import MISSING
 from pmcore._kernels.rows import decode
 from pmcore._kernels.simd import WIDTH, kernel, load, splat, store, total
 
+# The most polynomials of a posterior, reached where its SD times the steepest slope is 2.
 MAX_RANK = 10
 # Items are counted this many at a time, so that their rows of counts stay in the processor's cache.
 _SLAB = 128

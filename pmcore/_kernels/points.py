@@ -91,7 +91,7 @@ def pull_back(
 ) -> None:
     """Add the mass to ``cells`` unless that is empty, and the items' gradients to ``scores``."""
     (n, size, count), n_nodes, width = points.shape, table.shape[1], scales.shape[1]
-    found, pulls = np.empty(count), np.empty(count)
+    found, by_predictor = np.empty(count), np.empty(count)
     for j in range(n):
         target = min(j, len(scores) - 1)
         for t in range(codes.shape[1]):
@@ -102,11 +102,11 @@ def pull_back(
             first = (j * mass.shape[1] + clusters[item]) * count
             for q in range(0, count, WIDTH):
                 at, share = splat(code * n_nodes) + load(found, q), load(mass, first + q)
-                store(pulls, q, read(table, at)[1] * share)
+                store(by_predictor, q, read(table, at)[1] * share)
                 if cells.size:
                     deposit(cells, at, share)
             for r in range(width):
-                score = _dot(pulls, 0, points, j * size + scales[item, r])
+                score = _dot(by_predictor, 0, points, j * size + scales[item, r])
                 scores[target, places[item, r]] += score * grid[1]
             for v in range(derivatives.shape[1]):
                 sums, row = splat(0.0), splat((code * derivatives.shape[1] + v) * n_nodes)

@@ -22,6 +22,7 @@ from pmcore._kernels.simd import (
     total,
 )
 
+# Sweeps end once no mean moves by this many SDs. A draw is the end of so many Metropolis steps.
 _MOST_SWEEPS, _SETTLED, _STEPS = 12, 0.01, 20
 _NOTHING = -1e300
 
@@ -70,15 +71,15 @@ def _tilt(
     normal: tuple[float, float, float],
     out: np.ndarray,
 ) -> tuple[float, float, float, float]:
-    """Multiply a curve by ``exp(pull d - precision d**2 / 2)``, where ``d`` is from a centre.
+    """Multiply a curve by ``exp(shift d - precision d**2 / 2)``, where ``d`` is from a centre.
 
     Return the top's logarithm, the area below that, and the mean and variance of ``d``.
     """
-    (start, size, offset), (centre, pull, precision) = span, normal
+    (start, size, offset), (centre, shift, precision) = span, normal
     top = splat(_NOTHING)
     for q in range(0, size, WIDTH):
         d = load(nodes, start + q) - splat(centre)
-        curve = load(values, offset + q) + d * (splat(pull) - d * splat(precision / 2))
+        curve = load(values, offset + q) + d * (splat(shift) - d * splat(precision / 2))
         store(out, q, curve)
         top = larger(curve, top)
     peak = largest(top)
@@ -123,9 +124,9 @@ def propagate(
             for k in range(n_scales):
                 span = (spans[k, j, 0], spans[k, j, 1], spans[k, j, 2])
                 own, known = 1.0 / packed[j, k], 1.0 / covariance[k, k]
-                pull, precision = mean[k] * known - sites[0, k], known - sites[1, k]
+                shift, precision = mean[k] * known - sites[0, k], known - sites[1, k]
                 peak, area, first, variance = _tilt(
-                    values, nodes, span, (mu[j, k], pull, precision - own), work
+                    values, nodes, span, (mu[j, k], shift, precision - own), work
                 )
                 if final:
                     shrunk *= (area * spacing) ** 2 * known / (2 * np.pi)
@@ -137,7 +138,7 @@ def propagate(
                 gained = 1.0 / max(variance, spacing**2 / 12) - precision
                 sites[1, k] = max(gained, -0.9 * own / n_scales)
                 variance = 1.0 / (precision + sites[1, k])
-                sites[0, k], moved = first / variance - pull, (first - mean[k]) * known
+                sites[0, k], moved = first / variance - shift, (first - mean[k]) * known
                 kept = variance * known
                 change = max(change, abs(moved) * np.sqrt(variance), abs(kept - 1.0))
                 shrunk *= kept
@@ -157,7 +158,7 @@ def propagate(
 
 @helper
 def _excess(mass: np.ndarray, offset: int, size: int, spacing: float, variance: float) -> float:
-    """Return how much more sharply than its normal a scale's posterior bends, where it matters."""
+    """Return how much more than its normal a scale's log-posterior curves, where it matters."""
     ratio = 1.0
     for q in range(offset + 1, offset + size - 1):
         if mass[q] > 1e-4 * spacing / np.sqrt(variance):
@@ -199,11 +200,11 @@ def refine(
         for k in range(n_scales):
             excess[k] = _excess(mass, spans[k, j, 2], spans[k, j, 1], spacing, covariance[k, k])
         for k in range(n_scales):
-            bend, (start, size, offset) = 1.0, (spans[k, j, 0], spans[k, j, 1], spans[k, j, 2])
+            curvature, (start, size, offset) = 1.0, (spans[k, j, 0], spans[k, j, 1], spans[k, j, 2])
             for i in range(k, n_scales):
-                bend += excess[i] * lower[i, k] ** 2
+                curvature += excess[i] * lower[i, k] ** 2
             inverse[k] = 1.0 / lower[k, k]
-            widest = coarseness * min(lower[k, k] / np.sqrt(bend), 1.2 / slopes[k])
+            widest = coarseness * min(lower[k, k] / np.sqrt(curvature), 1.2 / slopes[k])
             stride[k] = step = max(int(widest / spacing), 1)
             cell *= step * spacing * inverse[k] / np.sqrt(2 * np.pi)
             # Points are multiples of their spacing, so their errors differ in sign between persons.

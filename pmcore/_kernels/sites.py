@@ -15,8 +15,22 @@ The arguments that these kernels share with ``points.py``:
 
 import numpy as np
 
-from pmcore._kernels.cubic import Lanes, clip, deposit, read, root, smaller
-from pmcore._kernels.simd import WIDTH, helper, kernel, larger, largest, load, log, splat, store
+from pmcore._kernels.cubic import deposit, read
+from pmcore._kernels.simd import (
+    WIDTH,
+    Lanes,
+    clip,
+    helper,
+    kernel,
+    larger,
+    largest,
+    load,
+    log,
+    root,
+    smaller,
+    splat,
+    store,
+)
 
 # Gauss-Hermite rules, one after the other. Each integrates a logistic curve to about 1e-4 against
 # a normal up to its limit of SD, and eight persons share the first rule that suits them all.
@@ -26,6 +40,7 @@ _WEIGHTS, _FIRST = _WEIGHTS / np.sqrt(2 * np.pi), np.cumsum((0, *_SIZES))
 # With guessing a site's precision can be negative, and the others' cavities improper. So no normal
 # gets over this multiple of the prior's variance, and no update changes one by more than these.
 _WIDEST, _LEAST_RATIO, _MOST_RATIO = 1.5, 0.03, 2.0
+# These keep divisions finite, for an item with no slope and for an answer that is impossible.
 _LEAST_VARIANCE, _LEAST_CHANCE = 1e-8, 1e-40
 
 

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import linalg, optimize
 
 from pmcore._data.stores import MISSING, Store, densify
-from pmcore._passes.run import PerPerson, cut
+from pmcore._passes.run import PerPerson, cut, spaced_rows
 
 # So many persons give a correlation a standard error of 0.007. Long tests get fewer.
 _MOST_ROWS, _MOST_CELLS = 20_000, 10_000_000
+# This only ends a slow search, whose result is a start and no estimate.
 _STEPS = 300
 
 
@@ -23,10 +24,7 @@ class Correlations(NamedTuple):
     def of(cls, store: Store, weights: PerPerson) -> "Correlations":
         """Take each pair from the persons who answered both, among evenly spaced ones."""
         n, m = store.shape
-        size = min(n, _MOST_ROWS, _MOST_CELLS // m)
-        # Jitter keeps a rotation of booklets from lining up with the spacing.
-        edges = np.arange(size + 1) * n // size
-        rows = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+        rows = spaced_rows(n, min(n, _MOST_ROWS, _MOST_CELLS // m))
         answers = densify(store.take(rows))
         given = (answers != MISSING) * np.sqrt(np.reshape(cut(weights, rows), (-1, 1)))
         pairs = given.T @ given

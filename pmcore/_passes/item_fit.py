@@ -6,8 +6,8 @@ from pmcore._families.items import Items
 from pmcore._kernels.residuals import fit_sums
 from pmcore._passes.counts import Counts
 
-N_BINS = 16
-_BIN_WIDTH = 0.4
+# In SDs. The bins reach 3.2 either way, beyond which a normal holds one person in 700.
+N_BINS, _BIN_WIDTH = 16, 0.4
 
 
 def item_fit(items: Items, counted: Counts, centre: float, spread: float) -> dict[str, np.ndarray]:

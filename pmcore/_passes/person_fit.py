@@ -13,6 +13,7 @@ from pmcore._passes.known import Stencils
 from pmcore._passes.predictors import PredictorTables
 from pmcore._passes.run import Sums, pieces, run_pass
 
+# Arrays of this many numbers stay in the processor's cache.
 _PIECE = 1 << 16
 
 

@@ -16,6 +16,7 @@ from pmcore._passes.tables import Tables
 
 # Predictors are tabulated over this many SDs of the population, beyond which a normal holds 1e-12.
 _REACH = 7.0
+# Samplers try wild values, for which a finer grid would only fill the memory.
 _MOST_CELLS = 2048
 # A probability that is flat below this keeps interpolation positive far out in a normal's tail.
 _LEAST_LOG_CHANCE = -70.0

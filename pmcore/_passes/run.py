@@ -14,9 +14,11 @@ from pmcore._data.storage.spread import Placement, Selection, SpreadStore
 from pmcore._data.stores import Block, MemoryStore, Store
 from pmcore._passes.threads import ordered_map
 
+# A block has enough rows to repay a task's overhead, and few enough cells to stay in the cache.
 _MIN_ROWS, _MAX_ROWS, _CELLS = 1024, 24576, 1 << 21
 # Waking a second thread costs more than it saves on so little.
 _FEW_ROWS, _FEW_CELLS = 4096, 1 << 19
+# How many chunks' totals one task adds up.
 _DASK_FAN_IN = 8
 
 
@@ -76,6 +78,15 @@ def cut(values: _Values, rows: Rows) -> _Values:
 def pieces(n: int, step: int) -> Iterator[slice]:
     """Yield ranges of ``n`` rows, so many at a time."""
     return (slice(start, min(start + step, n)) for start in range(0, n, step))
+
+
+def spaced_rows(n: int, size: int, seed: int = 0) -> np.ndarray:
+    """Return one of ``n`` rows from each of ``size`` equal stretches.
+
+    Each is picked at random, so that a rotation of booklets cannot line up with the spacing.
+    """
+    edges = np.arange(size + 1) * n // size
+    return np.random.default_rng(seed).integers(edges[:-1], edges[1:])
 
 
 def _placed(

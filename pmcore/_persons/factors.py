@@ -43,6 +43,7 @@ _POINTS, _INNER_POINTS = 256, 16
 _POINTS_A_DRAW = 64
 # Pieces of rows hold about this many numbers an array, which keeps them in the processor's cache.
 _PIECE = 1 << 16
+# The count only ends a failing search for a mode. Its curvature is differenced over so many SDs.
 _NEWTON_STEPS, _DIFFERENCE = 30, 1e-2
 # What the kernels may add to: counts, or else a table of derivatives, and the items' gradients.
 _NO_OUTPUTS = NO_CELLS, NO_DERIVATIVES, NO_SCORES

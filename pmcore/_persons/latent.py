@@ -20,6 +20,7 @@ _PILOT_ROWS, _SHAPE_ROWS = 32, 200
 PIECE = 1 << 16
 # Where nothing has measured the integration error, integrals use 64 nodes.
 USUAL_LEVEL = 4
+# A shape is read from 256 nodes, and a Metropolis chain takes so many steps for each dimension.
 _SHAPE_LEVEL, _STEPS = 8, 24
 # In SDs. The usual rule finds the moments of a Student t to about a third of this.
 _STRAIGHT = 3e-3

@@ -21,6 +21,7 @@ from pmcore._persons.quadrature import normalised
 
 # Coordinates are multiples of one over this, so that their normal quantiles come from a table.
 _STEPS = 1 << 15
+# The generators that are tried for each coordinate, which bounds the search's cost.
 _CANDIDATES = 128
 
 

@@ -27,6 +27,7 @@ from pmcore._persons.quadrature import Placement, normalised, placed, rule
 
 # Nodes with less of a person's mass change no digit that matters, and may overflow a gradient.
 _NO_MASS = 1e-14
+# This level has 128 nodes, so that the three around a mode lie on a parabola.
 _MODE_LEVEL = 6
 
 

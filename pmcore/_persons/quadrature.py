@@ -22,6 +22,7 @@ FINER = 3
 HIGHEST = len(_SIZES) - 1 - FINER
 # A round shrinks the nodes at most six times, so this many find any posterior that doubles can.
 _MOST_ROUNDS = 20
+# A product rule's nodes grow as a power of the dimensions.
 _MOST_FOR_GAUSS = 3
 # The narrowest normal that counts as resolved puts over ten times this on a third node.
 _SOME_MASS = 1e-4

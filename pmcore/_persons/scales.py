@@ -32,6 +32,7 @@ _DEPTH = 36.0
 _GRIDS = {"exact": (1.3, 11.0), "finer": (1.0, 14.0)}
 # With more scales than this, the product grid is too slow to be the default.
 FEW_SCALES = 3
+# This only ends a failing search for a mode.
 _MOST_SWEEPS = 30
 
 

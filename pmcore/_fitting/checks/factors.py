@@ -19,6 +19,7 @@ _MOST_COMMUNALITY, _MOST_IF_STALLED = 0.96, 0.9
 _NOISE = 2.6
 # Derivatives by differences have six digits, so an eigenvalue of their products has about ten.
 _SINGULAR = 1e-9
+# The check has a row for each pair of items, and decomposes a dense matrix of the parameters.
 _MOST_ITEMS, _MOST_PARAMETERS = 500, 2_500
 
 

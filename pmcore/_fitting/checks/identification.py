@@ -14,6 +14,7 @@ from pmcore._fitting.problem import Passes, Problem
 from pmcore._fitting.selection import evenly_spaced
 from pmcore._guards import warn
 
+# Rows beyond twice the parameters, the size up to which the check is quick, and its rule's level.
 _ROWS, _MOST_PARAMETERS, _LEVEL = 300, 1000, 4
 # The rule of that level leaves about 1e-6 of a flat direction, and two items leave 1e-2 of a slope.
 _FLAT = 1e-4

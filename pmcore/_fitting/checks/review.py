@@ -22,6 +22,8 @@ from pmcore._persons.narrowing import count_narrowly
 
 # Item fit is measured on evenly spaced persons: at least this many, with this many answers.
 _CHECKED_ROWS, _CHECKED_ANSWERS = 10_000, 1_000_000
+# Five is the usual least count of a table's cell. False alarms are those of the whole test, by
+# Bonferroni's bound. Fitted noise is reported from a tenth of the abilities' variance.
 _FEWEST_IN_A_CATEGORY, _FALSE_ALARMS, _LEAST_SIGNAL = 5, 0.05, 0.9
 # If codes are arbitrary, about half of the items' rise with ability, and this share is rare.
 _MOST_ITEMS = 0.9
