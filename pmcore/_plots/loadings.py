@@ -41,8 +41,8 @@ def plot_loadings(fit: Result, *, max_items: int = 60, ax: "Axes | None" = None)
             "fit has no loadings, since each item is on one scale. pmcore.item_table has its "
             "slopes; for factors, fit irt_model(responses, scales=2)."
         )
-    loads, size = items.set.loads[items.own], items.set.n_scales
-    loadings = stored.statistics["loading"].to_numpy().mean(axis=(0, 1))[items.own]
+    loads, size = items.set.loads[items.first_versions], items.set.n_scales
+    loadings = stored.statistics["loading"].to_numpy().mean(axis=(0, 1))[items.first_versions]
     # A bifactor model's items all have the general scale, so their specific ones sort them.
     strength = np.abs(loadings) * ~(loads.all(axis=0) & ~loads.all())
     main, top = strength.argmax(axis=1), np.abs(loadings).max(axis=1)
@@ -61,7 +61,7 @@ def plot_loadings(fit: Result, *, max_items: int = 60, ax: "Axes | None" = None)
         axes.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour, size=8)
     names = [as_text(name) for name in items.scales.names]
     axes.set_xticks(np.arange(size), names, rotation=90 * (sum(map(len, names)) > 40))
-    labels = [as_text(label) for label in items.labels[items.own][rows]]
+    labels = [as_text(label) for label in items.labels[items.first_versions][rows]]
     axes.set_yticks(np.arange(rows.size), labels, size=8)
     axes.set(xlabel="Scale", ylabel="Item")
     axes.grid(False)

@@ -44,10 +44,5 @@ def item_positions(fit: Stored, items: Labels) -> np.ndarray:
 def abilities_of(fit: Stored, name: str = "fit") -> np.ndarray:
     """Return the persons' abilities, or refuse a fit that never reached them."""
     fit.require_persons(name)
-    theta = fit.abilities["theta"].to_numpy()
-    if np.isnan(theta).any():
-        raise ValueError(
-            f"{name} stopped before its first full pass, so it has no abilities. "
-            "Resume it with start=."
-        )
-    return theta
+    fit.require_abilities(name)
+    return fit.abilities["theta"].to_numpy()

@@ -98,7 +98,9 @@ class Fitted:
                 "pmcore.as_responses(categories=)."
             )
         answers, known, recoded = self.structure.responses, items.categories, []
-        for item, ours, row in zip(answers.items, answers.categories, items.own, strict=True):
+        for item, ours, row in zip(
+            answers.items, answers.categories, items.first_versions, strict=True
+        ):
             if ours == (theirs := known[row]) or _meanings(ours) == _meanings(theirs):
                 continue
             found = (
@@ -165,7 +167,7 @@ class Fitted:
         return self.groups["posterior"]
 
     @property
-    def own(self) -> xr.Dataset:
+    def unrotated(self) -> xr.Dataset:
         """The draws of the model's own variables, which a rotation sets aside."""
         return self.groups.get("unrotated", self.posterior)
 
@@ -227,7 +229,7 @@ class Fitted:
     ) -> Callable[..., list[np.ndarray]]:
         """Return the graphs as a function of a draw's number and of the ``extra`` inputs."""
         used = depends_on(graphs, self.structure.model.free_RVs)
-        if absent := [rv.name for rv in used if rv.name not in self.own]:
+        if absent := [rv.name for rv in used if rv.name not in self.unrotated]:
             raise ValueError(f"fit is of another model: it lacks {absent}. {_REMEDY}")
         values, inputs = [self._values(rv) for rv in used], {rv: rv.type() for rv in used}
         function = interpret([*inputs.values(), *extra], freeze(substitute(graphs, inputs)))
@@ -247,7 +249,7 @@ class Fitted:
             found = Items(structure.itemset, values), structure.population(inputs, level)
             if "unrotated" not in self.groups:
                 return found
-            return turned(*found, self.own[MATRIX].to_numpy()[divmod(k, self.shape[1])])
+            return turned(*found, self.unrotated[MATRIX].to_numpy()[divmod(k, self.shape[1])])
 
         return draw
 
@@ -288,7 +290,7 @@ class Fitted:
 
     def _values(self, rv: TensorVariable) -> np.ndarray:
         """Return a free variable's draws, with their labels in the model's order."""
-        structure, draws = self.structure, self.own[rv.name].transpose(*SAMPLE_DIMS, ...)
+        structure, draws = self.structure, self.unrotated[rv.name].transpose(*SAMPLE_DIMS, ...)
         if structure.is_per_person(rv) and not self.same_persons:
             raise ValueError(
                 f"{rv.name!r} has a value for each fitted person, and the model is of others. Its "

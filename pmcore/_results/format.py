@@ -210,10 +210,13 @@ class Stored:
         plain = np.isclose(sd, [float(f"{sd:.4g}"), *single], rtol=1e-10, atol=0).any()
         return bool(plain) or not self.marginal
 
-    def require_abilities(self) -> None:
+    def require_abilities(self, name: str = "fit") -> None:
         """Refuse a result that never saw all its persons."""
         if np.isnan(self.populations.stacked.mean).any():
-            raise ValueError("fit stopped before its first full pass. Resume it with start=fit.")
+            raise ValueError(
+                f"{name} stopped before its first full pass, so it has no abilities. Resume it "
+                f"with start={name}."
+            )
 
     @property
     def fingerprints(self) -> tuple[str, ...]:

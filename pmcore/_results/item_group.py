@@ -169,8 +169,8 @@ class StoredItems:
         return Versions(tuple(varies.tolist()), tuple(json.loads(self.group.attrs["groups"])))
 
     @property
-    def own(self) -> np.ndarray:
-        """The rows of the items themselves, among their versions."""
+    def first_versions(self) -> np.ndarray:
+        """The row of each item's first version, the only one unless it differs by group."""
         return self.versions.columns[0] if self.versions else np.arange(len(self.labels))
 
     def draws(self) -> np.ndarray:

@@ -108,9 +108,8 @@ class Joined:
     @property
     def stored_rows(self) -> np.ndarray:
         """The columns' rows among its items."""
-        return (
-            self.source.item_positions[self.rows] if isinstance(self.source, Fitted) else self.rows
-        )
+        source = self.source
+        return source.item_positions[self.rows] if isinstance(source, Fitted) else self.rows
 
     @property
     def is_fitted(self) -> np.ndarray:
@@ -312,17 +311,17 @@ def _carry_over(weights: PerPerson, data: Responses) -> bool:
 
 def _matched(stored: Stored, responses: object) -> tuple[Responses, np.ndarray]:
     """Return the answers, and the positions of their items among the result's own."""
-    labels, known = stored.items.labels[stored.items.own], stored.items.categories
-    categories = [known[row] for row in stored.items.own]
+    labels, known = stored.items.labels[stored.items.first_versions], stored.items.categories
+    categories = [known[row] for row in stored.items.first_versions]
     if stored.is_table and isinstance(responses, Responses):
         # A table that names no codes takes those that the user declared.
         places = pd.Index(map(str, labels)).get_indexer(pd.Index(map(str, responses.items)))
         for place, own in zip(places, responses.categories, strict=True):
             if place >= 0 and categories[place] == tuple(range(len(own))):
                 categories[place] = own
-        pairs = zip(categories, stored.items.own, strict=True)
+        pairs = zip(categories, stored.items.first_versions, strict=True)
         turned = np.array([own == known[row][::-1] for own, row in pairs])
-        if (twice := turned & stored.items.mean().is_reversed[stored.items.own]).any():
+        if (twice := turned & stored.items.mean().is_reversed[stored.items.first_versions]).any():
             warn(
                 f"The items {show_some(labels[twice])} have negative slopes in the table, and "
                 "their categories are declared from high to low, which reverses them again. "
@@ -388,7 +387,7 @@ def _are_fitted(
     stored: Stored, data: Responses, positions: np.ndarray, group: np.ndarray | None
 ) -> bool:
     """Tell whether these are the fitted persons in their order, whatever that of the items."""
-    if stored.is_table or data.shape != (stored.n_persons, stored.items.own.size):
+    if stored.is_table or data.shape != (stored.n_persons, stored.items.first_versions.size):
         return False
     store = data._store
     if (np.diff(positions) < 0).any():

@@ -21,7 +21,7 @@ from pmcore._scoring.moments import Moments
 _BUDGET, _FEWEST, _MOST = 1e11, 2**12, 2**14
 _MOST_ROWS = 200_000
 # Pairs of items tell next to nothing of a population's moments beyond the sixth.
-_BENDS = (2, 3, 4, 5)
+_SHAPE_POWERS = (2, 3, 4, 5)
 # Difference quotients are good to 1e-7, so smaller squared singular values are no parameters.
 _LEAST_EIGENVALUE = 1e-11
 
@@ -145,7 +145,7 @@ def _population_moves(
     """Yield how the points follow each of the population's parameters, under a name for it.
 
     A mean or a correlation of exactly 0 was fixed, as was an SD of 1. Equal values are one. A
-    result does not say how a shape was learned, so any but the normal may bend in any smooth way.
+    result does not say how a shape was learned, so any but the normal may change in any smooth way.
     """
     points, pooled = stratum.points, stratum.population
     away, axes = points - points.mean(axis=0), np.eye(points.shape[1])
@@ -154,7 +154,7 @@ def _population_moves(
             yield ("mean", k, round(mean, 9)), np.ones_like(away) * axes[k]
         if can_turn or round(sd, 9) != 1:
             yield ("sd", k, round(sd, 9)), away * axes[k]
-        for power in () if is_normal else _BENDS:
+        for power in () if is_normal else _SHAPE_POWERS:
             yield ("shape", k, power), np.tanh(away / sd / 2) ** power * sd * axes[k]
     if isinstance(pooled, MultiNormal):
         standard = away @ np.linalg.inv(pooled.covariance[0])

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pymc as pm
-import scipy
 from numpy.typing import ArrayLike
 from scipy import special
 
@@ -198,7 +197,11 @@ def _figures(statistic: float, df: int, pairs: pd.DataFrame) -> pd.Series:
     # For independent items, the statistic is n times the sum of the squared correlations.
     null, null_df = evidence @ pairs["observed"] ** 2, len(pairs)
     excess = max(statistic - df, 0.0)
-    ends = [_noncentrality(statistic, df, level) for level in (0.95, 0.05)]
+    # The noncentralities at which the statistic is these quantiles, or 0 if there are none.
+    levels = np.array([0.95, 0.05])
+    ends = np.where(
+        special.chdtr(df, statistic) > levels, special.chndtrinc(statistic, df, levels), 0
+    )
     rmsea = np.sqrt(np.array([excess, *ends]) / df / max(evidence.mean() - 1, 1))
     return pd.Series(
         {
@@ -210,14 +213,4 @@ def _figures(statistic: float, df: int, pairs: pd.DataFrame) -> pd.Series:
             "cfi": 1 - excess / max(null - null_df, excess, 1e-300),
             "tli": (null / null_df - statistic / df) / (null / null_df - 1),
         }
-    )
-
-
-def _noncentrality(statistic: float, df: int, level: float) -> float:
-    """Return the noncentrality at which the statistic is this quantile, or else 0."""
-    if special.chdtr(df, statistic) <= level:
-        return 0.0
-    most = statistic + 10 * np.sqrt(statistic) + 10
-    return scipy.optimize.brentq(
-        lambda v: scipy.stats.ncx2.cdf(statistic, df, v) - level, 1e-12, most
     )

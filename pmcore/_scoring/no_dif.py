@@ -194,10 +194,10 @@ class NoDif:
             known = (1 - found.estimates.variance / population.sd**2).clip(0.1)
             known = known.reshape(len(known), -1)[:, self.shaped]
             reliability = np.bincount(self.group, self.weights * known) / sizes
-            told = _SHAPE_SD**-2 + sizes[:, None] * reliability[:, None] ** DEGREES
+            precision = _SHAPE_SD**-2 + sizes[:, None] * reliability[:, None] ** DEGREES
             blocks[-1] = np.zeros_like(blocks[-1])
-            np.einsum("ipp->ip", blocks[-1])[:, -DEGREES.size :] = told
-            itemset.groups[-1].matrix(persons)[:, -DEGREES.size :] = told * _SHAPE_SD**2
+            np.einsum("ipp->ip", blocks[-1])[:, -DEGREES.size :] = precision
+            itemset.groups[-1].matrix(persons)[:, -DEGREES.size :] = precision * _SHAPE_SD**2
             answers = np.bincount(itemset.item_of_code, found.counts.at_nodes.sum(axis=1))
             real = slice(itemset.groups[-1].first_value)
             persons[real] = 1 + answers[itemset.item_of_value[real]]
@@ -207,9 +207,9 @@ class NoDif:
         ]
         columns = range(len(population.columns))
         each = (population.information(found.estimates, d, d) for d in columns)
-        told = np.transpose([np.bincount(self.group, (self.weights + 1e-9) * v) for v in each])
+        precision = np.transpose([np.bincount(self.group, (self.weights + 1e-9) * v) for v in each])
         units = sparse.block_diag(
-            [itemset.block_diagonal(roots), sparse.diags(told.ravel() ** -0.5)]
+            [itemset.block_diagonal(roots), sparse.diags(precision.ravel() ** -0.5)]
         )
         return sparse.csr_array(units), np.r_[persons, sizes.repeat(len(columns))]
 
@@ -223,8 +223,8 @@ class NoDif:
             change = np.log(np.maximum(own.kinds.sd / self.kinds.sd, 1e-300))
             if not (own.items.is_possible and own.kinds.is_proper and np.abs(change).max() < 3):
                 return None
-            barrier, push = own._barrier()
-            gradient = np.r_[own._pass.by_items, (own._pass.by_columns + push).ravel()]
+            barrier, by_barrier = own._barrier()
+            gradient = np.r_[own._pass.by_items, (own._pass.by_columns + by_barrier).ravel()]
             value = own._pass.loglik + barrier - z @ (z / persons) / 2
             return value, gradient @ units - z / persons
 

@@ -99,7 +99,7 @@ def _default_names(groups: dict[str, xr.Dataset], stored: Stored | None) -> list
     hidden: set[object] = {"person", "item", "dif_item"}
     hidden |= {d for v in groups.get("observed_data", {}).values() if v.ndim == 2 for d in v.dims}
     if stored is not None:
-        n_persons, labels = stored.n_persons, stored.items.labels[stored.items.own]
+        n_persons, labels = stored.n_persons, stored.items.labels[stored.items.first_versions]
         values = np.concatenate(
             [stored.statistics[k][0, 0].values.ravel() for k in stored.items.reported]
         )

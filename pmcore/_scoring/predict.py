@@ -93,9 +93,9 @@ def predict(
         "expected_score": ((dim, "item"), expected[chosen]),
         "information": ((dim, "item"), information[chosen]),
     }
-    coords |= {"item": storable(bank.labels[bank.own]), "category": np.arange(width)}
+    coords |= {"item": storable(bank.labels[bank.first_versions]), "category": np.arange(width)}
     if (scales := itemset.scales) and not itemset.has_slope_vectors:
-        names = storable(pd.Index(scales.names)[itemset.scale_of_item[bank.own]])
+        names = storable(pd.Index(scales.names)[itemset.scale_of_item[bank.first_versions]])
         return xr.Dataset(variables, coords).assign_coords(scale=("item", names))
     return xr.Dataset(variables, coords)
 

@@ -123,7 +123,7 @@ def _parts_of_booklet(joined: Joined) -> np.ndarray:
     everybody took. Those items get 0.
     """
     parts, stored = np.zeros(joined.itemset.size, int), joined.stored
-    if stored is None or joined.data.shape[1] == stored.items.own.size:
+    if stored is None or joined.data.shape[1] == stored.items.first_versions.size:
         return parts
     versions, takers = stored.items.versions, stored.statistics["n_answers"].to_numpy()
     takers = np.bincount(versions.item, takers)[versions.item] if versions else takers

@@ -157,7 +157,7 @@ def fit_summary(fit: Result, *, model: pm.Model | None = None) -> pd.Series:
     names = ("coreset_size", "converged", "distance", "n_passes", "seconds", "log_likelihood")
     figures = {
         "n_persons": stored.n_persons,
-        "n_items": stored.items.own.size,
+        "n_items": stored.items.first_versions.size,
         "abilities": record.attrs["abilities"],
         "n_parameters": size,
         **{name: record[name].item() if name in record else np.nan for name in names},

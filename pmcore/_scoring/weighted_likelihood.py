@@ -58,10 +58,10 @@ def _widened(tables: Tables) -> Tables:
     items, ends, sides = tables.items, tables.grid.ends, np.array([-1.0, 1.0])
     step = 2 / max(items.steepness.max(), 1e-3)
     for _ in range(_MOST_EXTRA_LOGITS // 2):
-        pull = items.set.largest_by_item(sides * items.by_ability(ends)).sum(axis=0)
+        score = items.set.largest_by_item(sides * items.by_ability(ends)).sum(axis=0)
         information, skew = (curve.sum(axis=0) for curve in items.information(ends))
-        # The estimate lies inside once Warm's term is five times the answers' pull outwards.
-        short = pull * information > -0.1 * sides * skew
+        # The estimate lies inside once Warm's term is five times the largest score outwards.
+        short = score * information > -0.1 * sides * skew
         if not short.any():
             break
         ends = ends + step * sides * short

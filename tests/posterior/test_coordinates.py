@@ -64,7 +64,8 @@ def case(request):
         patch.setattr(asymptotes, "_UNSURE", 0.4 if request.param == "bounded" else np.inf)
         fit = fitted(MODELS[request.param]())
         coordinates = _coordinates(fit, False)
-    assert request.param == "hierarchical" or coordinates.curves
+    if request.param != "hierarchical":
+        assert isinstance(coordinates.reshapings[-1], asymptotes.CurveCoordinates)
     if request.param == "mixed":
         quantiles = np.tile(np.sinh(np.linspace(-2, 2, 17)), (fit.x.size, 1))
         coordinates = Refined(coordinates, quantiles)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
+from pmcore._families.asymptotes import Mode
 from pmcore._fitting.curvature import Covariance, Information
 from pmcore._kernels.transforms import KNOTS, constrained
 from pmcore._models.compiling.differences import Box
@@ -27,7 +28,8 @@ _WIDE_SHARE, _WIDER = 0.02, 2.0
 class Bounded:
     """For some ``entries`` of ``x``, increasing splines from their normal steps to ``u``.
 
-    ``carried`` is how all steps follow these, where the covariance is dense.
+    ``carried`` is how all steps follow these, where the covariance is dense, and ``slopes`` is
+    du / dx of all entries.
     """
 
     entries: np.ndarray
@@ -37,17 +39,18 @@ class Bounded:
     sd: np.ndarray
     quantiles: np.ndarray
     carried: np.ndarray | None
+    slopes: np.ndarray
 
     @classmethod
     def of(
-        cls, x: np.ndarray, box: Box, chosen: np.ndarray, curvature: Information
+        cls, at: Mode, chosen: np.ndarray, curvature: Information
     ) -> tuple["Bounded", np.ndarray, Covariance]:
         """Return the splines, and the mean and covariance of the steps that go with them.
 
         At the mode, a transform's Jacobian stands in for the bounds. Expectation propagation
         replaces it by the normal factor that gives the truncated distribution's moments.
         """
-        entries = np.flatnonzero(chosen)
+        entries, x, box = np.flatnonzero(chosen), at.x, at.box
         mode, own = x[entries], (box[0][entries], box[1][entries])
         below, above = 1 / (mode - own[0]), 1 / (own[1] - mode)
         site = jacobian = np.array([below - above, below**2 + above**2])
@@ -81,29 +84,30 @@ class Bounded:
             across = covariance.whitener @ covariance.whitener[entries].T
             carried = np.linalg.solve(across[entries], across.T).T
         moments = offset[entries], covariance.scale[entries]
-        return cls(entries, mode, own, *moments, np.array(quantiles), carried), offset, covariance
+        found = cls(entries, mode, own, *moments, np.array(quantiles), carried, at.slopes)
+        return found, offset, covariance
 
     def apply(
-        self, step: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray, np.ndarray], None]]:
-        """Let rows of steps follow in place. Return the entries' ``u``, log-Jacobian and pullback.
-
-        That takes the gradients by those ``u`` and by the steps, and updates the second in place.
-        """
-        before = step.take(self.entries, axis=1)
+        self, step: np.ndarray, u: np.ndarray
+    ) -> tuple[np.ndarray, Callable[[np.ndarray, np.ndarray], None]]:
+        """Set the entries in rows of ``u`` and let the others follow, as `CurveCoordinates` do."""
+        entries, before = self.entries, step.take(self.entries, axis=1)
         placed = by_quantiles(self.quantiles, (before - self.mean) / self.sd)
         if (carried := self.carried) is not None:
             x, slopes = constrained(placed.u, *self.box)
-            step += (x - self.mode - before) @ carried.T
+            step += (change := (x - self.mode - before) @ carried.T)
+            u += self.slopes * change
+        u[:, entries] = placed.u
 
         def pullback(by_u: np.ndarray, by_step: np.ndarray) -> None:
+            by_own, by_u[:, entries] = by_u[:, entries], 0.0
             if carried is None:
-                by_step[:, self.entries] += placed.pullback(by_u) / self.sd
+                by_step[:, entries] += placed.pullback(by_own) / self.sd
             else:
-                by_x = by_step @ carried
-                by_step[:, self.entries] += placed.pullback(by_u + by_x * slopes) / self.sd - by_x
+                by_x = (by_step + self.slopes * by_u) @ carried
+                by_step[:, entries] += placed.pullback(by_own + by_x * slopes) / self.sd - by_x
 
-        return placed.u, placed.log_jacobian, pullback
+        return placed.log_jacobian, pullback
 
 
 def _natural(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -26,8 +26,7 @@ class AtMode:
     slopes: np.ndarray
     offset: np.ndarray
     covariance: Covariance
-    bounded: Bounded | None = None
-    curves: tuple[CurveCoordinates, ...] = ()
+    reshapings: tuple[Bounded | CurveCoordinates, ...] = ()
 
     @classmethod
     def of(
@@ -45,42 +44,29 @@ class AtMode:
         chosen = np.isfinite(room) & (kinds != "") & (near | (kinds == "other"))
         is_single = np.bincount(entries[entries >= 0], minlength=x.size) == 1
         here = Mode(x, mode, slopes, compiled.box, is_single, covariance.standard_errors, abilities)
-        curves = []
+        reshapings: list[Bounded | CurveCoordinates] = []
         for group in problem.structure.itemset.groups:
             if (own := group.family._coordinates(group.matrix(entries), here)) is not None:
-                curves.append(own)
+                reshapings.append(own)
                 chosen[own.replaced] = False
-        bounded = None
         if chosen.any():
-            bounded, offset, covariance = Bounded.of(x, compiled.box, chosen, curvature)
-        return cls(mode, slopes, offset, covariance, bounded, tuple(curves))
+            bounded, offset, covariance = Bounded.of(here, chosen, curvature)
+            reshapings.insert(0, bounded)
+        return cls(mode, slopes, offset, covariance, tuple(reshapings))
 
     def place(self, standard: np.ndarray) -> Placed:
         """Map rows of standard coordinates."""
-        bounded, log_jacobian = self.bounded, np.zeros(len(standard))
         step = self.covariance.root(standard.T).T + self.offset
-        if bounded is not None:
-            cut, log_jacobian, through_bounds = bounded.apply(step)
-        u, through_curves = self.mode + self.slopes * step, []
-        if bounded is not None:
-            u[:, bounded.entries] = cut
-        for curves in self.curves:
-            term, through = curves.apply(step, u)
-            log_jacobian += term
-            through_curves.append(through)
+        u = self.mode + self.slopes * step
+        applied = [each.apply(step, u) for each in self.reshapings]
 
         def pullback(gradient: np.ndarray) -> np.ndarray:
             by_u, by_step = gradient.copy(), np.zeros(gradient.shape)
-            for through in reversed(through_curves):
+            for _, through in reversed(applied):
                 through(by_u, by_step)
-            if bounded is not None:
-                by_cut, by_u[:, bounded.entries] = by_u[:, bounded.entries], 0.0
-            by_step += self.slopes * by_u
-            if bounded is not None:
-                through_bounds(by_cut, by_step)
-            return self.covariance.whiten(by_step.T).T
+            return self.covariance.whiten((by_step + self.slopes * by_u).T).T
 
-        return Placed(u, log_jacobian, pullback)
+        return Placed(u, sum((term for term, _ in applied), np.zeros(len(u))), pullback)
 
 
 def _entries_of_values(problem: Problem, x: np.ndarray) -> np.ndarray:

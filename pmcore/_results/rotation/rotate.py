@@ -74,7 +74,7 @@ def rotate(
     itemset, old = stored.items.set, Values.of(stored)
     with serial_blas():
         white, whitening = old.white(itemset)
-        white = white[:, stored.items.own]
+        white = white[:, stored.items.first_versions]
         mean, turns = search.consensus(white)
         best = search.in_usual_order(mean, search.best_axes(criterion, mean), goal)
         axes = turns @ best
@@ -119,7 +119,7 @@ def _exploratory(fit: Result) -> Stored:
 
 def _read_target(given: object, stored: Stored) -> pd.DataFrame:
     """Return a target in the order of the fit's items, with the factors' names as its columns."""
-    labels, size = stored.items.labels[stored.items.own], stored.items.set.n_scales
+    labels, size = stored.items.labels[stored.items.first_versions], stored.items.set.n_scales
     given = given.to_pandas() if isinstance(given, xr.DataArray) and given.ndim == 2 else given
     try:
         values = np.asarray(given, float)
@@ -168,7 +168,7 @@ def _moved(
         return None
     moved = old.moved(directions, STEP)
     changed, whitening = moved.white(itemset)
-    found = search.axes_nearby(criterion, white, axes, changed[:, stored.items.own])
+    found = search.axes_nearby(criterion, white, axes, changed[:, stored.items.first_versions])
     if found is None:
         warn(
             "The factors can turn without changing the criterion, so their loadings are arbitrary "
@@ -216,7 +216,7 @@ def _parameter_groups(stored: Stored, new: Values, moved: Values | None) -> dict
     found |= {f"{name}_se": errors[name].variable for name in reported}
     if "bin_theta" in statistics:
         found["bin_theta"] = statistics["bin_theta"].variable * ratio.astype(np.float32)
-    own_items = {"item": stored.items.own}
+    own_items = {"item": stored.items.first_versions}
     groups = {"posterior": draws.isel(own_items), "item_statistics": statistics.assign(found)}
     if not stored.is_posterior:
         attrs = stored.groups["standard_errors"].attrs

@@ -79,7 +79,7 @@ def _nearest_orthogonal(matrices: np.ndarray) -> np.ndarray:
     return left @ right
 
 
-def _held(criterion: Criterion, products: np.ndarray) -> np.ndarray:
+def _constrained(criterion: Criterion, products: np.ndarray) -> np.ndarray:
     """Return the part of products of axes that a rotation may not change."""
     if criterion.oblique:
         return products * np.eye(products.shape[-1])
@@ -93,7 +93,7 @@ def _evaluate(
     inverse = _t(np.linalg.inv(axes))
     value, by_loadings = criterion.measure(loadings := white @ inverse)
     gradient = -inverse @ (_t(by_loadings) @ loadings)
-    return value, gradient - axes @ _held(criterion, _t(axes) @ gradient)
+    return value, gradient - axes @ _constrained(criterion, _t(axes) @ gradient)
 
 
 def _descend(
@@ -114,8 +114,8 @@ def _descend(
         new, slope = _evaluate(criterion, white[at] if len(white) > 1 else white, trial)
         better = value[at] - new > 1e-4 * steps[at] * squares[at]
         # The step of Barzilai and Borwein (1988) needs a fraction of the trials of a doubled one.
-        moved, bent = trial - axes[at], slope - gradient[at]
-        along, square = (moved * bent).sum(axis=(1, 2)), (bent**2).sum(axis=(1, 2))
+        moved, change = trial - axes[at], slope - gradient[at]
+        along, square = (moved * change).sum(axis=(1, 2)), (change**2).sum(axis=(1, 2))
         ahead = np.where(along > 0, along / np.maximum(square, 1e-300), 2 * steps[at])
         steps[at] = np.where(better, ahead, steps[at] / 2)
         for kept, found in ((axes, trial), (value, new), (gradient, slope)):
@@ -198,7 +198,7 @@ def axes_nearby(
     unit = np.eye(len(axes))
 
     def conditions(white: np.ndarray, axes: np.ndarray) -> np.ndarray:
-        stretch = axes @ _held(criterion, _t(axes) @ axes - unit)
+        stretch = axes @ _constrained(criterion, _t(axes) @ axes - unit)
         return (_evaluate(criterion, white, axes)[1] + stretch).reshape(-1, unit.size)
 
     now, moves = conditions(white, axes[None]), np.eye(unit.size).reshape(-1, *unit.shape)
