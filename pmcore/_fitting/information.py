@@ -5,9 +5,9 @@ from scipy import sparse
 
 from pmcore._fitting.curvature import Information, cut_off
 from pmcore._fitting.elimination import MOST_DENSE, MOST_ENTRIES
-from pmcore._fitting.kinds import scaled_rows
 from pmcore._fitting.linking import linking_term
 from pmcore._fitting.objective import Objective, State
+from pmcore._fitting.subpopulations import scaled_rows
 from pmcore._fitting.terms import term_information, term_scores
 from pmcore._models.compiling import differences
 
@@ -21,8 +21,10 @@ _WIDE = 100
 
 
 def is_dense(objective: Objective) -> bool:
-    """Tell whether the exact information of a marginal model is affordable."""
+    """Tell whether the whole observed information is affordable. A joint fit has none."""
     n, problem = objective.store.shape[0], objective.problem
+    if not problem.structure.marginal:
+        return False
     if problem.structure.terms:
         return True
     size = max(problem.compiled.size, problem.structure.itemset.n_values)
@@ -55,38 +57,32 @@ def whole_information(
 
     With ``through_map``, even the cheap one has the curvature of the map from ``x``.
     """
-    problem, marginal = objective.problem, objective.problem.structure.marginal
-    by_items, itemset = problem.item_jacobian(state.x), problem.structure.itemset
+    problem = objective.problem
+    structure, summary = problem.structure, problem.summary
+    by_items = problem.item_jacobian(state.x)
     # With a user's own terms, nothing cheaper is known.
-    exact = exact or problem.structure.terms is not None
+    exact = exact or structure.terms is not None
     blocks = _observed_blocks(state) if exact else state.item_terms.information
-    matrix = _prior_information(objective, state, exact or through_map) + _of_person_terms(
-        objective, state
-    )
-    if problem.structure.terms:
-        matrix += by_items.T @ itemset.block_diagonal(blocks) @ by_items
+    matrix = _prior_information(objective, state, exact or through_map)
+    matrix += _of_person_terms(objective, state)
+    if structure.terms or not structure.marginal:
+        matrix += by_items.T @ structure.itemset.block_diagonal(blocks) @ by_items
+        if not structure.terms:
+            return Information.of(matrix)
         matrix += term_information(objective, state, by_items)
-        matrix = matrix if _is_wide(objective) and problem.components.effects else matrix.toarray()
-        return Information.of(matrix)
+        stays_sparse = _is_wide(objective) and problem.components.effects
+        return Information.of(matrix if stays_sparse else matrix.toarray())
     population = objective.sample.population_jacobians(state.x)
-    if marginal and exact and is_dense(objective):
-        whole = _observed(objective, state, blocks, by_items, population)
-        return Information.of(whole + matrix)
-    summary = problem.summary
-    if (
-        marginal
-        and exact
-        and summary.n_answers < _LONG_TEST * np.count_nonzero(summary.person_given)
-    ):
+    if exact and is_dense(objective):
+        return Information.of(_observed(objective, state, blocks, by_items, population) + matrix)
+    if exact and summary.n_answers < _LONG_TEST * np.count_nonzero(summary.person_given):
         objective.spend_pass()
         lost = state.integrator.lost_by_item(objective.store, state.population, objective.weights)
         blocks = [known - part for known, part in zip(blocks, lost, strict=True)]
-    own = itemset.block_diagonal(blocks)
-    matrix = matrix + by_items.T @ own @ by_items
-    if not marginal:
-        return Information.of(sparse.csr_array(matrix))
-    of_population, columns, core = linking_term(objective, state, by_items, own, population)
-    return Information(sparse.csr_array(matrix + of_population), columns, core)
+    diagonal = structure.itemset.block_diagonal(blocks)
+    of_population, columns, core = linking_term(objective, state, by_items, diagonal, population)
+    matrix += by_items.T @ diagonal @ by_items + of_population
+    return Information(sparse.csr_array(matrix), columns, core)
 
 
 def known_information(objective: Objective, state: State) -> sparse.csr_array:
@@ -97,7 +93,7 @@ def known_information(objective: Objective, state: State) -> sparse.csr_array:
         by_items.T @ problem.structure.itemset.block_diagonal(_observed_blocks(state)) @ by_items
     )
     if population:
-        matrix += objective.sample.kinds.information(
+        matrix += objective.sample.subpopulations.information(
             state.population, state.estimates, objective.weights, population
         )
     matrix += _of_person_terms(objective, state)
@@ -133,7 +129,7 @@ def _prior_information(objective: Objective, state: State, exact: bool) -> spars
         state.cotangents if exact else [np.zeros(np.shape(each)) for each in state.cotangents]
     )
     half = differences.jacobian(
-        lambda x: compiled.backward(x, sample.kinds.rows, *cotangents)[1],
+        lambda x: compiled.backward(x, sample.subpopulations.rows, *cotangents)[1],
         *(state.x, compiled.box, sample.hessian_plan),
     )
     matrix = -differences.symmetrised(half)
@@ -148,10 +144,10 @@ def _observed(
     population: list[sparse.csr_array],
 ) -> np.ndarray | sparse.csr_array:
     """Return the items' ``blocks``, less what not knowing the abilities takes, by ``x``."""
-    compiled, kinds = objective.problem.compiled, objective.sample.kinds
+    compiled, subpopulations = objective.problem.compiled, objective.sample.subpopulations
     used = np.concatenate([np.zeros(0, int), *(np.r_[where] for where in compiled.population)])
     objective.spend_pass()
-    jacobians = [kinds.by_row(each[:, used]) for each in population]
+    jacobians = [subpopulations.by_row(each[:, used]) for each in population]
     lost = state.integrator.lost(objective.store, state.population, objective.weights, jacobians)
     known = by_items.T @ state.items.set.block_diagonal(lost.known or blocks) @ by_items
     chain = sparse.vstack([by_items, sparse.eye_array(compiled.size, format="csr")[used]])
@@ -179,7 +175,7 @@ def population_scores(objective: Objective, state: State) -> sparse.csr_array:
         for jacobian, score in zip(
             jacobians, state.population.scores(state.estimates), strict=True
         ):
-            found += scaled_rows(sample.kinds.by_row(jacobian), score)
+            found += scaled_rows(sample.subpopulations.by_row(jacobian), score)
     return found
 
 

@@ -24,9 +24,13 @@ def linking_term(
     population: list[sparse.csr_array],
 ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
     """Return the population's information, and the columns and core of the low-rank term."""
-    problem, kinds, items = objective.problem, objective.sample.kinds, state.items
+    problem, subpopulations, items = objective.problem, objective.sample.subpopulations, state.items
     of_item, of_form = problem.linked_sets
-    size, n_scales, centre = state.x.size, items.set.n_scales, float(np.mean(state.by_kind.mean))
+    size, n_scales, centre = (
+        state.x.size,
+        items.set.n_scales,
+        float(np.mean(state.by_subpopulation.mean)),
+    )
     if items.set.has_slope_vectors:
         moves, shears = _mixing_moves(items, centre)
     else:
@@ -40,10 +44,10 @@ def linking_term(
     # Each column measures how far a step in x goes along one of the moves.
     along = by_items.T @ pushes @ np.linalg.pinv(claimed, hermitian=True)
 
-    # The same moves of each kind's population join its derivatives, as further parameters.
-    n, joined = kinds.rows.size, []
-    shifts = size + 2 * of_form[problem.forms(kinds.rows) % len(of_form)]
-    values, places = state.by_kind.columns, n_scales + packed_places(n_scales)
+    # The same moves of each subpopulation join its derivatives, as further parameters.
+    n, joined = subpopulations.rows.size, []
+    shifts = size + 2 * of_form[problem.forms(subpopulations.rows) % len(of_form)]
+    values, places = state.by_subpopulation.columns, n_scales + packed_places(n_scales)
     for d, scales in enumerate(_stretched_by(n_scales)):
         entries = [(shifts[:, k] + 1, values[d] - centre * (d < n_scales)) for k in scales]
         entries += [(shifts[:, d], 1.0)] if d < n_scales else []
@@ -61,7 +65,7 @@ def linking_term(
             known = population[d]
             matrix += sparse.csr_array((known.data, known.indices, known.indptr), matrix.shape)
         joined.append(matrix)
-    whole = kinds.information(state.population, state.estimates, objective.weights, joined)
+    whole = subpopulations.information(state.population, state.estimates, objective.weights, joined)
     follows, actual = np.split(whole[:, size:].toarray(), [size])
     lengths = np.abs(actual.diagonal()) + 1e-300
     if problem.compiled.slices.keys() & LEARNED and not items.set.has_slope_vectors:

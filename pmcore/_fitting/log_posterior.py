@@ -8,7 +8,7 @@ import numpy as np
 from pmcore._data.stores import Store
 from pmcore._families.items import Items
 from pmcore._families.itemset import ItemSet
-from pmcore._fitting.kinds import Kinds
+from pmcore._fitting.subpopulations import Subpopulations
 from pmcore._models.compiling.compiled import CompiledModel
 from pmcore._passes.counts import Counts, ItemTerms
 from pmcore._passes.run import PerPerson
@@ -23,19 +23,19 @@ from pmcore._persons.scales import Accuracy
 
 
 class Point(NamedTuple):
-    """The model at ``x``. ``population`` is the rows', and ``by_kind`` that of each kind of row."""
+    """The model at ``x``. The ``population`` is given by row, and ``by_subpopulation``."""
 
     x: np.ndarray
     integrator: Integrator
     population: Population
-    by_kind: Population
+    by_subpopulation: Population
 
 
 class Evaluation(NamedTuple):
     """The two parts of the log-posterior, and the gradient of their sum.
 
     ``cotangents`` are the log-likelihood's gradients by the items' values and, if the population is
-    free, by the parameters of each kind of row.
+    free, by the parameters of each subpopulation.
     """
 
     log_prior: float
@@ -56,7 +56,7 @@ class LogPosterior:
     compiled: CompiledModel
     itemset: ItemSet
     store: Store
-    kinds: Kinds
+    subpopulations: Subpopulations
     rows: np.ndarray
     weights: PerPerson
     accuracy: Accuracy
@@ -66,12 +66,16 @@ class LogPosterior:
 
     def at(self, x: np.ndarray) -> Point | None:
         """Return the model at ``x``, or None where it is impossible."""
-        values, by_kind = self.compiled.forward(x, self.kinds.rows)
+        values, by_subpopulation = self.compiled.forward(x, self.subpopulations.rows)
         items = Items(self.itemset, values)
         # Samplers try wild values, whose squares must not overflow.
-        if not (np.abs(values).max(initial=0) < 1e50 and items.is_possible and by_kind.is_proper):
+        if not (
+            np.abs(values).max(initial=0) < 1e50
+            and items.is_possible
+            and by_subpopulation.is_proper
+        ):
             return None
-        population = by_kind.map(self.kinds.expand)
+        population = by_subpopulation.map(self.subpopulations.expand)
         integrator = integrator_for(
             items,
             population,
@@ -81,7 +85,7 @@ class LogPosterior:
             sums_only=self.sums_only,
             store=self.store,
         )
-        return Point(x, integrator, population, by_kind)
+        return Point(x, integrator, population, by_subpopulation)
 
     def value(self, point: Point) -> float:
         """Return the marginal log-posterior alone, which takes about half of a gradient's work."""
@@ -96,15 +100,15 @@ class LogPosterior:
 
     def evaluate(self, point: Point, counts: Counts, found: Estimates) -> Evaluation | None:
         """Return the value and the gradient, or None unless both are finite."""
-        terms, kinds, population = (
+        terms, subpopulations, population = (
             counts.terms(point.integrator.items),
-            self.kinds,
+            self.subpopulations,
             point.population,
         )
         cotangents = [terms.gradient]
         if self.compiled.population:
-            cotangents += population.cotangents(found, self.weights, kinds.total)
-        log_prior, gradient = self.compiled.backward(point.x, kinds.rows, *cotangents)
+            cotangents += population.cotangents(found, self.weights, subpopulations.total)
+        log_prior, gradient = self.compiled.backward(point.x, subpopulations.rows, *cotangents)
         if (others := self.compiled.person_terms) is not None:
             value, slope = others.total(point.x, self.rows, self.weights)
             log_prior, gradient = log_prior + value, gradient + slope

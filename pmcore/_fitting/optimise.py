@@ -158,8 +158,7 @@ def _on_corrected_data(fit: Fit) -> None:
     if fit.stop != "converged" and isinstance(corrected.correction, Correction):
         # With guessing, the correction can curve as much as the likelihood does in its flattest
         # direction. Each renewal then moves the mode, so it has to follow every step.
-        corrected.correction.reach = 0.0
-        fit.restart()
+        fit.restart(replace(corrected, correction=replace(corrected.correction, reach=0.0)))
         _on_full_data(fit)
 
 

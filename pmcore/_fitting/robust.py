@@ -234,7 +234,7 @@ def _warn_of_few(fit: Fit, design: _Design) -> None:
     members = sparse.csr_array(
         (np.ones(live.size), (units[live], live)), (units.max() + 1, units.size)
     )
-    counts = design.draws @ ((members @ fit.everybody.sample.kinds.by_row(reach)) > 0)
+    counts = design.draws @ ((members @ fit.everybody.sample.subpopulations.by_row(reach)) > 0)
     if (few := (counts > 0) & (counts < min(_FEWEST_CLUSTERS, n_units))).any():
         names = [*fit.problem.names(few[:size]), *["the first group"] * bool(few[size:].any())]
         warn(

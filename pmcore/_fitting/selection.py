@@ -12,8 +12,9 @@ from pmcore._data.stores import MemoryStore
 from pmcore._fitting.curvature import Information
 from pmcore._fitting.fit import Calibration, Fit
 from pmcore._fitting.information import scores
-from pmcore._fitting.objective import Objective, Sample, State, moment_terms
+from pmcore._fitting.objective import Objective, State
 from pmcore._fitting.problem import Problem
+from pmcore._fitting.sample import Sample
 from pmcore._fitting.solver import distance, is_stale, newton_step, reachable
 from pmcore._passes.run import cut, spaced_rows
 from pmcore._passes.summary import largest_by_answer
@@ -85,10 +86,12 @@ def _draw_persons(fit: Fit, theta: np.ndarray, size: int) -> Objective:
 
 def _for_groups(sample: Sample, usable: np.ndarray) -> np.ndarray | None:
     """Return the chance that each person needs for the smallest group that they are in."""
-    if not sample.problem.compiled.population or sample.kinds.rows.size == 1:
+    if not sample.problem.compiled.population or sample.subpopulations.rows.size == 1:
         return None
-    chances = _ROWS_A_GROUP / np.maximum(sample.kinds.total(usable) @ sample.reach, 1)
-    return np.asarray(sample.kinds.expand((sample.reach * chances).max(axis=1).toarray().ravel()))
+    chances = _ROWS_A_GROUP / np.maximum(sample.subpopulations.total(usable) @ sample.reach, 1)
+    return np.asarray(
+        sample.subpopulations.expand((sample.reach * chances).max(axis=1).toarray().ravel())
+    )
 
 
 def _for_unusual_data(problem: Problem) -> np.ndarray | None:
@@ -130,18 +133,14 @@ class Raking:
         rows = self._latest
         _, state = rows.matched_to(full, gradient=False)
         gap = full.gradient - state.gradient
-        if rows.problem.structure.marginal:
-            everybody = np.sum(np.broadcast_to(rows.problem.weights, len(full.theta)))
-            terms, lacking = [np.ones(len(state.theta))], np.array([everybody - rows.total_weight])
-        else:
-            columns = moment_terms(state.theta, state.population)
-            # A moment that is the same for everybody follows from the total weight.
-            kept = [k for k, column in enumerate(columns) if k == 0 or np.ptp(column) > 0]
-            terms = [np.broadcast_to(columns[k], state.theta.shape) for k in kept]
-            lacking = (full.moments - state.moments)[kept]
+        columns = rows.moment_terms(state.theta, state.population)
+        # A moment that is the same for everybody follows from the total weight.
+        kept = [k for k, column in enumerate(columns) if k == 0 or np.ptp(column) > 0]
+        lacking = (full.moments - state.moments)[kept]
         if self._scored is None:
-            features = scores(rows, state, len(terms))
-            features[:, gap.size :] = np.column_stack(terms)
+            features = scores(rows, state, len(kept))
+            for place, k in enumerate(kept, gap.size):
+                features[:, place] = columns[k]
             self._scored = full.x, Raker(features, np.asarray(rows.weights))
         if (weights := self._scored[1].rake(np.asarray(rows.weights), np.r_[gap, lacking])) is None:
             return None

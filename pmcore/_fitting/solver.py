@@ -98,7 +98,7 @@ class Solver:
     ``report`` hears of every accepted state and its distance from the solution.
     """
 
-    report: Callable[[State, float], None]
+    report: Callable[[State, float], None] = lambda *_: None
     curvature: Information | None = None
     exact: bool = False
     _measured_at: np.ndarray | None = None
@@ -134,7 +134,7 @@ class Solver:
         Within ``enough`` it takes only so many more steps, since a flat ridge has no end.
         The entries that are flagged as ``fixed`` stay where they are.
         """
-        can_be_exact = objective.problem.structure.marginal and is_dense(objective)
+        can_be_exact = is_dense(objective)
         spare = _PATIENCE
         for count in range(max_steps + 1):
             slow = can_be_exact and count >= _PATIENCE

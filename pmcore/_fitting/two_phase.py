@@ -62,7 +62,9 @@ class FirstPhase:
 
         def total(store: Store, weight: float) -> np.ndarray:
             loglik, *cotangents = (weight * v for v in run_pass(store, work).totals.values())
-            return np.r_[loglik, compiled.backward(x, sample.sample.kinds.rows, *cotangents)[1]]
+            return np.r_[
+                loglik, compiled.backward(x, sample.sample.subpopulations.rows, *cotangents)[1]
+            ]
 
         own = total(sample.store, float(sample.problem.structure.weights))
         return total(self.whole.store, float(self.whole.weights)) - own

@@ -62,7 +62,7 @@ class Population(ByPerson, ABC):
     def cotangents(
         self, found: Estimates, weights: PerPerson, total: Callable[[np.ndarray], np.ndarray]
     ) -> list[np.ndarray]:
-        """Return the weighted gradients by the parameters. ``total`` adds up rows by kind."""
+        """Return the weighted gradients by the parameters, with a ``total`` by subpopulation."""
         return self.from_columns([total(weights * score) for score in self.scores(found)])
 
     def log_shapes(self, weights: PerPerson) -> np.ndarray | None:

@@ -62,7 +62,7 @@ def measured_bias(fit: Fit) -> Bias:
     marginal = replace(marginal, gradient_offset=-(at_joint or full).gradient)
     if (state := marginal.evaluate(full.x)) is None:
         return none
-    state = Solver(lambda *_: None).solve(marginal, state, 0.1, _STEPS, share=0.03)[0]
+    state = Solver().solve(marginal, state, 0.1, _STEPS, share=0.03)[0]
     problem.passes.done += marginal_problem.passes.done - 1
     # The priors' shrinkage of the marginal scale is no bias.
     scores = (state.theta - state.population.mean) / state.population.sd

@@ -52,14 +52,18 @@ def of_spikes(sample: Objective, items: Items, pooled: Population) -> Iterator[s
     rows = np.arange(0, n, max(n // min(2000, max(2_000_000 // m, 1)), 1))
     block = np.ascontiguousarray(densify(sample.store.take(rows)))
     weights = np.broadcast_to(cut(sample.weights, rows), rows.shape)
-    _, first, kinds = np.unique(block.view(f"V{m}").ravel(), return_index=True, return_inverse=True)
+    _, first, patterns = np.unique(
+        block.view(f"V{m}").ravel(), return_index=True, return_inverse=True
+    )
     # Rows that count for several persons are as much evidence; a survey's weights are not more.
-    totals = np.bincount(kinds, weights) * rows.size / weights.sum()
+    totals = np.bincount(patterns, weights) * rows.size / weights.sum()
     counted = np.ndim(sample.problem.structure.weights) and rows.size == n == len(first)
-    totals = np.bincount(kinds, weights) if counted else np.minimum(totals, 2 * np.bincount(kinds))
+    totals = (
+        np.bincount(patterns, weights) if counted else np.minimum(totals, 2 * np.bincount(patterns))
+    )
     size, excess, spikes = totals.sum(), 0.0, []
-    for kind in np.argsort(-totals)[:_PATTERNS]:
-        row, count = block[first[kind]], totals[kind]
+    for pattern in np.argsort(-totals)[:_PATTERNS]:
+        row, count = block[first[pattern]], totals[pattern]
         # Even if all of the commonest rows were this rare, they would be under a tenth together.
         if count < max(10, 0.004 * size) or (row != MISSING).sum() < _FEWEST_ANSWERS:
             continue
@@ -71,10 +75,10 @@ def of_spikes(sample: Objective, items: Items, pooled: Population) -> Iterator[s
         expected = (beside + 2 * np.sqrt(beside) + 3) * odds
         if count > 2 * expected + 3 * np.sqrt(expected):
             excess += count - expected
-            spikes.append(kind)
+            spikes.append(pattern)
     # Fewer copies than this move the items by a small part of their size.
     if excess >= max(20, 0.03 * size):
-        same = np.isin(kinds, spikes)
+        same = np.isin(patterns, spikes)
         persons = sample.problem.structure.labels["person"]
         named = persons[(rows if sample.index is None else sample.index[rows])[same][:3]].tolist()
         zero = not block[first[spikes[0]]][block[first[spikes[0]]] != MISSING].any()

@@ -74,8 +74,7 @@ class Expansion:
     @property
     def has_information(self) -> bool:
         """Whether `information` is known and affordable."""
-        marginal = self.objective.problem.structure.marginal
-        return marginal and is_dense(self.objective) and not self._moves_items
+        return is_dense(self.objective) and not self._moves_items
 
     def log_determinant(self, fixed: np.ndarray) -> float:
         """Return that of the information of all but the flagged parameters."""

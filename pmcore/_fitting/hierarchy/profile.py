@@ -56,7 +56,7 @@ class Profile:
     objective: Objective
     space: SearchSpace
     sampling: bool
-    solver: Solver = field(default_factory=lambda: Solver(lambda *_: None))
+    solver: Solver = field(default_factory=Solver)
 
     def under(self, term: LaplaceTerm) -> Objective:
         """Return the objective of the other parameters."""

@@ -14,10 +14,10 @@ from pmcore._persons.population import MultiNormal, Population
 from pmcore._persons.posterior import Estimates
 
 
-class Kinds(NamedTuple):
-    """One of each kind's ``rows``, and the kind of each of ``size`` rows.
+class Subpopulations(NamedTuple):
+    """One of each subpopulation's ``rows``, and which of them each of ``size`` rows is in.
 
-    That is None if there is one kind, or one for every row.
+    That is None if there is one for all, or one for every row.
     """
 
     rows: np.ndarray
@@ -25,7 +25,9 @@ class Kinds(NamedTuple):
     size: int
 
     @classmethod
-    def of(cls, index: np.ndarray | None, size: int, data: Sequence[np.ndarray] | None) -> "Kinds":
+    def of(
+        cls, index: np.ndarray | None, size: int, data: Sequence[np.ndarray] | None
+    ) -> "Subpopulations":
         """Sort the rows ``index``, or all, by their data. None tells every row apart."""
         if data is not None and not data:
             return cls(np.zeros(1, np.int64), None, size)
@@ -44,14 +46,14 @@ class Kinds(NamedTuple):
         return cls(first, codes if first.size > 1 else None, size)
 
     def total(self, values: PerPerson) -> np.ndarray:
-        """Add up a value of each row, by kind."""
+        """Add up a value of each row, by subpopulation."""
         values = np.broadcast_to(values, self.size)
         if self.rows.size == 1:
             return values.sum(keepdims=True)
         return values if self.of_row is None else np.bincount(self.of_row, values, self.rows.size)
 
     def expand(self, values: PerPerson) -> PerPerson:
-        """Turn a population's parameter by kind into one for all rows, or for each."""
+        """Turn a population's parameter by subpopulation into one for all rows, or for each."""
         if not isinstance(values, np.ndarray):
             return values
         if values.ndim == 1 == self.rows.size:
@@ -59,7 +61,7 @@ class Kinds(NamedTuple):
         return values if self.of_row is None else values[self.of_row]
 
     def by_row(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        """Repeat a matrix's row for each row of its kind."""
+        """Repeat a matrix's row for each row of its subpopulation."""
         if self.rows.size == self.size:
             return matrix
         return matrix[np.zeros(self.size, np.int64) if self.of_row is None else self.of_row]
@@ -71,7 +73,7 @@ class Kinds(NamedTuple):
         weights: PerPerson,
         jacobians: list[sparse.csr_array],
     ) -> sparse.csr_array:
-        """Return what persons tell of parameters, from each column's derivatives by kind."""
+        """Return what persons tell of parameters, from each column's ``jacobians``."""
         total = sparse.csr_array((jacobians[0].shape[1],) * 2)
         moving = [d for d, jacobian in enumerate(jacobians) if jacobian.nnz]
         if isinstance(population, MultiNormal):
