@@ -192,8 +192,8 @@ def _table(pair: Pair, health: dict[str, Health]) -> pd.DataFrame:
             "sd_ratio": np.where(pair.fixed, 1.0, core.sd / full.sd),
             "overlap": np.where(pair.fixed, 1.0, shared / (lengths - shared)),
         }
-    for role, own in health.items():
-        columns[f"r_hat_{role}"], columns[f"ess_{role}"] = own.r_hat, own.ess
+    for role, of_fit in health.items():
+        columns[f"r_hat_{role}"], columns[f"ess_{role}"] = of_fit.r_hat, of_fit.ess
     return pd.DataFrame(columns, pair.variables.index)
 
 

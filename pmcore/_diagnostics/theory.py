@@ -58,10 +58,10 @@ def mu_complexity(
     names = ["mu_0", "mu_1", *(["mu_0_exact", "mu_1_exact"] if exact else [])]
     found = np.full((len(names), a.size), np.inf)
     for rows, columns, block in _by_items(store):
-        own = np.asarray(weights)[rows] if np.ndim(weights) else None
-        found[:2, columns] = estimate_mu(block, theta[rows], a[columns], b[columns], weights=own)
+        shares = np.asarray(weights)[rows] if np.ndim(weights) else None
+        found[:2, columns] = estimate_mu(block, theta[rows], a[columns], b[columns], weights=shares)
         if exact:
-            found[2:, columns] = exact_mu(block, theta[rows], weights=own)
+            found[2:, columns] = exact_mu(block, theta[rows], weights=shares)
     right, given = (stored.statistics[name].to_numpy() for name in ("n_right", "n_answers"))
     table = pd.DataFrame(found.T, stored.items.labels, names)
     return table.assign(degenerate=np.isinf(found).any(axis=0) | (right == 0) | (right == given))
@@ -73,8 +73,8 @@ def _by_items(store: Store) -> Iterator[tuple[Rows, slice, np.ndarray]]:
     if isinstance(store, MemoryStore) and not isinstance(store.block, np.ndarray):
         matrix = store.block.tocsc()
         for i in np.flatnonzero(np.diff(matrix.indptr)):
-            own = slice(*matrix.indptr[i : i + 2])
-            yield matrix.indices[own], slice(i, i + 1), matrix.data[own]
+            entries = slice(*matrix.indptr[i : i + 2])
+            yield matrix.indices[entries], slice(i, i + 1), matrix.data[entries]
         return
     step = max(_CELLS_AT_ONCE // n, 1)
     for columns in (slice(start, start + step) for start in range(0, m, step)):
@@ -146,9 +146,9 @@ def coreset_epsilon(
     curves, parts = losses(trials).T, []
     for start in range(0, len(full), _ITEMS_AT_ONCE):
         some = slice(start, start + _ITEMS_AT_ONCE)
-        own = losses(values[some])
+        of_some = losses(values[some])
         with np.errstate(invalid="ignore"):
-            at_fit = np.abs((gap[some] * own).sum(axis=1) / (full[some] * own).sum(axis=1))
+            at_fit = np.abs((gap[some] * of_some).sum(axis=1) / (full[some] * of_some).sum(axis=1))
             errors = np.abs(gap[some] @ curves / (full[some] @ curves))
         worst = errors.max(axis=1)
         where = np.where((at_fit > worst)[:, None], values[some], trials[errors.argmax(axis=1)])
@@ -183,8 +183,8 @@ def _fitted(
         )
     store = as_responses(responses)._store
     stored.require_same_data(fingerprints(store), "fit and responses")
-    own = 1.0 if weights is None else check_weights(weights, store.shape[0])
-    if weights_fingerprint(own) != stored.record.attrs["weights_fingerprint"]:
+    shares = 1.0 if weights is None else check_weights(weights, store.shape[0])
+    if weights_fingerprint(shares) != stored.record.attrs["weights_fingerprint"]:
         raise ValueError("fit was made with other weights. Pass the model's as weights=.")
     stored.require_abilities()
-    return stored, store, stored.abilities["theta"].to_numpy(), own
+    return stored, store, stored.abilities["theta"].to_numpy(), shares

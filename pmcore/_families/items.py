@@ -39,7 +39,9 @@ class Items:
     @cached_property
     def by_scale(self) -> dict[int, "Items"]:
         """The items of each scale that has any."""
-        return {k: Items(own.set, self.values[own.values]) for k, own in self.set.by_scale.items()}
+        return {
+            k: Items(scale.set, self.values[scale.values]) for k, scale in self.set.by_scale.items()
+        }
 
     @cached_property
     def slope_matrix(self) -> np.ndarray:
@@ -77,8 +79,8 @@ class Items:
                         predictors[item], **one
                     )
             return found
-        for k, own in self.by_scale.items():
-            found[self.set.by_scale[k].codes] = own.log_probabilities(theta[:, k].copy())
+        for k, scale in self.by_scale.items():
+            found[self.set.by_scale[k].codes] = scale.log_probabilities(theta[:, k].copy())
         return found
 
     def expected_scores(self, chances: np.ndarray) -> np.ndarray:
@@ -155,12 +157,14 @@ class Items:
         def evaluate(piece: tuple[Group, slice]) -> Terms:
             group, rows = piece
             if counts.ndim == 1:
-                own = np.zeros((1, group.n_categories, nodes.size))
-                own[0, 0] = counts
+                of_group = np.zeros((1, group.n_categories, nodes.size))
+                of_group[0, 0] = counts
             else:
-                own = group.by_code(counts)[rows]
+                of_group = group.by_code(counts)[rows]
             named = group.named(group.matrix(self.values)[rows])
-            return group.family._terms(nodes, own, observed and not group.family.linear, **named)
+            return group.family._terms(
+                nodes, of_group, observed and not group.family.linear, **named
+            )
 
         found: dict[Group, list[Terms]] = {group: [] for group in self.set.groups}
         for (group, _), terms in zip(pieces, mapper(evaluate, pieces), strict=True):
@@ -263,8 +267,8 @@ class Items:
         """Guess the items, for standard normal abilities, from the count of each code."""
         values = itemset.of_values(lambda parameter, _: float(parameter.prior[0]))
         for group in itemset.groups:
-            own = group.by_code(counts[:, None]) + 0.5
-            guesses = group.family.start(own / own.sum(axis=1, keepdims=True), slope)
+            of_group = group.by_code(counts[:, None]) + 0.5
+            guesses = group.family.start(of_group / of_group.sum(axis=1, keepdims=True), slope)
             for name, value in group.named(group.matrix(values)).items():
                 value[:] = guesses.get(name, value)
         return cls(itemset, values)

@@ -327,13 +327,13 @@ class ItemSet:
         """Join the groups' named arrays: by ``sets``, item, and threshold if any has several."""
         found = {}
         for name in dict.fromkeys(name for part in parts for name in part):
-            own = [
+            of_items = [
                 (g, part[name]) for g, part in zip(self.groups, parts, strict=True) if name in part
             ]
-            wide = any(values.shape[1] > 1 for _, values in own)
+            wide = any(values.shape[1] > 1 for _, values in of_items)
             width = self.n_categories.max() - 1 if wide else 1
-            joined = np.full((*sets, self.size, width), fill, own[0][1].dtype)
-            for group, values in own:
+            joined = np.full((*sets, self.size, width), fill, of_items[0][1].dtype)
+            for group, values in of_items:
                 shape = *sets, group.items.size, values.shape[1]
                 joined[..., group.items, : shape[-1]] = values.reshape(shape)
             found[name] = joined if wide else joined[..., 0]

@@ -180,8 +180,8 @@ def _own_family(text: str) -> Family | None:
         if getattr(subclass, "name", None) == name:
             with suppress(TypeError):  # It is abstract, or needs arguments.
                 candidates.append(subclass())
-    own = (family for family in candidates if not is_built_in(family))
-    return next((family for family in own if text in (repr(family), _as_printed(family))), None)
+    custom = (family for family in candidates if not is_built_in(family))
+    return next((family for family in custom if text in (repr(family), _as_printed(family))), None)
 
 
 def _as_printed(family: Family) -> str:

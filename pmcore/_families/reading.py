@@ -22,13 +22,13 @@ def _mentioned(family: object) -> list[Family]:
 
 def parameter_names(family: object, given: Iterable[str]) -> list[str]:
     """Return the ``given`` names that are parameters, refusing those of other built-in families."""
-    own = {p.name for each in dict.fromkeys(_mentioned(family)) for p in each.parameters}
-    if foreign := [name for name in given if name in BUILT_IN_PARAMETERS and name not in own]:
+    declared = {p.name for each in dict.fromkeys(_mentioned(family)) for p in each.parameters}
+    if foreign := [name for name in given if name in BUILT_IN_PARAMETERS and name not in declared]:
         raise ValueError(
-            f"{foreign[0]}= is given, but these items have only {sorted(own)}. "
+            f"{foreign[0]}= is given, but these items have only {sorted(declared)}. "
             "Leave it out, or choose a family that has it."
         )
-    return [name for name in given if name in own]
+    return [name for name in given if name in declared]
 
 
 def shared_steps(family: object) -> set[str]:

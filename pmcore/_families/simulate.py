@@ -199,8 +199,8 @@ def _parameter(
     """Return one parameter by item, and perhaps by threshold."""
     parameter, places = itemset.parameters[name], itemset.places[name]
     present, drawn = places >= 0, source is None or callable(source) or hasattr(source, "rvs")
-    centre, spread = parameter.prior
-    default = _DEFAULTS.get(name) or _truncated_normal(centre, spread / 3, *parameter.support)
+    centre, sd = parameter.prior
+    default = _DEFAULTS.get(name) or _truncated_normal(centre, sd / 3, *parameter.support)
     if not drawn and (places.ndim == 2 or not present.all()):
         values = np.array(source, float)
         if values.shape not in (places.shape, places.shape[1:], ()):

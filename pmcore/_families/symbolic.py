@@ -38,9 +38,13 @@ def each_group(
         if pattern.size == 1:
             yield group, slice(None), group.named(values.reshape((-1, len(group.columns))))
         else:
-            own = pt.specify_shape(values, pattern.n_values)[group.values]
+            of_group = pt.specify_shape(values, pattern.n_values)[group.values]
             items = group.items if len(pattern.groups) > 1 else slice(None)
-            yield group, items, group.named(own.reshape((group.items.size, len(group.columns))))
+            yield (
+                group,
+                items,
+                group.named(of_group.reshape((group.items.size, len(group.columns)))),
+            )
 
 
 def n_items(pattern: ItemSet, values: TensorVariable) -> int | TensorVariable:
@@ -88,11 +92,12 @@ def draws(
 ) -> TensorVariable:
     """Turn persons x items of uniform numbers into answers at the persons' abilities."""
     if pattern.scales and not pattern.has_slope_vectors:
-        own = pattern.by_scale
+        by_scale = pattern.by_scale
         parts = [
-            draws(v.set, values[v.values], theta[:, k], uniform[:, v.items]) for k, v in own.items()
+            draws(v.set, values[v.values], theta[:, k], uniform[:, v.items])
+            for k, v in by_scale.items()
         ]
-        order = np.argsort(np.concatenate([v.items for v in own.values()]))
+        order = np.argsort(np.concatenate([v.items for v in by_scale.values()]))
         return pt.concatenate(parts, axis=1)[:, order]
     parts = [
         group.family._draw(seen, uniform[:, items].T, **named).astype("uint8")

@@ -60,7 +60,7 @@ def labelled(
 
 def completed(
     structure: Structure,
-    own: dict[str, np.ndarray],
+    variables: dict[str, np.ndarray],
     items: dict[str, np.ndarray],
     axis: int,
     **extra: np.ndarray,
@@ -73,7 +73,7 @@ def completed(
         items = {k: v.take(structure.versions.columns[0], axis) for k, v in items.items()}
     extra = (items if structure.itemset.size else {}) | extra
     taken = {*structure.model.named_vars, *structure.model.coords}
-    return own | {name: value for name, value in extra.items() if name not in taken}
+    return variables | {name: value for name, value in extra.items() if name not in taken}
 
 
 def item_statistics(
@@ -106,12 +106,12 @@ def abilities(
         everybody.total(v) / everybody.total_weight for v in (theta, theta**2, se**2)
     )
     # Posterior means vary less than abilities do; standardised joint estimates include their error.
-    spread = square - mean**2 + (error if structure.marginal else 0.0)
-    reliability = (1 - error / np.maximum(spread, error)) * (review.signal if review else 1.0)
+    variance = square - mean**2 + (error if structure.marginal else 0.0)
+    reliability = (1 - error / np.maximum(variance, error)) * (review.signal if review else 1.0)
     group = ability_group(structure, estimates, reliability, populations, shape)
     has_more = structure.populations_differ or structure.terms
-    own = everybody.parameters(fit.answer)[1] if has_more else populations[0]
-    return group.assign(person_variables(structure, own) | error_covariances(fit, theta, se))
+    by_person = everybody.parameters(fit.answer)[1] if has_more else populations[0]
+    return group.assign(person_variables(structure, by_person) | error_covariances(fit, theta, se))
 
 
 def coreset(fit: Fit) -> xr.Dataset:
@@ -196,19 +196,19 @@ def map_groups(fit: Fit, review: Review | None) -> dict[str, xr.Dataset]:
     )
     values = problem.compiled.values(shown, theta=theta)
     reported = items.reported(pooled_covariance(fit.everybody, x))
-    own, errors = error_groups(fit, errors_at, se, items)
+    standard_errors, errors = error_groups(fit, errors_at, se, items)
     values |= {name: both[0] for name, both in _latent_estimates(fit).items()}
     if structure.theta is not None:
         values[structure.theta.name] = theta
     values = completed(structure, values, reported, 0, theta=theta)
     groups = {
         "posterior": labelled(structure, _as_draw(values), SAMPLE_DIMS),
-        "standard_errors": own,
+        "standard_errors": standard_errors,
         "item_statistics": item_statistics(fit, _as_draw(reported), errors, review),
         "abilities": abilities(fit, (theta, se), [population], (1, 1), review),
         "coreset": coreset(fit),
     }
-    return groups | error_directions(fit, errors_at, own)
+    return groups | error_directions(fit, errors_at, standard_errors)
 
 
 def error_groups(
@@ -217,12 +217,12 @@ def error_groups(
     """Return ``standard_errors`` with the abilities' ``se``, and those of what the items report."""
     structure = fit.problem.structure
     items = items or Items(structure.itemset, fit.problem.item_values(x))
-    own, errors = _standard_errors(fit, x, items)
-    own |= {name: both[1] for name, both in _latent_estimates(fit).items()}
+    variables, errors = _standard_errors(fit, x, items)
+    variables |= {name: both[1] for name, both in _latent_estimates(fit).items()}
     if structure.theta is not None:
-        own[structure.theta.name] = se
+        variables[structure.theta.name] = se
     note = "conditional on the abilities" if not structure.marginal else "abilities integrated out"
-    group = labelled(structure, completed(structure, own, errors, 0, theta=se), ())
+    group = labelled(structure, completed(structure, variables, errors, 0, theta=se), ())
     return group.assign_attrs(item_errors=note), errors
 
 
@@ -236,8 +236,8 @@ def _latent_estimates(fit: Fit) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     if structure.latents is None or full is None:
         return {}
     found = full.estimates.latents
-    own = (v.reshape(len(v), -1) for v in (full.theta, full.variance))
-    mean, variance = own if found is None else found.swapaxes(0, 1)
+    of_ability = (v.reshape(len(v), -1) for v in (full.theta, full.variance))
+    mean, variance = of_ability if found is None else found.swapaxes(0, 1)
     at, steps = partial(fit.problem.compiled.latents, full.x), np.eye(mean.shape[1])
     sides = [[at(mean + k * step * np.sqrt(variance)) for k in (-1, 1)] for step in steps]
     estimates = {}
@@ -278,8 +278,8 @@ def _standard_errors(
         unknown = np.full(jacobian.shape[0], np.nan)
         errors = covariance.standard_errors(jacobian) if covariance else unknown
         for name, value in values.items():
-            own, errors = errors[: value.size].reshape(value.shape), errors[value.size :]
-            found[name] = np.where(np.isfinite(value), own, np.nan)
+            first, errors = errors[: value.size].reshape(value.shape), errors[value.size :]
+            found[name] = np.where(np.isfinite(value), first, np.nan)
         return found
 
     reported = items.reported(pooled_covariance(fit.objective, x))

@@ -18,13 +18,13 @@ _MOST_SHARED = 200
 
 
 def corrected(
-    own: Information, coreset: tuple[Objective, State], full: tuple[Objective, State]
+    curvature: Information, coreset: tuple[Objective, State], full: tuple[Objective, State]
 ) -> Information:
-    """Return ``S own S'``, where ``S`` mixes the parameters of one item, or the shared ones."""
-    prior, size = prior_information(*coreset, exact=True), len(own.columns)
+    """Return ``S curvature S'``, where ``S`` mixes one item's parameters, or the shared ones."""
+    prior, size = prior_information(*coreset, exact=True), len(curvature.columns)
     matrices = [known_information(*each) + prior for each in (coreset, full)]
     problem = full[0].problem
-    shared = np.flatnonzero(~problem.is_own)
+    shared = np.flatnonzero(~problem.is_of_one_item)
     shared = shared[None] if shared.size <= _MOST_SHARED else shared[:, None]
     factor = sparse.csr_array((size, size))
     for slots in (slots for slots in (problem.blocks, shared) if (slots >= 0).any()):
@@ -36,4 +36,6 @@ def corrected(
         factor += sparse.csr_array(
             (np.linalg.solve(theirs, ours)[real], (rows, columns)), factor.shape
         )
-    return Information(factor @ own.matrix @ factor.T, factor @ own.columns, own.core)
+    return Information(
+        factor @ curvature.matrix @ factor.T, factor @ curvature.columns, curvature.core
+    )

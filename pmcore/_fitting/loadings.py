@@ -106,15 +106,15 @@ def error_covariances(fit: Fit, theta: np.ndarray, se: np.ndarray) -> dict[str, 
     assert gained is not None and isinstance(fit.full.population, MultiNormal)
     shares = np.broadcast_to(fit.everybody.weights, n) / fit.everybody.total_weight
     (one, other), mean = np.triu_indices(size, 1), shares @ theta
-    pairs, (error, spread) = np.empty((n, one.size), np.float32), np.zeros((2, size, size))
+    pairs, (error, between) = np.empty((n, one.size), np.float32), np.zeros((2, size, size))
     for rows in pieces(n, PIECE // size**2):
         prior = fit.full.population.take(rows).covariance
         correlation = split(prior - prior @ gained[rows][:, packed_places(size)] @ prior)[1]
         pairs[rows], away = correlation[:, one, other], theta[rows] - mean
         error += np.tensordot(shares[rows], joined(se[rows], correlation), 1)
-        spread += shares[rows] * away.T @ away
+        between += shares[rows] * away.T @ away
     return {
         "error_correlation": xr.Variable(("person", "pair_of_scales"), pairs),
         "mean_error_covariance": xr.Variable(("scale", "scale_2"), error),
-        "theta_covariance": xr.Variable(("scale", "scale_2"), spread),
+        "theta_covariance": xr.Variable(("scale", "scale_2"), between),
     }

@@ -138,7 +138,7 @@ class Problem:
         if len(forms) == 1:
             return itemset.scale_of_item, np.arange(itemset.n_scales)[None]
         items, size = np.concatenate(forms), itemset.size + len(forms) * itemset.n_scales
-        owners = np.repeat(np.arange(len(forms)), [len(own) for own in forms])
+        owners = np.repeat(np.arange(len(forms)), [len(form) for form in forms])
         places = items, itemset.size + owners * itemset.n_scales + itemset.scale_of_item[items]
         links = sparse.csr_array((np.ones(items.size), places), (size, size))
         labels = sparse.csgraph.connected_components(links, directed=False)[1]
@@ -166,15 +166,15 @@ class Problem:
         first, last = np.full(self.compiled.size, m), np.full(self.compiled.size, -1)
         np.minimum.at(first, columns, self.structure.itemset.item_of_value[rows])
         np.maximum.at(last, columns, self.structure.itemset.item_of_value[rows])
-        own = np.flatnonzero(first == last)
-        own = own[np.argsort(first[own], kind="stable")]
-        place = np.arange(own.size) - np.searchsorted(first[own], first[own])
+        entries = np.flatnonzero(first == last)
+        entries = entries[np.argsort(first[entries], kind="stable")]
+        place = np.arange(entries.size) - np.searchsorted(first[entries], first[entries])
         blocks = np.full((m, place.max(initial=0) + 1), -1)
-        blocks[first[own], place] = own
+        blocks[first[entries], place] = entries
         return blocks
 
     @cached_property
-    def is_own(self) -> np.ndarray:
+    def is_of_one_item(self) -> np.ndarray:
         """Flags of the entries of ``x`` that are in `blocks`."""
         return np.isin(np.arange(self.compiled.size), self.blocks)
 

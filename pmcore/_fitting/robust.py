@@ -123,10 +123,10 @@ def robust_errors(
     statistics, described = stored.statistics, {"errors": "sandwich"}
     described["errors"] += f", {design.unit.max() + 1:,} clusters" if clusters is not None else ""
     described["errors"] += f", {design.stratum.max() + 1:,} strata" if strata is not None else ""
-    own = {f"{k}_se": (statistics[f"{k}_se"].dims, v) for k, v in of_items.items()}
+    columns = {f"{k}_se": (statistics[f"{k}_se"].dims, v) for k, v in of_items.items()}
     replaced = {
         "standard_errors": errors.assign_attrs(described),
-        "item_statistics": statistics.assign(own),
+        "item_statistics": statistics.assign(columns),
         "optimizer_result": stored.record.assign_attrs(described),
     }
     return pack(stored.groups | replaced | error_directions(rebuilt, rebuilt.x, errors))
@@ -273,8 +273,8 @@ def _totals(
         if np.any(factors):
             scores *= np.sqrt(np.reshape(cut(factors, rows), (-1, 1)))
             products += scores.T @ scores
-    spread = sparse.csr_array(sparse.eye_array(n_units, format="csc")[:, present])
-    return Sums({"units": spread @ sparse.csr_array(totals), "products": products}, {})
+    placing = sparse.csr_array(sparse.eye_array(n_units, format="csc")[:, present])
+    return Sums({"units": placing @ sparse.csr_array(totals), "products": products}, {})
 
 
 def _gradient_variance(fit: Fit, full: State, design: _Design) -> np.ndarray:
@@ -286,8 +286,8 @@ def _gradient_variance(fit: Fit, full: State, design: _Design) -> np.ndarray:
     require_memory(24 * n_units * fit.x.size, f"The totals of {n_units:,} clusters", "Merge some.")
     work = partial(_totals, full.integrator, fit.problem.item_jacobian(fit.x), n_units)
     people = full.population, population_scores(fit.everybody, full), fit.everybody.weights
-    own = factors[stratum] / np.where(persons, persons, 1) if units is None else 0.0
-    found = run_pass(fit.everybody.store, work, *people, summed, own).totals
+    by_row = factors[stratum] / np.where(persons, persons, 1) if units is None else 0.0
+    found = run_pass(fit.everybody.store, work, *people, summed, by_row).totals
     totals = found["units"].toarray()
     if units is None:
         return found["products"] - totals.T @ (totals * (factors / sizes)[:, None])

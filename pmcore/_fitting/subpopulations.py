@@ -33,11 +33,11 @@ class Subpopulations(NamedTuple):
             return cls(np.zeros(1, np.int64), None, size)
         rows, codes = np.arange(size) if index is None else index, np.zeros(size, np.int64)
         for values in data or ():
-            own = values if index is None else values[index]
-            if own.ndim > 1:
-                own = own.reshape(size, -1)
-                own = own @ np.random.default_rng(0).uniform(1, 2, own.shape[1])
-            numbers, distinct = pd.factorize(own, use_na_sentinel=False)
+            column = values if index is None else values[index]
+            if column.ndim > 1:
+                column = column.reshape(size, -1)
+                column = column @ np.random.default_rng(0).uniform(1, 2, column.shape[1])
+            numbers, distinct = pd.factorize(column, use_na_sentinel=False)
             codes = pd.factorize(codes * len(distinct) + numbers)[0]
         if data is None or 2 * codes.max() > size:
             return cls(rows, None, size)

@@ -135,13 +135,15 @@ class _Piece:
         crossed, step = -(terms.T @ items), 1e-5 * self.curves.grid.spacing
         # Where parameters move ability itself, they also meet the curvature of the items' curves.
         for k in self.curves.scales:
-            own = np.arange(nodes.theta.shape[2]) == k
-            moves = self.by_x(np.broadcast_to(own, nodes.theta.shape), 0.0)[kept] * roots
+            direction = np.arange(nodes.theta.shape[2]) == k
+            moves = self.by_x(np.broadcast_to(direction, nodes.theta.shape), 0.0)[kept] * roots
             if moves.nnz:
-                slopes = self.curves.at(slice(None), nodes.theta + step * own)[1] - nodes.slope
+                slopes = (
+                    self.curves.at(slice(None), nodes.theta + step * direction)[1] - nodes.slope
+                )
                 of_x -= moves.T @ (moves * (slopes[..., k].ravel()[kept, None] / step))
                 crossed -= moves.T @ (
-                    (self.item_scores(kept, step * own) - at_nodes) * roots / step
+                    (self.item_scores(kept, step * direction) - at_nodes) * roots / step
                 )
         return -items.T @ items, crossed, of_x
 

@@ -66,8 +66,8 @@ class FirstPhase:
                 loglik, compiled.backward(x, sample.sample.subpopulations.rows, *cotangents)[1]
             ]
 
-        own = total(sample.store, float(sample.problem.structure.weights))
-        return total(self.whole.store, float(self.whole.weights)) - own
+        of_sample = total(sample.store, float(sample.problem.structure.weights))
+        return total(self.whole.store, float(self.whole.weights)) - of_sample
 
     def for_everybody(self, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
         """Put all persons' counts and row numbers in the place of the sample's."""

@@ -36,10 +36,10 @@ def by_reciprocal_averaging(problem: Problem, guess: Items) -> Items:
     points = itemset.any_by_item(~problem.is_free & (itemset.kinds == "slope"))
     points |= [family.scored for family in itemset.families]
     means, counts = np.zeros(itemset.n_codes), chosen.sum(axis=0)
-    for k, own in itemset.by_scale.items():
-        guides = points[itemset.item_of_code[own.codes]]
-        part = chosen[k :: itemset.n_scales][:, own.codes]
-        means[own.codes] = _category_means(part, trend[own.codes] * (guides | ~guides.any()))
+    for k, scale in itemset.by_scale.items():
+        guides = points[itemset.item_of_code[scale.codes]]
+        part = chosen[k :: itemset.n_scales][:, scale.codes]
+        means[scale.codes] = _category_means(part, trend[scale.codes] * (guides | ~guides.any()))
     for group in nominal:
         # If ability were normal with an SD of 1 within each category, these would be exact.
         a = group.by_code(means)

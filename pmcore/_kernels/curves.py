@@ -158,8 +158,8 @@ def general_curves(
         if not chosen[j]:
             continue
         count = decode(dense, indptr, indices, answers, first_code, j, codes)
-        own = _prior_terms(mu[j], precision[j])
-        prior = (own[0] - sums[1, j], own[1] + sums[0, j], own[2])
+        normal = _prior_terms(mu[j], precision[j])
+        prior = (normal[0] - sums[1, j], normal[1] + sums[0, j], normal[2])
         _add_up(coarse_table, coarse_extra, coarse_nodes, 0, codes, count, prior, rough)
         first, final = _extent(rough, everywhere, 0, CHUNK, _SEARCH_DEPTH)
         begin = end = coarse[first] // CHUNK * CHUNK

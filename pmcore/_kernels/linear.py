@@ -81,7 +81,7 @@ def read_between(
     points: np.ndarray, lower: float, spacing: float, table: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Interpolate a table's rows between its columns, and spread weights the same way."""
-    found, spread = np.empty((table.shape[0], points.size)), np.zeros(table.shape[1])
+    found, at_columns = np.empty((table.shape[0], points.size)), np.zeros(table.shape[1])
     width, inverse = table.shape[1], 1.0 / spacing
     for j in range(points.size):
         place = min(max((points[j] - lower) * inverse, HALO - 1.0), width - HALO - 1.0)
@@ -92,8 +92,8 @@ def read_between(
         start -= HALO - 1
         for k in range(table.shape[0]):
             found[k, j] = total(shares * load(table, k * width + start))
-        store(spread, start, load(spread, start) + shares * splat(weights[j]))
-    return found, spread
+        store(at_columns, start, load(at_columns, start) + shares * splat(weights[j]))
+    return found, at_columns
 
 
 @kernel

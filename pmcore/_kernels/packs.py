@@ -47,14 +47,14 @@ def packed_table(
     """Add up the rows of each pack's codes, for each of its numbers. Packs begin at ``starts``."""
     n_packs = starts.size - 1
     for p in range(n_packs):
-        own, size = found[starts[p] : starts[p + 1]], 1
-        own[0] = 0.0
+        pack, size = found[starts[p] : starts[p + 1]], 1
+        pack[0] = 0.0
         for i in range(p, first.size, n_packs):
             for digit in range(radix - 1, -1, -1):
                 present = np.float64(digit < n_categories[i])
                 row = table[first[i] + min(digit, n_categories[i] - 1)]
                 for lower in range(size):
-                    source, target = own[lower], own[digit * size + lower]
+                    source, target = pack[lower], pack[digit * size + lower]
                     for q in range(row.size):
                         target[q] = source[q] + present * row[q]
             size *= radix
@@ -72,13 +72,13 @@ def unpack_counts(
     """Add counts of the packs' numbers to those of their codes, using up ``packed``."""
     n_packs = starts.size - 1
     for p in range(n_packs):
-        own = packed[starts[p] : starts[p + 1]]
-        size = len(own)
+        pack = packed[starts[p] : starts[p + 1]]
+        size = len(pack)
         for i in range(p + (first.size - 1 - p) // n_packs * n_packs, -1, -n_packs):
             size //= radix
             for digit in range(radix):
                 for lower in range(size):
-                    source, folded = own[digit * size + lower], own[lower]
+                    source, folded = pack[digit * size + lower], pack[lower]
                     if digit < n_categories[i]:
                         target = counts[first[i] + digit]
                         for q in range(source.size):

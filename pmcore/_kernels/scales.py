@@ -123,10 +123,10 @@ def propagate(
             final, change = change < _SETTLED or sweep == _MOST_SWEEPS, 0.0
             for k in range(n_scales):
                 span = (spans[k, j, 0], spans[k, j, 1], spans[k, j, 2])
-                own, known = 1.0 / packed[j, k], 1.0 / covariance[k, k]
+                prior_precision, known = 1.0 / packed[j, k], 1.0 / covariance[k, k]
                 shift, precision = mean[k] * known - sites[0, k], known - sites[1, k]
                 peak, area, first, variance = _tilt(
-                    values, nodes, span, (mu[j, k], shift, precision - own), work
+                    values, nodes, span, (mu[j, k], shift, precision - prior_precision), work
                 )
                 if final:
                     shrunk *= (area * spacing) ** 2 * known / (2 * np.pi)
@@ -136,7 +136,7 @@ def propagate(
                     continue
                 # Above this floor, every cavity is a proper distribution.
                 gained = 1.0 / max(variance, spacing**2 / 12) - precision
-                sites[1, k] = max(gained, -0.9 * own / n_scales)
+                sites[1, k] = max(gained, -0.9 * prior_precision / n_scales)
                 variance = 1.0 / (precision + sites[1, k])
                 sites[0, k], moved = first / variance - shift, (first - mean[k]) * known
                 kept = variance * known

@@ -177,8 +177,8 @@ def propagate(
                 part = room / larger(load(precisions, slot) * variance, room)
                 precision, shift = part * load(precisions, slot), part * load(shifts, slot)
                 wider = one / (one - precision * variance)
-                cavity, spread = (at - shift * variance) * wider, variance * wider
-                row, middle, sd = load(rows, slot), centre + cavity, root(spread)
+                cavity, cavity_variance = (at - shift * variance) * wider, variance * wider
+                row, middle, sd = load(rows, slot), centre + cavity, root(cavity_variance)
                 # The first sweep only finds the neighbourhood, and may be coarser.
                 width, level = largest(sd) * steepness * (1.0 if sweep else 0.6), 0
                 for limit in _LIMITS:
@@ -186,9 +186,11 @@ def propagate(
                 rule = _FIRST[level], _FIRST[level + 1]
                 chance, first, second = _tilted(table, grid, rule, row, middle, sd, nodes, masses)
                 if sweep < sweeps:
-                    ratio = clip(one + (second - first * first) * spread, _LEAST_RATIO, _MOST_RATIO)
-                    ratio = smaller(ratio, load(widest, slot) / spread)
-                    gained = (one - ratio) / (spread * ratio)
+                    ratio = clip(
+                        one + (second - first * first) * cavity_variance, _LEAST_RATIO, _MOST_RATIO
+                    )
+                    ratio = smaller(ratio, load(widest, slot) / cavity_variance)
+                    gained = (one - ratio) / (cavity_variance * ratio)
                     added, moved = gained - precision, first / ratio + gained * cavity - shift
                     store(precisions, slot, load(precisions, slot) + added)
                     store(shifts, slot, load(shifts, slot) + moved)

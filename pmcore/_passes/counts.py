@@ -42,7 +42,7 @@ class Counts:
         sums = None if self.sums is None else self.sums @ [[1.0, shift], [0.0, scale]]
         return Counts(shift + scale * self.nodes, shift + scale * self.ends, self.at_nodes, sums)
 
-    def curves(self, items: Items, centre: float, spread: float) -> tuple[np.ndarray, Axes]:
+    def curves(self, items: Items, centre: float, sd: float) -> tuple[np.ndarray, Axes]:
         """Return the codes' log-probabilities at the nodes, and the abilities that those are."""
         axes = [(group, slice(None), self.nodes) for group in items.set.groups]
         return items.log_probabilities(self.nodes), axes

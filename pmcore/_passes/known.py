@@ -95,13 +95,13 @@ def _linear(
         return Sums({"incomplete": 1}, {})
     weights, theta = per_row(weights, len(dense)), per_row(theta, len(dense))
     slopes, intercepts = linear.row_sums(dense, itemset.first_code, tables.lines)
-    values, spread = linear.read_between(theta, grid.nodes[0], grid.spacing, base, weights)
+    values, at_nodes = linear.read_between(theta, grid.nodes[0], grid.spacing, base, weights)
     sums = linear.code_sums(dense, itemset.first_code, itemset.n_codes, weights, theta)
     rows = {
         "loglik": values[0] + slopes * theta - intercepts,
         "by_theta": (values[1] + slopes) * weights,
     }
-    return Sums({"persons": spread, "sums": sums}, rows)
+    return Sums({"persons": at_nodes, "sums": sums}, rows)
 
 
 def _of_complete_rows(

@@ -170,15 +170,15 @@ def _in_lanes(values: np.ndarray) -> np.ndarray:
     return found
 
 
-def own_axes(
-    items: Items, mean: np.ndarray, covariance: np.ndarray, centre: float, spread: float
+def predictor_axes(
+    items: Items, mean: np.ndarray, covariance: np.ndarray, centre: float, unit: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each predictor's slope and offset on an axis where persons have this centre and SD."""
     vectors = items.slope_matrix
     sd = np.sqrt((vectors @ covariance * vectors).sum(axis=1)) + 1e-6
     # An item on one scale keeps that scale's direction, so that a reversed key shows.
     is_reversed = (vectors.sum(axis=1) < 0) & (not items.set.has_slope_vectors)
-    slopes = np.where(is_reversed, -sd, sd) / spread
+    slopes = np.where(is_reversed, -sd, sd) / unit
     return slopes, vectors @ mean - slopes * centre
 
 
@@ -198,9 +198,9 @@ class PredictorCounts(Counts):
         assert (shift, scale) == (0, 1)
         return self
 
-    def curves(self, items: Items, centre: float, spread: float) -> tuple[np.ndarray, Axes]:
-        """Give each item its `own_axes`."""
-        slopes, offsets = own_axes(items, self.mean, self.covariance, centre, spread)
+    def curves(self, items: Items, centre: float, sd: float) -> tuple[np.ndarray, Axes]:
+        """Give each item its `predictor_axes`."""
+        slopes, offsets = predictor_axes(items, self.mean, self.covariance, centre, sd)
         nodes = (self.nodes - offsets[:, None]) / slopes[:, None]
         groups = items.set.groups
         axes = [(g, slice(k, k + 1), nodes[item]) for g in groups for k, item in enumerate(g.items)]

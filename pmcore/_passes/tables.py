@@ -194,8 +194,8 @@ class Tables:
         """
         used = self._used[0]
         if not isinstance(block, Coded):
-            own = block if self.subset is None else block[:, self.subset.index]
-            block = Tables(used, self.grid).coded(own)
+            chosen = block if self.subset is None else block[:, self.subset.index]
+            block = Tables(used, self.grid).coded(chosen)
         shared, filled = self._windows(block.linear.size, mu, sigma, depth), 0
         if block.linear.any():
             sums = linear.row_sums(block.dense, used.set.first_code, self.lines)

@@ -80,17 +80,19 @@ class ScoreTable:
         scores, intercepts = linear.row_sums(dense, itemset.first_code, self.tables.lines)
         if moved := np.any(mu):
             scores += mu * precision
-        own = per_row(0.0, n) if weights is None else weights
-        values, spread = linear.read_between(scores, self.lower, self.spacing, self._values, own)
+        shares = per_row(0.0, n) if weights is None else weights
+        values, at_scores = linear.read_between(
+            scores, self.lower, self.spacing, self._values, shares
+        )
         rows = dict(zip(self._posteriors[2].rows, values, strict=True))
         if self.integrator.marginal:
             rows["loglik"] -= intercepts + mu**2 * precision / 2 if moved else intercepts
         if weights is None:
             return Sums({}, rows)
         sums = linear.code_sums(dense, itemset.first_code, itemset.n_codes, weights, rows["theta"])
-        return Sums({0: Tally(scores=spread, sums=sums)}, rows)
+        return Sums({0: Tally(scores=at_scores, sums=sums)}, rows)
 
-    def at_nodes(self, spread: np.ndarray) -> np.ndarray:
+    def at_nodes(self, at_scores: np.ndarray) -> np.ndarray:
         """Turn the weight at each score into the weight at each node of ability."""
         spans, masses, _ = self._posteriors
-        return mass.at_nodes(spans, masses, per_row(spread, 0), self.tables.grid.nodes.size)
+        return mass.at_nodes(spans, masses, per_row(at_scores, 0), self.tables.grid.nodes.size)

@@ -97,8 +97,10 @@ class OnGrid(ByScale[Normal]):
         if table is None or (complete := complete_rows(rows := unpack(block).dense)).mean() <= FEW:
             return self.tally(block, population, weights, False)
         others = np.flatnonzero(~complete)
-        own = weights if weights is None or not others.size else weights * complete
-        found = table.read(rows, population.mu, None if own is None else per_row(own, len(rows)))
+        of_complete = weights if weights is None or not others.size else weights * complete
+        found = table.read(
+            rows, population.mu, None if of_complete is None else per_row(of_complete, len(rows))
+        )
         if others.size:
             rest = self.tally(block[others], population.take(others), cut(weights, others), False)
             for name, values in rest.rows.items():
@@ -128,7 +130,7 @@ class OnGrid(ByScale[Normal]):
         polynomials = louis.Polynomials(scales[0], sums.derivatives[0])
         for piece in pieces(block.shape[0], max(PIECE // len(items), 256)):
             size = (piece.stop - piece.start) * sums.population_is_free
-            crossed, own = np.zeros((size, 2, len(items))), np.zeros((size, 2, 2))
+            crossed, of_population = np.zeros((size, 2, len(items))), np.zeros((size, 2, 2))
             for rank, rows in polynomials.each(piece):
                 factor = dense(polynomials.scores(rank, rows)) * root[rows, None]
                 items += factor.T @ factor
@@ -139,12 +141,12 @@ class OnGrid(ByScale[Normal]):
                     person = np.column_stack(scores) * root[rows, None]
                     at = slice(None) if isinstance(rows, slice) else rows - piece.start
                     crossed[at] += person[:, :, None] * factor[:, None]
-                    own[at] += person[:, :, None] * person[:, None]
+                    of_population[at] += person[:, :, None] * person[:, None]
             if size:
                 mu, sd = population.take(piece).parameters
                 z, variance = (found.theta[piece] - mu) / sd, found.variance[piece] / sd**2
                 known = np.array([[np.ones(size), 2 * z], [2 * z, 3 * (z**2 + variance) - 1]])
-                yield piece, crossed, own - (known * (root[piece] / sd) ** 2).T
+                yield piece, crossed, of_population - (known * (root[piece] / sd) ** 2).T
 
 
 @dataclass(frozen=True, eq=False)

@@ -139,7 +139,7 @@ class ByScale(Integrator[P]):
 
     def derivative_tables(self, nodes: np.ndarray) -> dict[int, np.ndarray]:
         """Tabulate the derivatives of each scale's items."""
-        return {k: own.items.derivatives(nodes) for k, own in self.tables.by_scale.items()}
+        return {k: scale.items.derivatives(nodes) for k, scale in self.tables.by_scale.items()}
 
     def person_scores(
         self, block: Block, population: P, chain: sparse.csr_array, nodes: np.ndarray | None = None

@@ -161,17 +161,17 @@ def weigh(
     theta = near.mean[..., None] + root[:, back, : general.size] @ outer
     prior_root = np.linalg.cholesky(prior.covariance[:, general[:, None], general])
     white = np.linalg.inv(prior_root) @ (theta[:, general] - prior.mean[:, general, None])
-    spreads = np.einsum("jkk->jk", root)
+    sds = np.einsum("jkk->jk", root)
     logs -= np.einsum("jkq,jkq->jq", white, white) / 2
-    logs += np.log(spreads[:, : general.size] / np.einsum("jkk->jk", prior_root)).sum(1)[:, None]
+    logs += np.log(sds[:, : general.size] / np.einsum("jkk->jk", prior_root)).sum(1)[:, None]
     clusters, inner_logs = tables.one_cluster, np.zeros((n, 1, rule.n_outer, 1))
     if specific.size:
         inner, weights = _standard(~seeds, rule.n_inner, 1)
         theta = theta[..., None].repeat(rule.n_inner, axis=3)
-        theta[:, specific] += (spreads[:, general.size :, None] * inner)[:, :, None]
+        theta[:, specific] += (sds[:, general.size :, None] * inner)[:, :, None]
         sd = np.sqrt(prior.covariance[:, specific, specific])
         white = (theta[:, specific] - prior.mean[:, specific, None, None]) / sd[..., None, None]
-        heights = np.log(spreads[:, general.size :] / sd)[..., None] + weights[:, None]
+        heights = np.log(sds[:, general.size :] / sd)[..., None] + weights[:, None]
         inner_logs = np.zeros((n, specific.size + 1, rule.n_outer, rule.n_inner))
         # The first cluster has the items with no specific scale, which no inner point moves.
         inner_logs[:, 0], inner_logs[:, 1:] = (

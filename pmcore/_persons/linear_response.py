@@ -15,12 +15,12 @@ def linear_response(
     score: np.ndarray,
     posterior: np.ndarray,
     skews: np.ndarray,
-    spreads: np.ndarray,
+    square_sds: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the statistics' covariance, theirs with the population's gradients, and its loss.
 
     ``prior`` and ``posterior`` are covariances, and ``score`` is the gradient by the prior's mean.
-    ``spreads`` is the SD of each ``z**2`` apart from what ``z`` explains. The loss is the
+    ``square_sds`` is the SD of each ``z**2`` apart from what ``z`` explains. The loss is the
     gradients' covariance less the information at known abilities.
     """
     n, size = score.shape
@@ -46,10 +46,10 @@ def linear_response(
     normal, change, gradients, known = np.zeros((4, n, size + one.size, size + one.size))
     normal[:, :size, :size], normal[:, size:, size:] = correlation, paired(correlation, correlation)
     change[:, linear, linear], change[:, squares, squares] = (
-        (skews / spreads) ** 2,
-        spreads**-2 - 0.5,
+        (skews / square_sds) ** 2,
+        square_sds**-2 - 0.5,
     )
-    change[:, linear, squares] = change[:, squares, linear] = -skews / spreads**2
+    change[:, linear, squares] = change[:, squares, linear] = -skews / square_sds**2
     covariance = np.linalg.solve(np.eye(normal.shape[1]) + normal @ change, normal)
 
     precision = np.broadcast_to(np.linalg.inv(prior), posterior.shape)

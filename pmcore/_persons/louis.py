@@ -106,10 +106,12 @@ def whole(
     size, root = itemset.n_values, np.broadcast_to(np.sqrt(weights), block.shape[0])
     sums = ItemSums(derivatives, np.zeros((size, size)), width > 0)
     crossed, total = np.zeros((width, size)), sparse.csr_array((width, width))
-    for piece, both, own in parts(block, population, root, sums):
+    for piece, both, of_population in parts(block, population, root, sums):
         stacked = sparse.csr_array(jacobian[piece].reshape((-1, width)))
         used = np.unique(stacked.indices)
         crossed[used] += stacked[:, used].T @ both.reshape(-1, size)
-        blocks = sparse.bsr_array((own, np.arange(len(own)), np.arange(len(own) + 1)))
+        blocks = sparse.bsr_array(
+            (of_population, np.arange(len(of_population)), np.arange(len(of_population) + 1))
+        )
         total += stacked.T @ (blocks.tocsr() @ stacked)
     return Sums({"items": sums.matrix, "crossed": crossed, "population": total}, {})

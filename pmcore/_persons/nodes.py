@@ -117,15 +117,13 @@ class OnNodes(ByScale[Latent]):
     @classmethod
     def of(cls, items: Items, population: Latent, level: int | None) -> "OnNodes":
         """Tabulate the items further out for higher levels, whose nodes reach further too."""
-        level, (centre, spread) = population.level if level is None else level, population.extent
-        return cls(
-            cls.tabulated(items, centre, spread * (1.25 + level / 4)), population.start, level
-        )
+        level, (centre, sd) = population.level if level is None else level, population.extent
+        return cls(cls.tabulated(items, centre, sd * (1.25 + level / 4)), population.start, level)
 
     @classmethod
-    def tabulated(cls, items: Items, centre: np.ndarray, spread: np.ndarray) -> Tables:
+    def tabulated(cls, items: Items, centre: np.ndarray, sd: np.ndarray) -> Tables:
         """Cover persons with about these rows of means and SDs."""
-        return Tables.covering(items, centre, spread, None if items.set.size else np.zeros(1))
+        return Tables.covering(items, centre, sd, None if items.set.size else np.zeros(1))
 
     def curves(self, block: Block) -> Curves:
         """Return a block's log-likelihoods."""

@@ -269,7 +269,10 @@ class MultiNormal(Population):
         assert found.gradient is not None and found.information is not None
         first = found.gradient.T
         entries = zip(*pairs(self.n_scales), found.information.T, strict=True)
-        return [*first, *((first[j] * first[k] - own) / (1 + (j == k)) for j, k, own in entries)]
+        return [
+            *first,
+            *((first[j] * first[k] - curvature) / (1 + (j == k)) for j, k, curvature in entries),
+        ]
 
     def information(self, found: Estimates, d: int | np.ndarray, e: int | np.ndarray) -> np.ndarray:
         """Return that of a normal observation which is as informative about the means.

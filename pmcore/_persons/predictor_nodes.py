@@ -43,12 +43,10 @@ class OnPredictorNodes(OnNodes):
     tables: PredictorTables
 
     @classmethod
-    def tabulated(cls, items: Items, centre: np.ndarray, spread: np.ndarray) -> PredictorTables:
+    def tabulated(cls, items: Items, centre: np.ndarray, sd: np.ndarray) -> PredictorTables:
         """Cover the predictors, however the scales are correlated."""
-        size = spread.shape[1]
-        return PredictorTables.around(
-            items, centre, size * spread[:, None] ** 2 * np.eye(size), 1 / 8
-        )
+        size = sd.shape[1]
+        return PredictorTables.around(items, centre, size * sd[:, None] ** 2 * np.eye(size), 1 / 8)
 
     def curves(self, block: Block) -> PredictorCurves:
         """Return a block's log-likelihoods."""

@@ -86,13 +86,13 @@ class OnScales(ByScale[MultiNormal]):
         read: dict[int, tuple[Block, Coded]] = {}
         curves: list[np.ndarray] = []
         for k in range(itemset.n_scales):
-            if (own := tables.by_scale.get(k)) is not None:
+            if (of_scale := tables.by_scale.get(k)) is not None:
                 part = Selection(itemset.by_scale[k].items).apply(block)
-                read[k] = part, (coded := own.coded(part))
+                read[k] = part, (coded := of_scale.coded(part))
             else:
-                own = next(iter(tables.by_scale.values()))
-                coded = own.coded(np.full((n, own.items.set.size), MISSING, np.uint8))
-            spans[k], values = own.curves(coded, each.mu[:, k], sd[:, k], _DEPTH)
+                of_scale = next(iter(tables.by_scale.values()))
+                coded = of_scale.coded(np.full((n, of_scale.items.set.size), MISSING, np.uint8))
+            spans[k], values = of_scale.curves(coded, each.mu[:, k], sd[:, k], _DEPTH)
             used = -(-(spans[k, :, 1] + spans[k, :, 2]).max() // WIDTH) * WIDTH
             spans[k, :, 2] += sum(map(len, curves))
             curves.append(values[:used])
@@ -163,21 +163,24 @@ class OnScales(ByScale[MultiNormal]):
         expansions = {k: louis.Polynomials(v, sums.derivatives[k]) for k, v in by_scale.items()}
         for piece in pieces(block.shape[0], max(PIECE // (2 * len(items)), 256)):
             weight, factors = root[piece, None], {}
-            skews, spreads = np.zeros((len(weight), size)), np.full((len(weight), size), np.sqrt(2))
-            for k, own in expansions.items():
-                (sd, square), (_, curved) = (own.moments(rank, piece) for rank in range(2))
-                mean = mass.moments(joint.spans[k, piece], joint.mass, own.nodes)[0]
-                skews[:, k], spreads[:, k] = square / sd**2 - 2 * mean / sd, curved / sd**2
-                first, second = (dense(own.scores(rank, piece)) * weight for rank in range(2))
-                second /= spreads[:, k, None]
+            skews, square_sds = (
+                np.zeros((len(weight), size)),
+                np.full((len(weight), size), np.sqrt(2)),
+            )
+            for k, expansion in expansions.items():
+                (sd, square), (_, curved) = (expansion.moments(rank, piece) for rank in range(2))
+                mean = mass.moments(joint.spans[k, piece], joint.mass, expansion.nodes)[0]
+                skews[:, k], square_sds[:, k] = square / sd**2 - 2 * mean / sd, curved / sd**2
+                first, second = (dense(expansion.scores(rank, piece)) * weight for rank in range(2))
+                second /= square_sds[:, k, None]
                 factors[k] = np.stack([first - skews[:, k, None] * second, second], axis=1)
                 # What is not quadratic in a scale's own ability hardly meets the other scales.
-                for rank, rows in own.each(piece, 2):
-                    rest = dense(own.scores(rank, rows)) * root[rows, None]
+                for rank, rows in expansion.each(piece, 2):
+                    rest = dense(expansion.scores(rank, rows)) * root[rows, None]
                     items[np.ix_(values[k].values, values[k].values)] += rest.T @ rest
             normal = estimates.gradient[piece], joint.covariances[piece]
             prior = population.take(piece).covariance
-            covariance, towards, lost = linear_response(prior, *normal, skews, spreads)
+            covariance, towards, lost = linear_response(prior, *normal, skews, square_sds)
             for j, k in combinations_with_replacement(factors, 2):
                 moved = covariance[:, j : size + j + 1 : size, k : size + k + 1 : size] @ factors[k]
                 product = np.tensordot(factors[j], moved, ((0, 1), (0, 1)))

@@ -126,9 +126,16 @@ class OnSharedNodes(OnGrid):
         else:
             table = packing.table(items.log_probabilities(nodes))
         counts = _NO_COUNTS if weights is None else aligned(table.shape, np.zeros)
-        own = per_row(0.0 if weights is None else weights, n)
+        shares = per_row(0.0 if weights is None else weights, n)
         loglik, mean, variance, at_ends = trapezoid.integrate(
-            store.codes, store.order, table, nodes - middle, parabolas, own, store.depth + 2, counts
+            store.codes,
+            store.order,
+            table,
+            nodes - middle,
+            parabolas,
+            shares,
+            store.depth + 2,
+            counts,
         )
         if not at_ends.max() < math.exp(-store.depth):
             return None
@@ -136,6 +143,6 @@ class OnSharedNodes(OnGrid):
         if weights is not None and packing is not None:
             counts = packing.by_code(counts)
         elif weights is not None:
-            sums = linear.code_sums(store.block, first, items.set.n_codes, own, found.theta)
+            sums = linear.code_sums(store.block, first, items.set.n_codes, shares, found.theta)
             counts = counts[0]
         return Counts(nodes, grid.ends, counts, sums), found

@@ -8,7 +8,7 @@ import pymc as pm
 from pmcore._compat import Result
 from pmcore._diagnostics.pair import INTERVAL
 from pmcore._families.items import Items
-from pmcore._passes.predictors import own_axes
+from pmcore._passes.predictors import predictor_axes
 from pmcore._passes.totals import by_item
 from pmcore._persons.population import MultiNormal
 from pmcore._plots.bands import bands, shares
@@ -164,7 +164,7 @@ def _on_own_axes(items: Items, fit: Stored) -> Items:
     population = fit.populations.at(None)
     assert isinstance(population, MultiNormal)
     moments = population.mean[0], population.covariance[0]
-    slopes, offsets = own_axes(items, *moments, *population.overall())
+    slopes, offsets = predictor_axes(items, *moments, *population.overall())
     plain = items.with_one_slope(slopes)
     shift = items.on_predictor.moves(0.0)[:, 0] * offsets[plain.set.item_of_value]
     return Items(plain.set, plain.values - shift)

@@ -35,12 +35,12 @@ class BandedStore(Store):
         bounds = np.searchsorted(rows, self.edges)
         for band in np.flatnonzero(np.diff(bounds)).tolist():
             part = slice(bounds[band], bounds[band + 1])
-            own = rows[part] - self.edges[band]
+            in_band = rows[part] - self.edges[band]
             if band not in self._cache and self._spool is not None and band in self._spool:
-                block[part] = self._spool.read(band, own, self.shape[1])
+                block[part] = self._spool.read(band, in_band, self.shape[1])
             else:
                 # Unlike the default mode, "clip" writes straight into the output.
-                self._band(band).take(own, 0, block[part], "clip")
+                self._band(band).take(in_band, 0, block[part], "clip")
         return block
 
     @abstractmethod

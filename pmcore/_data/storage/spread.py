@@ -98,12 +98,12 @@ class SpreadStore(Store):
         blocks = []
         for part, (first, end) in zip(self.parts, pairwise(self.edges), strict=True):
             if isinstance(rows, slice):
-                own = slice(*(np.clip([rows.start, rows.stop], first, end) - first).tolist())
+                in_part = slice(*(np.clip([rows.start, rows.stop], first, end) - first).tolist())
             else:
-                own = rows[(first <= rows) & (rows < end)] - first
-            if np.r_[own].size:
-                form = np.asarray(part.form)[own] if np.ndim(part.form) else part.form
-                blocks.append(part.placement.apply(part.store.take(own), form))
+                in_part = rows[(first <= rows) & (rows < end)] - first
+            if np.r_[in_part].size:
+                form = np.asarray(part.form)[in_part] if np.ndim(part.form) else part.form
+                blocks.append(part.placement.apply(part.store.take(in_part), form))
         if len(blocks) == 1:
             return blocks[0]
         if blocks and all(map(sparse.issparse, blocks)):

@@ -39,11 +39,11 @@ def read_anchored_test(
     if wider and not isinstance(responses, Responses):
         data, itemset = read_test(responses, family, link, wider | {...: "infer"})
     for i, codes in zip(index, table.declared, strict=True):
-        own = data.categories[i]
-        if isinstance(codes, tuple) and _is_reordered(own, codes):
+        in_data = data.categories[i]
+        if isinstance(codes, tuple) and _is_reordered(in_data, codes):
             raise ValueError(
                 f"The anchor {show(data.items[i])} has the categories {list(codes)}, and its "
-                f"answers have {list(own)}. Read them in the anchor's order, with "
+                f"answers have {list(in_data)}. Read them in the anchor's order, with "
                 "pmcore.as_responses(answers, categories=...)."
             )
     return data, itemset
@@ -84,7 +84,8 @@ def anchored(anchors: object, itemset: ItemSet, items: pd.Index, known: np.ndarr
     # An item that was calibrated without an asymptote has its curve only without one.
     for name in NEUTRAL.keys() & part.places.keys():
         lacks = [
-            own is not None and name not in {p.name for p in own.parameters} for own in table.stated
+            family is not None and name not in {p.name for p in family.parameters}
+            for family in table.stated
         ]
         at = part.places[name][has_place & lacks & (part.places[name] >= 0)]
         found[at] = np.where(np.isnan(found[at]), NEUTRAL[name], found[at])
@@ -147,7 +148,7 @@ def _row(item: Hashable, given: object, itemset: ItemSet) -> dict[str, object]:
             row[name] = value
         else:
             columns = named_columns(itemset, name, np.array([value], float))
-            row |= {column: own[0] for column, own in columns.items()}
+            row |= {column: cells[0] for column, cells in columns.items()}
     return row
 
 

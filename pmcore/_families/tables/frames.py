@@ -70,17 +70,17 @@ def columns_of(
 
 def put(table: pd.DataFrame, name: str, values: np.ndarray) -> None:
     """Write a parameter's values that are not NaN into the table."""
-    for column, own in columns_of(name, values).items():
-        if not np.isnan(own).all():
-            table[column] = np.where(np.isnan(own), numbers(table, column), own)
+    for column, cells in columns_of(name, values).items():
+        if not np.isnan(cells).all():
+            table[column] = np.where(np.isnan(cells), numbers(table, column), cells)
 
 
 def put_slopes(table: pd.DataFrame, slopes: np.ndarray) -> None:
     """Write items x factors of slopes: by scale, or as one slope if no item has more."""
     names, loads = [f"F{k + 1}" for k in range(slopes.shape[1])], np.nan_to_num(slopes) != 0
     if (loads.sum(axis=1) > 1).any():
-        for column, own in columns_of("a", slopes, names).items():
-            table[column] = own
+        for column, cells in columns_of("a", slopes, names).items():
+            table[column] = cells
     elif slopes.size:
         if len(names) > 1 and "scale" not in table:
             table["scale"] = pd.Categorical.from_codes(loads.argmax(axis=1), pd.Index(names))

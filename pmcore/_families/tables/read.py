@@ -119,18 +119,20 @@ def read_items(
     if conflict := table.conflict(itemset):
         raise ValueError(f"{conflict}. Leave family= out, or give each item its own.")
     items = Items(itemset, read_values(frame, itemset, np.full(itemset.n_values, np.nan)))
-    families = [repr(own) for own in itemset.families]
+    families = [repr(entry) for entry in itemset.families]
     columns: dict[str, object] = {"family": list(map(cache(table_name), families))}
     codes = _categories(table, categories)
-    if any(own != tuple(range(len(own))) for own in codes):
-        columns["categories"] = [json.dumps(own, ensure_ascii=False) for own in codes]
+    if any(entry != tuple(range(len(entry))) for entry in codes):
+        columns["categories"] = [json.dumps(entry, ensure_ascii=False) for entry in codes]
     if itemset.scales and not itemset.has_slope_vectors:
         columns["scale"] = frame["scale"]
     if versions:
         columns["group"] = frame["group"]
     for name, values in items.reported().items():
         columns |= {
-            k: own for k, own in named_columns(itemset, name, values).items() if given(own).any()
+            k: entry
+            for k, entry in named_columns(itemset, name, values).items()
+            if given(entry).any()
         }
     return signed(pd.DataFrame(columns, frame.index.rename("item")), families)
 
@@ -183,12 +185,14 @@ def _families(frame: pd.DataFrame, family: object) -> list[Family | None]:
     if family is None:
         return stated
     each = for_items(family, "family", frame.index)
-    named = (own.split(maxsplit=1) if isinstance(own, str) and own else [own] for own in each)
-    chosen: list[Family | None] = [one_family(*own) for own in named]
+    named = (
+        entry.split(maxsplit=1) if isinstance(entry, str) and entry else [entry] for entry in each
+    )
+    chosen: list[Family | None] = [one_family(*entry) for entry in named]
     chosen *= len(frame) // len(chosen)
     refuse(
         frame,
-        np.array([own not in (None, other) for own, other in zip(stated, chosen, strict=True)]),
+        np.array([entry not in (None, other) for entry, other in zip(stated, chosen, strict=True)]),
         "has another family in the table than in family=. Leave that argument out.",
     )
     return chosen
@@ -242,18 +246,18 @@ def _categories(table: ItemTable, categories: object) -> list[tuple]:
     counts = table.itemset.n_categories
     by_item: dict[Hashable, object]
     if isinstance(categories, Mapping):
-        by_item = {str(item): own for item, own in categories.items()}
+        by_item = {str(item): given for item, given in categories.items()}
         if unknown := [item for item in by_item if item not in labels.astype(str)]:
             raise ValueError(f"categories names {show_some(unknown)}, which the table lacks.")
     else:
         # Right/wrong items beside ordered ones keep their 0 and 1.
         by_item = dict.fromkeys(labels[(counts > 2) | (counts == 2).all()].astype(str), categories)
     for i, item in enumerate(labels):
-        own = read_categories(item, by_item.get(str(item))) or codes[i]
-        if (len(own) if isinstance(own, tuple) else own) != counts[i]:
+        given = read_categories(item, by_item.get(str(item))) or codes[i]
+        if (len(given) if isinstance(given, tuple) else given) != counts[i]:
             raise ValueError(
-                f"The item {item!r} has {counts[i]} categories, and categories= gives it {own}. "
+                f"The item {item!r} has {counts[i]} categories, and categories= gives it {given}. "
                 "Give each item its own codes, in a dict by label."
             )
-        codes[i] = own if isinstance(own, tuple) else codes[i]
+        codes[i] = given if isinstance(given, tuple) else codes[i]
     return codes

@@ -56,7 +56,9 @@ class ItemTable:
         """Read a table by its columns' names, for a model's ``families`` if there is one."""
         attrs, (frame, versions) = table.attrs, read_versions(labelled(table))
         stated = stated_families(frame, attrs.get("family"))
-        meant = [own or other for own, other in zip(stated, families or stated, strict=True)]
+        meant = [
+            of_item or other for of_item, other in zip(stated, families or stated, strict=True)
+        ]
         # A user's family may call its parameters anything.
         declared = {p for family in set(meant) if family for p in family.parameters}
         kept = frame[[name for name in frame if _is_own(name, {p.name for p in declared})]]
@@ -124,7 +126,7 @@ class ItemTable:
         signs = [self.implied != "", counts > 2, has_u, has_c]
         names = np.select(signs, [self.implied, "", "4pl", "3pl"], "2pl").tolist()
         named = {name: one_family(name) for name in set(names) - {""}}
-        found = [own or named.get(name) for own, name in zip(self.stated, names, strict=True)]
+        found = [stated or named.get(name) for stated, name in zip(self.stated, names, strict=True)]
         refuse(
             frame,
             np.array([family is None for family in found]),
@@ -154,7 +156,9 @@ class ItemTable:
     def categories(self) -> list[tuple]:
         """Each item's codes, which count from 0 unless the table lists them."""
         pairs = zip(self.declared, self.itemset.n_categories, strict=True)
-        return [own if isinstance(own, tuple) else tuple(range(count)) for own, count in pairs]
+        return [
+            codes if isinstance(codes, tuple) else tuple(range(count)) for codes, count in pairs
+        ]
 
     def items(self) -> Items:
         """Return the items, refusing any that lack a value."""

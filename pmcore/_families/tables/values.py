@@ -117,8 +117,8 @@ def _places(table: pd.DataFrame, itemset: ItemSet, name: str, values: np.ndarray
     """Return where a parameter's columns go among the flat values, or -1 for nowhere."""
     places = np.full(values.shape, -1)
     if name in itemset.places:
-        own = itemset.places[name].reshape(itemset.size, -1)
-        places[:, : own.shape[1]] = own
+        of_name = itemset.places[name].reshape(itemset.size, -1)
+        places[:, : of_name.shape[1]] = of_name
     refuse(
         table,
         (places < 0) & ~np.isnan(values) & (values != NEUTRAL.get(name, np.nan)),

@@ -63,7 +63,7 @@ def decided(fit: Fit, x: np.ndarray, draws: np.ndarray | None) -> Decided:
 def of_shared(fit: Fit, found: Decided) -> Iterator[str]:
     """Name the parameters that belong to no one item."""
     problem = fit.problem
-    shared = ~problem.is_own
+    shared = ~problem.is_of_one_item
     bounded = found.at_lower | found.at_upper
     yield from of_components(fit)
     if (chosen := shared & bounded).any():

@@ -42,7 +42,7 @@ def decided_by_prior(fit: Fit) -> np.ndarray:
     shift = covariance.solve(problem.compiled.prior_gradient(fit.state.x) * plain)
     eligible = plain & _has_only_a_prior(fit)
     flags = eligible & ((share > _MOST_SHARE) | (np.abs(shift) > _MOST_SHIFT * covariance.scale))
-    suspects = eligible & ~(flags | problem.is_own) & (share > _SUSPECT_SHARE)
+    suspects = eligible & ~(flags | problem.is_of_one_item) & (share > _SUSPECT_SHARE)
     for entry, cause in _causes_in_design(fit, suspects).items():
         flags[entry] = bool(cause)
     return flags
@@ -150,7 +150,7 @@ def _cause_in_model(fit: Fit, entry: int) -> str:
     unit = np.arange(fit.x.size) == entry
     correlation = covariance.solve(1.0 * unit) / (covariance.scale * covariance.scale[entry])
     partners = (np.abs(correlation) > _CONFOUNDED) & ~unit
-    if (partners & problem.is_own).any():
+    if (partners & problem.is_of_one_item).any():
         return (
             "that can change together with the items' parameters, and the answers stay as likely. "
             "Fix one group's mean and SD, and link all groups by common items or by anchors"

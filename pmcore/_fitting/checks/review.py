@@ -201,13 +201,13 @@ def _of_direction(fit: Fit, correlations: np.ndarray) -> Iterator[str]:
     for group in itemset.groups:
         is_nominal[group.items] = isinstance(group.family, Nominal)
     is_fixed = itemset.any_by_item(~problem.is_free & (itemset.kinds == "slope"))
-    for own in itemset.loads.T if is_nominal.any() else ():
-        rising = np.mean(correlations[own] > 0)
-        if (is_nominal & ~is_fixed)[own].all() and rising < _MOST_ITEMS:
+    for on_scale in itemset.loads.T if is_nominal.any() else ():
+        rising = np.mean(correlations[on_scale] > 0)
+        if (is_nominal & ~is_fixed)[on_scale].all() and rising < _MOST_ITEMS:
             yield (
-                f"the order of the categories of {data.items(problem, own)} does not say which end "
-                "of their scale is high, so its direction is arbitrary. List each item's right or "
-                "highest answer last, with categories= in pmcore.as_responses"
+                f"the order of the categories of {data.items(problem, on_scale)} does not say which "
+                "end of their scale is high, so its direction is arbitrary. List each item's right "
+                "or highest answer last, with categories= in pmcore.as_responses"
             )
 
 
@@ -217,9 +217,9 @@ def _of_decided(
     """Add the flags ``at_bound`` and ``prior``, and yield what no other line explains of them."""
     problem, itemset = fit.problem, fit.problem.structure.itemset
     moves, values = abs(problem.compiled.probed), problem.item_values(fit.answer)
-    own = problem.is_own
-    lower, upper, by_prior = (moves @ (own & each).astype(float) > 0 for each in decided)
-    shared = moves @ (~own & (decided.at_lower | decided.at_upper)).astype(float) > 0
+    of_one_item = problem.is_of_one_item
+    lower, upper, by_prior = (moves @ (of_one_item & each).astype(float) > 0 for each in decided)
+    shared = moves @ (~of_one_item & (decided.at_lower | decided.at_upper)).astype(float) > 0
     known = flags["unanswered"] | flags["constant"]
     quiet = known | flags["rare"] | flags["reversed"] | bias.items
     flags["at_bound"] = itemset.any_by_item(lower | upper | shared) & ~(known | flags["reversed"])
@@ -227,7 +227,8 @@ def _of_decided(
     # Beyond the edge of the support, such as no guessing, there is nothing to allow.
     low, high = itemset.supports
     ends = [
-        moves @ np.where(own & at, end, 0.0) for at, end in zip(decided, problem.box, strict=False)
+        moves @ np.where(of_one_item & at, end, 0.0)
+        for at, end in zip(decided, problem.box, strict=False)
     ]
     edge = (lower & np.isclose(ends[0], low, atol=1e-4)) | (
         upper & np.isclose(ends[1], high, atol=1e-4)
