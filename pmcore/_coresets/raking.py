@@ -8,8 +8,11 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, cg
 
+# Newton's method needs a handful of steps where positive weights exist, so this means none do.
 _MAX_STEPS = 25
+# With more features, factorising their products takes longer than the iterations that it saves.
 _MOST_FACTORED = 1500
+# This share of the diagonal keeps features that repeat one another solvable.
 _RIDGE = 1e-9
 # The Gram matrix is summed over pieces of this many numbers.
 _PIECE = 1 << 19

@@ -8,11 +8,14 @@ from pmcore._passes.summary import Summary
 # Items whose curves are not concave need twice as many.
 _ROWS_A_PARAMETER = 15
 _FEWEST_ROWS = 2_000
+# In sparse data, a coreset grows until the average item has this many answers in it.
 _ANSWERS_AN_ITEM = 500
 # On several scales a pass is so dear that this share of the rows repays itself by saving one.
 _SHARE_FOR_SCALES, _A_SCALE = 0.02, 600
 # Calibrating by an offset needs only the items' own curvature, whatever their number.
 _ROWS_FOR_OFFSET = 5_000
+# With more parameters raking costs a joint fit more than passes do. A coreset's set-up takes about
+# 0.08 s, in the nanoseconds by which `automatic_size` reckons.
 _MOST_RAKED_IF_JOINT, _SET_UP = 600, 8e7
 # The score matrix of the largest coreset that is raked: 1.2 GB.
 MOST_SCORES = 1.5e8

@@ -23,6 +23,7 @@ from pmcore._passes.summary import fingerprints
 from pmcore._results.format import Stored, weights_fingerprint
 
 _CELLS_AT_ONCE, _ITEMS_AT_ONCE = 1 << 27, 1024
+# The values of each parameter on the grid of trial items.
 _TRIALS = {"a": 21, "b": 49, "c": 6}
 
 

@@ -27,6 +27,7 @@ _UNSURE = 0.1
 # A value gives way to a limit over this many of its standard errors.
 _SOFTNESS = 0.5
 _NODES = np.linspace(-4.0, 4.0, 81)
+# This only ends a failing search.
 _NEWTON_STEPS = 25
 
 

@@ -101,6 +101,8 @@ def for_persons(
                 f"{name} has shape {known_shape(tensor)}, but the responses have shape {shape}. "
                 "Give one value for each person (row), or a single number."
             )
+        if name in ("mu", "sigma") and tensor.type.shape == (1,):
+            checked[name] = tensor[0]
         if is_fixed(tensor):
             values = np.atleast_1d(value_of(tensor))
             if name == "weights":
@@ -206,7 +208,7 @@ def _without_answers(
     check_categories(itemset, pd.RangeIndex(m))
     if declared is not None:
         pairs = zip(declared, counts, strict=True)
-        declared = tuple(own if len(own) == k else tuple(range(k)) for own, k in pairs)
+        declared = tuple(codes if len(codes) == k else tuple(range(k)) for codes, k in pairs)
     return itemset, declared
 
 

@@ -27,9 +27,9 @@ _checked: dict[tuple[str, int], tuple[Family, np.ndarray]] = {}
 
 def check_families(itemset: ItemSet) -> None:
     """Check each of a user's families, once for each number of categories."""
-    own = [group for group in itemset.groups if not is_built_in(group.family)]
+    custom = [group for group in itemset.groups if not is_built_in(group.family)]
     by_text: dict[str, Family] = {}
-    for group in own:
+    for group in custom:
         family, key = group.family, (repr(group.family), group.n_categories)
         if by_text.setdefault(key[0], family) != family:
             raise ValueError(
@@ -109,7 +109,7 @@ def _checked_chances(items: Items) -> np.ndarray:
         )
     if type(family).derivatives is not Family.derivatives:
         given, quotients = (
-            own.derivatives(family, _THETA, **named) for own in (type(family), Family)
+            source.derivatives(family, _THETA, **named) for source in (type(family), Family)
         )
         weights = chances[:, :, None]
         if given.shape != quotients.shape or _differ(weights * given, weights * quotients):

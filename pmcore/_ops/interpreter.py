@@ -103,8 +103,8 @@ def value_of(variable: Variable) -> NDArray:
 
 def is_data(variable: Variable) -> bool:
     """Tell whether a variable is a constant or mutable data, and no random generator."""
-    held = isinstance(variable, SharedVariable | Constant)
-    return held and not isinstance(variable.type, RandomType)
+    has_value = isinstance(variable, SharedVariable | Constant)
+    return has_value and not isinstance(variable.type, RandomType)
 
 
 def _rewritten(

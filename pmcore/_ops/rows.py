@@ -135,11 +135,14 @@ class RowLoglik(Op):
         # JAX cannot work with sizes that are computed, so those that are known go in as numbers.
         y, itemset = pt.specify_shape(inputs[0], shape), self.pattern.repeated(shape[1] or 1)
         if versions := self.versions:
-            own = (
+            in_version = (
                 pt.eq(inputs[4][:, None], versions.group)
                 | ~np.array(versions.varies)[versions.item]
             )
-            y, itemset = pt.where(own, y[:, versions.item], MISSING), versions.itemset(itemset)
+            y, itemset = (
+                pt.where(in_version, y[:, versions.item], MISSING),
+                versions.itemset(itemset),
+            )
             y = pt.specify_shape(y, (shape[0], itemset.size))
         if self.marginal:
             return [formula.marginal_rows(itemset, y, *inputs[1:4])]

@@ -240,6 +240,17 @@ def test_single_precision_with_composite_priors():
     assert plain.rms_shift(fitted("float64"), fitted("float32")) < 0.01
 
 
+@pytest.mark.parametrize("name", ["mu", "sigma"])
+def test_a_population_parameter_of_length_one_is_everybodys(name):
+    y, modes = plain.gentle(0, 500, 8)[0], []
+    for shape in ((), 1):
+        with pm.Model():
+            given = {name: pm.LogNormal("v", shape=shape)}
+            pmcore.MarginalIRT("y", a=np.ones(8), b=np.zeros(8), observed=y, **given)
+            modes.append(pmcore.find_map(progressbar=False)["posterior"]["v"].item())
+    assert modes[1] == pytest.approx(modes[0])
+
+
 def test_a_shape_that_the_responses_lack_is_refused():
     with pm.Model(), pytest.raises(ValueError, match="shape is"):
         own(Y, shape=(5, 6))

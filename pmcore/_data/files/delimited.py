@@ -19,6 +19,7 @@ from pmcore._guards import warn
 
 # Commas come late because they are also decimal marks, and spaces last because they pad cells.
 _SEPARATORS = "\t;|, "
+# A chunk takes 32 MB as parsed, unless that leaves too few rows to repay each column's overhead.
 _CHUNK_CELLS = 2**22
 _MIN_CHUNK_ROWS = 4096
 

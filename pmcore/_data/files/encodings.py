@@ -24,6 +24,7 @@ _MARKS = {
 _MENDING = "pmcore-windows-1252"
 _ESCAPED = re.compile("[\udc80-\udcff]")
 _PROPER = re.compile("[^\x00-\x7f\udc80-\udcff]")
+# More bytes that are not UTF-8 than this suggest another encoding, and not damage.
 _FEW_STRAYS = 3
 _OTHER_ENCODING = (
     "If the whole file is in another encoding, pass encoding=, such as 'cp1252' or 'shift_jis'."

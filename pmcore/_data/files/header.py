@@ -13,6 +13,7 @@ from pmcore._data.layout.table import Table
 
 Header: TypeAlias = int | Literal["infer"] | None
 
+# The rows from which a file's layout is told, and the codes of scales of up to 0 to 10.
 SAMPLE_ROWS = 200
 _LIKELY_CODES = range(11)
 

@@ -19,6 +19,7 @@ from pmcore._data.storage.dense import probe
 from pmcore._data.storage.parquet_store import ParquetStore, open_parquet, to_series
 from pmcore._guards import import_extra
 
+# Half of the lowest usual limit on a process's open files.
 _OPEN_AT_ONCE = 128
 
 

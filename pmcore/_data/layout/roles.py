@@ -17,6 +17,7 @@ _PERSON_NAME = re.compile(_PERSON, re.IGNORECASE)
 ID_NAME = re.compile(rf"|index|name|unnamed: 0|{_PERSON}", re.IGNORECASE)
 # The second is the Item Response Warehouse's.
 _RESPONSE_NAMES = ("response", "resp")
+# The rows from which a column's role is told. Choices are fewer than an alphabet and a few codes.
 _SAMPLE = 1000
 _MOST_CHOICES = 30
 

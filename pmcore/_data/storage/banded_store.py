@@ -10,6 +10,7 @@ from pmcore._data.coding.encoder import Coding
 from pmcore._data.storage.spool import Spool
 from pmcore._data.stores import Rows, Store
 
+# The decoded bands that stay in memory. Larger data is spooled to disk.
 _CACHE_BYTES = 2**26
 
 

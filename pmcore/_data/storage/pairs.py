@@ -15,6 +15,7 @@ from pmcore._guards import require_memory
 Duplicates: TypeAlias = Literal["error", "first", "last", "any", "all"]
 Absent: TypeAlias = Literal["missing", "wrong"]
 
+# A sparse answer takes five bytes and a dense cell one, so this halves the memory where it counts.
 _SPARSE_BELOW_SHARE = 0.1
 _SPARSE_FROM_CELLS = 100_000
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import xarray as xr
     import zarr
 
+# Smaller bands would spend most of their time on Zarr's overhead for each read.
 _MIN_BAND_CELLS = 2**22
 _MAX_BAND_CELLS = 200_000_000  # Three bands may be alive at once.
 

@@ -205,9 +205,9 @@ def _of_direction(fit: Fit, correlations: np.ndarray) -> Iterator[str]:
         rising = np.mean(correlations[on_scale] > 0)
         if (is_nominal & ~is_fixed)[on_scale].all() and rising < _MOST_ITEMS:
             yield (
-                f"the order of the categories of {data.items(problem, on_scale)} does not say which "
-                "end of their scale is high, so its direction is arbitrary. List each item's right "
-                "or highest answer last, with categories= in pmcore.as_responses"
+                f"the order of the categories of {data.items(problem, on_scale)} does not say "
+                "which end of their scale is high, so its direction is arbitrary. List each item's "
+                "right or highest answer last, with categories= in pmcore.as_responses"
             )
 
 

@@ -65,20 +65,20 @@ def _check_steps(values: np.ndarray, itemset: ItemSet, items: pd.Index) -> None:
                 f"{sizes[fewer][0] + 1}. If nobody chose some of them, declare categories= in "
                 'pmcore.as_responses. Otherwise give those items the family "partial_credit".'
             )
-        free = np.isnan(values[own := places[places >= 0]])
+        free = np.isnan(values[taken := places[places >= 0]])
         if free.any() and not free.all():
             raise ValueError(f"Only some of the steps {name} are fixed. Give all of them, or none.")
         if free.any() and sizes.max() == 1:
-            values[own] = 0.0
+            values[taken] = 0.0
 
 
 def what_is_fixed(fixed: Items) -> np.ndarray:
     """Flag the scales whose origin the items set, and then those whose unit they set."""
-    flags = np.array([_origin_and_unit(own) for own in fixed.by_scale.values()]).T
+    flags = np.array([_origin_and_unit(scale) for scale in fixed.by_scale.values()]).T
     shares = [
         k
-        for k, own in fixed.set.by_scale.items()
-        if own.set.of_values(lambda p, _: p.shared and p.kind == "slope").any()
+        for k, scale in fixed.set.by_scale.items()
+        if scale.set.of_values(lambda p, _: p.shared and p.kind == "slope").any()
     ]
     # One slope for all items carries one scale's unit to the others.
     flags[1, shares[0 if flags[1, shares].any() else 1 :]] = True

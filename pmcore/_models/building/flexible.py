@@ -18,6 +18,7 @@ from scipy import linalg, special
 SHAPE = "population_shape"
 # Bumps as wide as they are apart make a smooth curve, and these follow a gamma's edge to 0.1 SD.
 _CENTRES, _WIDTH = np.linspace(-3.5, 3.5, 9), 0.875
+# The standardising sums reach 9 SDs, with nodes a ninth of a bump's width apart.
 _GRID = np.linspace(-9.0, 9.0, 181)
 # The SD of each weight: enough for a hard edge or two modes, and no match for a thousand persons.
 _PRIOR_SD = 3.0

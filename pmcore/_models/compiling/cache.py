@@ -12,6 +12,7 @@ from pmcore._ops.graphs import signature
 from pmcore._ops.lock import graph_lock
 from pmcore._ops.purity import is_transparent
 
+# Together these bound the constants that kept models hold to 64 MB.
 _CACHE_ENTRIES, _CACHE_BYTES = 16, 4 << 20
 
 

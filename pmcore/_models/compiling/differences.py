@@ -16,6 +16,7 @@ Box = tuple[np.ndarray, np.ndarray]
 # Entries of ``x`` that move together, and their `_sources`; with None they move one by one.
 Plan = list[tuple[np.ndarray, np.ndarray | None]]
 _NONE, _MANY = -1, -2
+# Every so many entries of a variable are tried as one step, from the fewest steps up.
 _STRIDES = (2, 3, 4, 6, 10, 16)
 
 
@@ -81,12 +82,12 @@ def hessian_plan(gradient: Function, x: np.ndarray, box: Box, variables: Sequenc
     """Like `jacobian_plan`, but an entry that symmetry supplies need not be measured."""
     parts = [each for v in variables for each in _column_groups(gradient, x, box, v, v)]
     plan: Plan = []
-    for part, own in parts:
+    for part, pattern in parts:
         is_dense = any(
-            part.size <= other.size and _MANY in own[other] and _MANY in theirs[part]
+            part.size <= other.size and _MANY in pattern[other] and _MANY in theirs[part]
             for other, theirs in parts
         )
-        plan.append((part, None if is_dense else own))
+        plan.append((part, None if is_dense else pattern))
     return plan
 
 

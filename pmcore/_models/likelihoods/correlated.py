@@ -158,19 +158,19 @@ def for_scales(
         check_order(
             value.columns if isinstance(value, pd.DataFrame) else value, names, name, "scales"
         )
-        own = known_shape(tensor := as_tensor(value))
-        rows, columns = (1, 1, *own)[-2:]
+        known = known_shape(tensor := as_tensor(value))
+        rows, columns = (1, 1, *known)[-2:]
         if (
-            len(own) > 2
+            len(known) > 2
             or columns not in (size, 1, None)
             or (shape[0] and rows not in (shape[0], 1, None))
         ):
             raise ValueError(
-                f"{name} has shape {own}. Give a number, one for each of the {size} scales, or "
+                f"{name} has shape {known}. Give a number, one for each of the {size} scales, or "
                 "persons x scales; to use each person's value on all scales, add an axis with "
                 "[:, None]."
             )
-        if name == "theta" and len(own) == 2 and columns == size:
+        if name == "theta" and len(known) == 2 and columns == size:
             return {name: tensor}  # A fit must find the free variable itself.
         found[name] = as_rows(tensor, size)
     if "theta" in found:

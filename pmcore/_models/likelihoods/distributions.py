@@ -59,18 +59,18 @@ def _attach(
     if asked is not None and known_shape(pt.empty(asked)) != shape:
         raise ValueError(f"shape is {asked}, but the responses have {shape}. Leave it out.")
     is_data = isinstance(observed, TensorSharedVariable) and observed in model.data_vars
-    own = model.named_vars_to_dims.get(observed.name) if is_data else None
+    data_dims = model.named_vars_to_dims.get(observed.name) if is_data else None
     if test.responses is not None:
         labels = [test.responses.persons, test.responses.items]
     else:
-        pairs = zip(own or (None, None), shape, strict=True)
+        pairs = zip(data_dims or (None, None), shape, strict=True)
         labels = [labels_of(model, dim) if dim else pd.RangeIndex(size) for dim, size in pairs]
     dims = attach_dims(model, dims, *labels, resizable=is_data)
     if is_data:
         validate_new_values(observed, Reader(test.pattern))
         # pm.set_data resizes only the dimensions that the data is known to have.
-        own = model.named_vars_to_dims[observed.name] = own or dims
-    follows_dim = test.responses is not None or (own and own[0] == dims[0])
+        data_dims = model.named_vars_to_dims[observed.name] = data_dims or dims
+    follows_dim = test.responses is not None or (data_dims and data_dims[0] == dims[0])
     return dims, (model.dim_lengths[dims[0]] if follows_dim else test.y.shape[0], shape[1])
 
 

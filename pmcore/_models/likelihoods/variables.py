@@ -163,8 +163,10 @@ def _logp(op: ResponsesRV, given: Any, *inputs: TensorVariable, **_: Any) -> Ten
             )
         rows = joint_rows(op.pattern, y, values, mu)
     else:
-        spread = sigma if op.marginal else None
-        rows = person_loglik(op.pattern, y, values, mu, spread, group, op.versions, op.accuracy)
+        integrated_sd = sigma if op.marginal else None
+        rows = person_loglik(
+            op.pattern, y, values, mu, integrated_sd, group, op.versions, op.accuracy
+        )
     rules = symbolic.conditions(
         op.versions.itemset(op.pattern) if op.versions else op.pattern, values
     )

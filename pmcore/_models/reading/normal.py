@@ -23,15 +23,15 @@ def _by_standard_scores(latents: list[TensorVariable], widths: list[int]) -> _Va
     def values(scores: TensorVariable) -> dict[Variable, Variable]:
         found: dict[Variable, Variable] = {}
         for rv, stop, width in zip(latents, np.cumsum(widths).tolist(), widths, strict=True):
-            own = scores[:, stop - 1] if rv.ndim == 1 else scores[:, stop - width : stop]
+            columns = scores[:, stop - 1] if rv.ndim == 1 else scores[:, stop - width : stop]
             mean, dispersion = substitute(rv.owner.op.dist_params(rv.owner), found)
             if isinstance(rv.owner.op, NormalRV):
-                found[rv] = mean + dispersion * own
+                found[rv] = mean + dispersion * columns
             elif dispersion.ndim == 2 or dispersion.type.broadcastable[0]:
                 root = pt.linalg.cholesky(dispersion.reshape((width, width)))
-                found[rv] = mean + pt.dot(own, root.T)
+                found[rv] = mean + pt.dot(columns, root.T)
             else:
-                found[rv] = mean + (pt.linalg.cholesky(dispersion) * own[:, None]).sum(axis=2)
+                found[rv] = mean + (pt.linalg.cholesky(dispersion) * columns[:, None]).sum(axis=2)
         return found
 
     return values

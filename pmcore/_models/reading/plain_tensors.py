@@ -97,9 +97,9 @@ def _rebuilt(node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
     if isinstance(op, pm.Truncated.rv_type) and not isinstance(
         op.base_rv_op, SymbolicRandomVariable
     ):
-        *own, lower, upper = inputs
-        base = _in_double(op.base_rv_op).make_node(*own).default_output()
-        return pm.Truncated.rv_op(base, lower, upper, op.max_n_steps, size=own[1]).owner.outputs
+        *leading, lower, upper = inputs
+        base = _in_double(op.base_rv_op).make_node(*leading).default_output()
+        return pm.Truncated.rv_op(base, lower, upper, op.max_n_steps, size=leading[1]).owner.outputs
     return _in_double(op).make_node(*inputs).outputs
 
 

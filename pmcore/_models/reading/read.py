@@ -86,11 +86,17 @@ def _joined(parts: list[Structure], integrate: bool | None) -> Structure:
         return _with_population(parts[0], integrate)
     free = parts[0].model.free_RVs
     latents = [[] if part.marginal else latent_variables(part, free, alone=False) for part in parts]
-    linked = [rv for own in latents for rv in free if rv in own or depends_on(rv.owner.inputs, own)]
+    linked = [
+        rv
+        for of_part in latents
+        for rv in free
+        if rv in of_part or depends_on(rv.owner.inputs, of_part)
+    ]
     if len(set(linked)) < len(linked):
         return _with_population(side_by_side(parts), True)
     alone = [
-        _with_population(part, True, latents=own) for part, own in zip(parts, latents, strict=True)
+        _with_population(part, True, latents=of_part)
+        for part, of_part in zip(parts, latents, strict=True)
     ]
     return (
         marginalised(side_by_side(parts)) if any(part.terms for part in alone) else stacked(alone)
@@ -209,9 +215,9 @@ def _own_labels(model: pm.Model, rv: TensorVariable) -> Sequence[pd.Index]:
     """Return the labels of answers from ``pm.observe``, or in a ``pm.Data`` of other dims."""
     y, dims = model.rvs_to_values[rv], model.named_vars_to_dims
     for data in depends_on([y], model.data_vars):
-        own = dims.get(data.name, (None,))
-        if holds_responses(data) and all(own) and own[0] not in dims.get(rv.name, ()):
-            return [labels_of(model, dim) for dim in own]
+        data_dims = dims.get(data.name, (None,))
+        if holds_responses(data) and all(data_dims) and data_dims[0] not in dims.get(rv.name, ()):
+            return [labels_of(model, dim) for dim in data_dims]
     return getattr(y.tag, "labels", ())
 
 

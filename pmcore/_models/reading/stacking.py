@@ -26,16 +26,16 @@ def stacked(parts: Sequence[Structure]) -> Structure:
             "their answers side by side in one matrix; family= takes an entry for each item."
         )
     scales = [part.itemset.scales for part in parts]
-    if len({own and (own.names, np.shape(own.of_slopes)[1:]) for own in scales}) > 1:
+    if len({each and (each.names, np.shape(each.of_slopes)[1:]) for each in scales}) > 1:
         raise ValueError(
             f"The variables {names} have different scales. Give all the same scales, with as "
             "many to an item."
         )
-    on_scales = scales[0] and Scales.joined([own for own in scales if own])
+    on_scales = scales[0] and Scales.joined([each for each in scales if each])
     itemset, columns, values = joined_items(parts, on_scales)
     pairs = zip(parts, columns, strict=True)
     store = SpreadStore(
-        tuple(Part(p.store, Placement(own[None], itemset.size)) for p, own in pairs)
+        tuple(Part(p.store, Placement(each[None], itemset.size)) for p, each in pairs)
     )
     weights = [np.broadcast_to(part.weights, part.store.shape[0]) for part in parts]
     return Structure(
@@ -62,22 +62,26 @@ def joined_items(
     itemset = ItemSet(families, np.concatenate([p.itemset.n_categories for p in parts]), scales)
     ends = np.cumsum([part.itemset.size for part in parts])
     columns = np.split(np.arange(itemset.size), ends[:-1])
-    order = np.argsort(np.concatenate([itemset.subset(own)[1] for own in columns]))
+    order = np.argsort(np.concatenate([itemset.subset(of_part)[1] for of_part in columns]))
     return itemset, columns, pt.concatenate([part.items for part in parts])[order]
 
 
 def joined_responses(parts: Sequence[Structure], store: Store, persons: pd.Index) -> Responses:
     """Label the answers to that test."""
-    categories = tuple(own for part in parts for own in part.categories)
+    categories = tuple(codes for part in parts for codes in part.categories)
     return Responses(store, persons, _with_names(parts, "item"), categories)
 
 
 def _persons(parts: Sequence[Structure]) -> pd.Index:
     """Keep the persons' labels if they tell them apart. Otherwise say whose each label is."""
-    own = [part.labels["person"] for part in parts]
-    if all(map(is_numbering, own)):
-        return pd.RangeIndex(sum(map(len, own)))
-    return joined if (joined := own[0].append(own[1:])).is_unique else _with_names(parts, "person")
+    labels = [part.labels["person"] for part in parts]
+    if all(map(is_numbering, labels)):
+        return pd.RangeIndex(sum(map(len, labels)))
+    return (
+        joined
+        if (joined := labels[0].append(labels[1:])).is_unique
+        else _with_names(parts, "person")
+    )
 
 
 def _with_names(parts: Sequence[Structure], axis: str) -> pd.Index:
@@ -94,6 +98,6 @@ def _by_person(
     for value, start, stop in zip(values, store.edges, store.edges[1:], strict=False):
         inside = (start <= rows) & (rows < stop)
         local = np.where(inside, rows - start, 0)
-        own = take_rows(value, lambda v, at=local: v[at], first.model.free_RVs)  # type: ignore[misc]
-        terms.append(pt.switch(inside[:, None] if value.ndim == 2 else inside, own, 0.0))
+        of_part = take_rows(value, lambda v, at=local: v[at], first.model.free_RVs)  # type: ignore[misc]
+        terms.append(pt.switch(inside[:, None] if value.ndim == 2 else inside, of_part, 0.0))
     return pt.add(*terms)

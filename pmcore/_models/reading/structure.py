@@ -77,8 +77,8 @@ class Structure:
     @cached_property
     def store(self) -> Store:
         """The answers, in the columns of `itemset`."""
-        own = self.responses._store
-        return self.versions.store(own, self.group) if self.versions else own
+        given = self.responses._store
+        return self.versions.store(given, self.group) if self.versions else given
 
     @property
     def itemset(self) -> ItemSet:
@@ -88,8 +88,8 @@ class Structure:
     @property
     def categories(self) -> Sequence[tuple[Any, ...]]:
         """Each item's codes or labels."""
-        own = self.responses.categories
-        return [own[item] for item in self.versions.item] if self.versions else own
+        given = self.responses.categories
+        return [given[item] for item in self.versions.item] if self.versions else given
 
     @cached_property
     def labels(self) -> dict[str, pd.Index]:
@@ -167,9 +167,9 @@ class Structure:
     @cached_property
     def hidden(self) -> list[TensorVariable]:
         """The responses, the abilities and their terms, which pmcore handles person by person."""
-        own = [v for part in self.parts or [self] for v in (part.theta, *part.taken)]
+        of_parts = [v for part in self.parts or [self] for v in (part.theta, *part.taken)]
         missing = [v for each in self.person_terms for v in each.variables[1:]]
-        return [*self.responses_rvs, *(v for v in own if v is not None), *missing]
+        return [*self.responses_rvs, *(v for v in of_parts if v is not None), *missing]
 
     @property
     def parameters(self) -> list[TensorVariable]:

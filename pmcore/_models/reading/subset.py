@@ -42,12 +42,12 @@ def subset_model(
         )
     old, (person, item) = structure.model, structure.dims
     dims = {name: tuple(names) for name, names in old.named_vars_to_dims.items()}
-    own = row_dim(structure, index)
+    new_dim = row_dim(structure, index)
     persons = structure.labels["person"] if index is None else structure.labels["person"][index]
 
     with pm.Model(model=None, check_bounds=old.check_bounds) as model:
-        add_dim(model, own, persons)
-        for dim in (dim for dim in old.coords if dim != own):
+        add_dim(model, new_dim, persons)
+        for dim in (dim for dim in old.coords if dim != new_dim):
             model.add_coord(dim, old.coords[dim], length=old.dim_lengths[dim])
         if item not in model.coords:
             add_dim(model, item, structure.responses.items)
@@ -60,7 +60,7 @@ def subset_model(
         mu, sigma = on_rows(structure.mu), on_rows(structure.sigma)
         if not structure.marginal:
             theta = structure.theta
-            mu = _register(structure, theta, _resized(theta, on_rows, len(persons)), (own,))
+            mu = _register(structure, theta, _resized(theta, on_rows, len(persons)), (new_dim,))
             replaced[theta] = mu
         for variable in structure.deterministics:
             names = dims.get(variable.name, ())
@@ -70,13 +70,13 @@ def subset_model(
                 lifted = on_rows(variable)
                 if structure.theta is None or not depends_on([lifted], [structure.theta]):
                     pm.Deterministic(
-                        variable.name, lifted, dims=(own, *names[1:]) if names else None
+                        variable.name, lifted, dims=(new_dim, *names[1:]) if names else None
                     )
         weighed = _weighed_terms(structure)
         for term in weighed:
             entries = on_rows(term.log_density({}))
             pm.Potential(
-                term.name, weights * pt.flatten(entries[..., None], 2).sum(axis=1), dims=own
+                term.name, weights * pt.flatten(entries[..., None], 2).sum(axis=1), dims=new_dim
             )
         for rv in structure.other_observed:
             if not any(rv in term.variables for term in weighed):
@@ -95,7 +95,7 @@ def subset_model(
             size=(len(persons),),
         )
         y = _observed(structure, index)
-        model.register_rv(rv, structure.rv.name, observed=y, dims=(own, item))
+        model.register_rv(rv, structure.rv.name, observed=y, dims=(new_dim, item))
     return model
 
 
@@ -126,7 +126,7 @@ def shared_data(structure: Structure) -> list[TensorVariable]:
     return [
         data
         for data in model.data_vars
-        if not structure.has_person_dim(data) and all(data is not own for own in answers)
+        if not structure.has_person_dim(data) and all(data is not each for each in answers)
     ]
 
 
