@@ -26,11 +26,9 @@ def linking_term(
     """Return the population's information, and the columns and core of the low-rank term."""
     problem, subpopulations, items = objective.problem, objective.sample.subpopulations, state.items
     of_item, of_form = problem.linked_sets
-    size, n_scales, centre = (
-        state.x.size,
-        items.set.n_scales,
-        float(np.mean(state.by_subpopulation.mean)),
-    )
+    size = state.x.size
+    n_scales = items.set.n_scales
+    centre = float(np.mean(state.by_subpopulation.mean))
     if items.set.has_slope_vectors:
         moves, shears = _mixing_moves(items, centre)
     else:
@@ -105,10 +103,8 @@ def _mixing_moves(items: Items, centre: float) -> tuple[np.ndarray, np.ndarray]:
     can_follow = (itemset.loads.T.astype(float) @ ~itemset.loads == 0) & ~np.eye(size, dtype=bool)
     shears = np.full((size, size), -1)
     shears[can_follow] = 2 * size + np.arange(can_follow.sum())
-    moves, shift = (
-        np.zeros((itemset.n_values, 2 * size + can_follow.sum())),
-        np.zeros(itemset.n_values),
-    )
+    moves = np.zeros((itemset.n_values, 2 * size + can_follow.sum()))
+    shift = np.zeros(itemset.n_values)
     shift[itemset.on_one_scale[1]] = items.on_predictor.moves(0.0)[:, 0]
     moves[:, : 2 * size : 2] = shift[:, None] * slopes[itemset.item_of_value]
     for k, h in np.argwhere(can_follow | np.eye(size, dtype=bool)):

@@ -100,11 +100,9 @@ class LogPosterior:
 
     def evaluate(self, point: Point, counts: Counts, found: Estimates) -> Evaluation | None:
         """Return the value and the gradient, or None unless both are finite."""
-        terms, subpopulations, population = (
-            counts.terms(point.integrator.items),
-            self.subpopulations,
-            point.population,
-        )
+        terms = counts.terms(point.integrator.items)
+        subpopulations = self.subpopulations
+        population = point.population
         cotangents = [terms.gradient]
         if self.compiled.population:
             cotangents += population.cotangents(found, self.weights, subpopulations.total)

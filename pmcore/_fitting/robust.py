@@ -257,10 +257,8 @@ def _totals(
     """Add up the weighted gradients by unit, and their products times ``factors``, if any."""
     n, size = block.shape[0], chain.shape[1]
     present, units = np.unique(np.broadcast_to(units, n), return_inverse=True)
-    totals, products = (
-        np.zeros((present.size, size)),
-        np.zeros((size, size) if np.any(factors) else 1),
-    )
+    totals = np.zeros((present.size, size))
+    products = np.zeros((size, size) if np.any(factors) else 1)
     for rows in pieces(n, max(8 * PIECE // size, 256)):
         scores = integrator.person_scores(block[rows], population.take(rows), chain)
         entries = sparse.coo_array(by_population[rows])

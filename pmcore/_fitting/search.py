@@ -77,10 +77,8 @@ def _best_values(
         scores = counts.reshape(len(rows), -1) @ moved.log_probabilities(nodes).reshape(size, -1).T
         start = moved.values.reshape(size, -1)[scores.argmax(axis=1)]
         values, loglik = _polished(group, nodes, counts, np.clip(start, *limits), limits)
-        best, highest = (
-            np.where((loglik > highest)[:, None], values, best),
-            np.fmax(loglik, highest),
-        )
+        best = np.where((loglik > highest)[:, None], values, best)
+        highest = np.fmax(loglik, highest)
     return best, highest - before
 
 

@@ -343,10 +343,8 @@ def draw(
             for step in range(_STEPS):
                 wide = 1.5 if step % 3 == 1 else 1.0
                 for k in range(0, size, 2):
-                    radius, angle = (
-                        np.sqrt(-2 * np.log(_uniform(state))),
-                        2 * np.pi * _uniform(state),
-                    )
+                    radius = np.sqrt(-2 * np.log(_uniform(state)))
+                    angle = 2 * np.pi * _uniform(state)
                     normal[k], normal[k + 1] = radius * np.cos(angle), radius * np.sin(angle)
                 ratio = square = 0.0
                 for k in range(size):

@@ -139,10 +139,8 @@ class RowLoglik(Op):
                 pt.eq(inputs[4][:, None], versions.group)
                 | ~np.array(versions.varies)[versions.item]
             )
-            y, itemset = (
-                pt.where(in_version, y[:, versions.item], MISSING),
-                versions.itemset(itemset),
-            )
+            y = pt.where(in_version, y[:, versions.item], MISSING)
+            itemset = versions.itemset(itemset)
             y = pt.specify_shape(y, (shape[0], itemset.size))
         if self.marginal:
             return [formula.marginal_rows(itemset, y, *inputs[1:4])]

@@ -72,10 +72,8 @@ def _on_predictors(
         information = (information @ products).reshape(len(at), *slopes.shape[1:] * 2)
         information += 1e-9 * np.eye(slopes.shape[1])
         absorbed = np.linalg.solve(information, (both @ slopes)[..., None])[..., 0] @ slopes.T
-        gap[rows], left[rows] = (
-            (gaps - absorbed * score).sum(1),
-            (variance - absorbed * both).sum(1),
-        )
+        gap[rows] = (gaps - absorbed * score).sum(1)
+        left[rows] = (variance - absorbed * both).sum(1)
         left[rows] *= left[rows] > 1e-4 * variance.sum(axis=1)
     return Sums({}, {"gap": gap, "variance": left})
 

@@ -27,10 +27,10 @@ from pmcore._passes.predictors import (
 from pmcore._passes.run import PerPerson, Sums, cut, pieces, run_pass
 from pmcore._persons import lattice, stein
 from pmcore._persons.integrator import Integrator
-from pmcore._persons.lattice import Normals, Rule, Weighted
+from pmcore._persons.lattice import Rule, Weighted
 from pmcore._persons.louis import Lost
 from pmcore._persons.population import MultiNormal, pairs
-from pmcore._persons.posterior import Estimates
+from pmcore._persons.posterior import Estimates, Normals
 from pmcore._persons.scales import Accuracy
 
 # A third sweep changes a person's gradient by less than the propagation's own error.

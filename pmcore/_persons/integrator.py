@@ -20,7 +20,7 @@ from pmcore._passes.scores import PIECE, dense, item_scores
 from pmcore._passes.tables import Tables
 from pmcore._persons import louis
 from pmcore._persons.population import Population
-from pmcore._persons.posterior import Estimates, Posterior
+from pmcore._persons.posterior import Estimates, Normals, Posterior
 
 P = TypeVar("P", bound=Population)
 
@@ -42,6 +42,10 @@ class Integrator(ABC, Generic[P]):
     @abstractmethod
     def modes(self, store: Store, population: P) -> Estimates:
         """Return each person's mode, and the variance that the curvature there implies."""
+
+    def normals(self, store: Store, population: P, *, at_modes: bool = False) -> Normals:
+        """Return the posteriors' whole covariances, which items on several scales need."""
+        raise NotImplementedError
 
     @property
     def items(self) -> Items:

@@ -167,11 +167,9 @@ class Latent(Population):
 
     def _all_moments(self) -> np.ndarray:
         """Return the priors' `_moments`, by a straight line in the inputs if that is exact."""
-        prior, some, level = (
-            self.before_observations(),
-            self._pilot[0],
-            max(self.level, USUAL_LEVEL),
-        )
+        prior = self.before_observations()
+        some = self._pilot[0]
+        level = max(self.level, USUAL_LEVEL)
         if prior.size <= 2 * some.size:
             return prior._moments(self.start, level)
         moments, design = some._moments(self.start, level), some._design

@@ -17,6 +17,7 @@ from scipy import linalg, special
 
 from pmcore._kernels import points
 from pmcore._passes.predictors import NO_GRADIENT, Answers, PredictorTables
+from pmcore._persons.posterior import Normals
 from pmcore._persons.quadrature import normalised
 
 # Coordinates are multiples of one over this, so that their normal quantiles come from a table.
@@ -135,13 +136,6 @@ class Weighted(NamedTuple):
     loglik: np.ndarray
 
 
-class Normals(NamedTuple):
-    """Rows of means and of covariances."""
-
-    mean: np.ndarray
-    covariance: np.ndarray
-
-
 def weigh(
     tables: PredictorTables,
     answers: Answers,
@@ -174,15 +168,11 @@ def weigh(
         heights = np.log(sds[:, general.size :] / sd)[..., None] + weights[:, None]
         inner_logs = np.zeros((n, specific.size + 1, rule.n_outer, rule.n_inner))
         # The first cluster has the items with no specific scale, which no inner point moves.
-        inner_logs[:, 0], inner_logs[:, 1:] = (
-            -np.log(rule.n_inner),
-            heights[:, :, None] - white**2 / 2,
-        )
+        inner_logs[:, 0] = -np.log(rule.n_inner)
+        inner_logs[:, 1:] = heights[:, :, None] - white**2 / 2
         clusters[:-1] = tables.items.set.loads[:, specific] @ np.arange(1, specific.size + 1)
-    theta, found = (
-        np.ascontiguousarray(theta).reshape(n, size, -1),
-        inner_logs.reshape(n, -1, rule.size),
-    )
+    theta = np.ascontiguousarray(theta).reshape(n, size, -1)
+    found = inner_logs.reshape(n, -1, rule.size)
     points.loglik_at(*answers, tables.logs, clusters, theta, found, gradient)
     mass = np.ones(found.shape).reshape(shape)
     if specific.size:

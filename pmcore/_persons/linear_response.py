@@ -25,11 +25,9 @@ def linear_response(
     """
     n, size = score.shape
     one, other = pairs(size)
-    halves, linear, squares = (
-        np.where(one == other, 0.5, 1.0),
-        np.arange(size),
-        size + np.arange(size),
-    )
+    halves = np.where(one == other, 0.5, 1.0)
+    linear = np.arange(size)
+    squares = size + np.arange(size)
 
     def paired(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return x[:, one[:, None], one] * y[:, other[:, None], other] + (
@@ -45,10 +43,8 @@ def linear_response(
     correlation = posterior / (sd[:, :, None] * sd[:, None])
     normal, change, gradients, known = np.zeros((4, n, size + one.size, size + one.size))
     normal[:, :size, :size], normal[:, size:, size:] = correlation, paired(correlation, correlation)
-    change[:, linear, linear], change[:, squares, squares] = (
-        (skews / square_sds) ** 2,
-        square_sds**-2 - 0.5,
-    )
+    change[:, linear, linear] = (skews / square_sds) ** 2
+    change[:, squares, squares] = square_sds**-2 - 0.5
     change[:, linear, squares] = change[:, squares, linear] = -skews / square_sds**2
     covariance = np.linalg.solve(np.eye(normal.shape[1]) + normal @ change, normal)
 

@@ -40,6 +40,13 @@ class Estimates(NamedTuple):
         return {k: v for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
 
 
+class Normals(NamedTuple):
+    """Rows of means and of covariances."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+
+
 class ScaleMass(NamedTuple):
     """The persons' posterior mass on one scale's grid (see ``_kernels/abilities.py``).
 

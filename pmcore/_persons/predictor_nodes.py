@@ -13,8 +13,8 @@ from pmcore._families.items import Items
 from pmcore._passes.predictors import PredictorCounts, PredictorTables
 from pmcore._passes.run import PerPerson, Rows, Sums, run_pass
 from pmcore._persons.latent import USUAL_LEVEL, Latent
-from pmcore._persons.lattice import Normals
 from pmcore._persons.nodes import Curves, Nodes, OnNodes
+from pmcore._persons.posterior import Normals
 
 
 class PredictorCurves(Curves):

@@ -163,10 +163,8 @@ class OnScales(ByScale[MultiNormal]):
         expansions = {k: louis.Polynomials(v, sums.derivatives[k]) for k, v in by_scale.items()}
         for piece in pieces(block.shape[0], max(PIECE // (2 * len(items)), 256)):
             weight, factors = root[piece, None], {}
-            skews, square_sds = (
-                np.zeros((len(weight), size)),
-                np.full((len(weight), size), np.sqrt(2)),
-            )
+            skews = np.zeros((len(weight), size))
+            square_sds = np.full((len(weight), size), np.sqrt(2))
             for k, expansion in expansions.items():
                 (sd, square), (_, curved) = (expansion.moments(rank, piece) for rank in range(2))
                 mean = mass.moments(joint.spans[k, piece], joint.mass, expansion.nodes)[0]

@@ -20,9 +20,10 @@ from pmcore._kernels import points
 from pmcore._passes.predictors import Answers, PredictorTables
 from pmcore._passes.run import PerPerson, Sums, cut, run_pass
 from pmcore._persons import lattice
-from pmcore._persons.lattice import Normals, Rule
+from pmcore._persons.lattice import Rule
 from pmcore._persons.louis import Lost
 from pmcore._persons.population import MultiNormal, column_scales
+from pmcore._persons.posterior import Normals
 
 Approximations = Callable[
     [Block, MultiNormal, int], Iterator[tuple[slice, Answers, Normals, Normals]]
@@ -89,10 +90,8 @@ class _Block:
         contrasts = signed - mass * signed.sum(axis=2, keepdims=True)
         by_value = np.zeros((n, 1 + self.n_contrasts, itemset.n_values + 1))
         by_item = np.zeros((n, 2, itemset.size))
-        masses, sums = (
-            np.concatenate([mass, contrasts], axis=1),
-            (by_value, by_item, self.by_slopes),
-        )
+        masses = np.concatenate([mass, contrasts], axis=1)
+        sums = (by_value, by_item, self.by_slopes)
         at = theta, masses, weights, self.cells, tables.places
         points.curvature_sums(*answers, tables.all_derivatives, self.moves, *at, *sums)
 
@@ -138,10 +137,8 @@ def _of_population(found: _Factors, columns: np.ndarray, weights: np.ndarray) ->
     moments *= weights[:, None, None]
     if len(precision) == 1:
         moments = moments.sum(axis=0, keepdims=True)
-    padded, (one, other, halves) = (
-        np.pad(precision, ((0, 0), (0, 1), (0, 1))),
-        column_scales(size, columns),
-    )
+    padded = np.pad(precision, ((0, 0), (0, 1), (0, 1)))
+    one, other, halves = column_scales(size, columns)
     sides = (one, other), (other, one)
     terms = (
         padded[:, j[:, None], h] * moments[:, k[:, None], i] for j, k in sides for h, i in sides

@@ -102,10 +102,8 @@ def plot_ability_agreement(full: Result, coreset: Result, *, axes: GivenAxes = N
     from matplotlib.colors import LogNorm
 
     pair = Pair.of(full, coreset)
-    theta, other = (
-        abilities_of(pair.full, "full").ravel(),
-        abilities_of(pair.coreset, "coreset").ravel(),
-    )
+    theta = abilities_of(pair.full, "full").ravel()
+    other = abilities_of(pair.coreset, "coreset").ravel()
     error = other - theta
     canvas = Canvas.of(axes, 2, (4.6, 3.2))
     left, right = canvas.panels

@@ -25,9 +25,9 @@ def bands(fit: Stored, chosen: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         draws = fit.items.draws()[:, places]
         curves = [shares(Items(itemset, v), nodes) for v in draws[evenly(len(draws), _MOST_DRAWS)]]
         return np.quantile(curves, levels, axis=0)
-    spreads = np.array([_logit_error(fit, item, nodes) for item in chosen])
+    logit_errors = np.array([_logit_error(fit, item, nodes) for item in chosen])
     centre = special.logit(shares(fit.items.mean().subset(chosen), nodes))
-    return special.expit(centre + special.ndtri(levels)[:, None, None] * spreads)
+    return special.expit(centre + special.ndtri(levels)[:, None, None] * logit_errors)
 
 
 def _logit_error(fit: Stored, position: int, nodes: np.ndarray) -> np.ndarray:

@@ -40,8 +40,10 @@ def plot_convergence(fit: Result, *, ax: "Axes | None" = None) -> "Figure":
     canvas = Canvas.of(ax, 1, (7.0, 3.4))
     (axes,) = canvas.panels
     if not is_full.all():
-        own = np.where(is_full, np.nan, distance)
-        axes.plot(steps, own, ".-", color=CORESET, linewidth=1, label="from the coreset's optimum")
+        on_coreset = np.where(is_full, np.nan, distance)
+        axes.plot(
+            steps, on_coreset, ".-", color=CORESET, linewidth=1, label="from the coreset's optimum"
+        )
     if is_full.any():
         axes.plot(steps[is_full], distance[is_full], "o-", color=FULL, label="from the full data's")
     if (final := float(record["distance"])) > 0:

@@ -136,11 +136,11 @@ def plot_information(
     # Nobody answers two versions of an item, so the whole test is the first group's.
     whole = versions.group[chosen] == 0 if versions and items is None else np.ones(chosen.size)
     for k in np.unique(numbers):
-        own, name = numbers == k, f"{as_text(scales.names[k])}, " if scales else ""
-        curves[f"{name}all items answered"] = (whole * own) @ information
-        if answered[own].sum() < whole[own].sum() - 1e-9:
-            count = f"{answered[own].sum():.1f} items a person"
-            curves[f"{name}as answered ({count})"] = (answered * own) @ information
+        on_scale, name = numbers == k, f"{as_text(scales.names[k])}, " if scales else ""
+        curves[f"{name}all items answered"] = (whole * on_scale) @ information
+        if answered[on_scale].sum() < whole[on_scale].sum() - 1e-9:
+            count = f"{answered[on_scale].sum():.1f} items a person"
+            curves[f"{name}as answered ({count})"] = (answered * on_scale) @ information
     canvas = Canvas.of(axes, 2, (4.2, 3.0), sharex=True)
     left, right = canvas.panels
     for k, (name, curve) in enumerate(curves.items()):

@@ -46,6 +46,8 @@ from pmcore._results.format import pack
 from pmcore._results.labels import SAMPLE_DIMS
 
 Sampler = Literal["nuts", "importance", "laplace"]
+# The fewest draws that a check accepts, those that try a coreset before sampling, and the default
+# tuning, which is half of PyMC's because the coordinates are nearly standard normal already.
 _FEWEST_CHECK_DRAWS, _TRIAL_DRAWS, _TUNE = 10, 40, 500
 # These would act on the sampler's own coordinates, and not on the model's variables.
 _UNSUPPORTED = ("initvals", "step", "trace", "var_names", "return_inferencedata", "idata_kwargs")

@@ -28,13 +28,19 @@ def ability_group(
 ) -> xr.Dataset:
     """Return the group, from abilities and errors, and each draw's pooled population."""
     coords = scale_coords(structure.itemset)
-    own, sizes = tuple(coords), (*shape, *map(len, coords.values()))
+    scale_dims, sizes = tuple(coords), (*shape, *map(len, coords.values()))
     variables = {
-        "theta": (("person", *own), estimates[0]),
-        "se": (("person", *own), estimates[1]),
-        "reliability": (own, reliability),
-        "population_mean": ((*SAMPLE_DIMS, *own), np.reshape([v.mean for v in populations], sizes)),
-        "population_sd": ((*SAMPLE_DIMS, *own), np.reshape([v.sd for v in populations], sizes)),
+        "theta": (("person", *scale_dims), estimates[0]),
+        "se": (("person", *scale_dims), estimates[1]),
+        "reliability": (scale_dims, reliability),
+        "population_mean": (
+            (*SAMPLE_DIMS, *scale_dims),
+            np.reshape([v.mean for v in populations], sizes),
+        ),
+        "population_sd": (
+            (*SAMPLE_DIMS, *scale_dims),
+            np.reshape([v.sd for v in populations], sizes),
+        ),
     }
     if correlations := [v.correlation for v in populations if isinstance(v, MultiNormal)]:
         matrices, coords["scale_2"] = np.reshape(correlations, (*sizes, -1)), coords["scale"]

@@ -33,6 +33,7 @@ from pmcore._results.item_group import StoredItems
 from pmcore._results.labels import SAMPLE_DIMS, storable
 from pmcore._results.rotation.frame import MATRIX, turned
 
+# Means of so many draws are right to 0.03 and to 0.07 posterior SDs.
 _APPROXIMATION_DRAWS, _AVERAGED_DRAWS = 1000, 200
 # In SDs: more than the quadrature of a population that is not normal is off by.
 _SAME_POPULATION = 0.02
@@ -365,8 +366,8 @@ def matched(fit: Result, model: pm.Model | None) -> tuple[Stored, Structure]:
     structure = read_model(model, integrate=stored.marginal)
     stored.require_same_data(fingerprints(structure.store), "fit and model")
     names = (rv.name for rv in structure.parameters if rv.name not in LEARNED)
-    own = stored.groups.get("unrotated", stored.groups["posterior"])
-    absent = [name for name in names if name not in own]
+    unrotated = stored.groups.get("unrotated", stored.groups["posterior"])
+    absent = [name for name in names if name not in unrotated]
     if (
         absent
         or structure.marginal != stored.marginal

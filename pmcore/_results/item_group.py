@@ -42,9 +42,9 @@ def item_group(
     # Items are mostly alike, so each points at one of a few descriptions.
     kinds: dict[tuple, int] = {}
     pairs = zip(itemset.families, categories, strict=True)
-    numbers = [kinds.setdefault((id(family), own), len(kinds)) for family, own in pairs]
+    numbers = [kinds.setdefault((id(family), codes), len(kinds)) for family, codes in pairs]
     names = {id(group.family): repr(group.family) for group in itemset.groups}
-    described = [{"family": names[key], "categories": own} for key, own in kinds]
+    described = [{"family": names[key], "categories": codes} for key, codes in kinds]
     variables["kind"] = ("item", np.array(numbers))
     coords = dict(zip(SAMPLE_DIMS, map(np.arange, shape), strict=False)) | {
         "item": storable(labels)

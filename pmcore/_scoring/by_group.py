@@ -66,13 +66,13 @@ def _on_axes(model: NoDif) -> tuple[Items, np.ndarray, np.ndarray]:
     items, everyone = model.items, model.by_group
     if items.set.has_slope_vectors:
         slopes, normals = items.slope_matrix, [v for v in everyone if isinstance(v, MultiNormal)]
-        variances = [(slopes @ own.covariance[0] * slopes).sum(axis=1) for own in normals]
+        variances = [(slopes @ each.covariance[0] * slopes).sum(axis=1) for each in normals]
         return (
             items.on_predictor,
             np.vstack([v.mean for v in normals]) @ slopes.T,
             np.sqrt(variances),
         )
-    mean, sd = (np.vstack([getattr(own, name) for own in everyone]) for name in ("mean", "sd"))
+    mean, sd = (np.vstack([getattr(each, name) for each in everyone]) for name in ("mean", "sd"))
     return items, mean[:, items.set.scale_of_item], sd[:, items.set.scale_of_item]
 
 

@@ -104,8 +104,8 @@ def dif_table(
             for scale in np.unique(main).tolist()
         }
     by_column = zip(*([v[:, i] for v in each[k]] for i, k in enumerate(main.tolist())), strict=True)
-    own = Scores(*(np.stack(parts, axis=1) for parts in by_column))
-    columns = _by_item(found, own, joined.item_of_column)
+    stacked = Scores(*(np.stack(parts, axis=1) for parts in by_column))
+    columns = _by_item(found, stacked, joined.item_of_column)
     # Unlabelled columns take the fit's labels, which are text if it has versions.
     known = joined.item_labels
     labels = [data.items if data.items.astype(str).equals(known) else known, grouping.labels]
@@ -151,7 +151,9 @@ def _start(joined: Joined, group: np.ndarray) -> NoDif:
     return NoDif.of(joined.store, weights, group, items, population)
 
 
-def _by_item(found: dict[str, np.ndarray], own: Scores, item: np.ndarray) -> dict[str, np.ndarray]:
+def _by_item(
+    found: dict[str, np.ndarray], scores: Scores, item: np.ndarray
+) -> dict[str, np.ndarray]:
     """Return groups x items of figures, from those of the ``item`` of each version."""
     first = np.unique(item, return_index=True)[1]
 
@@ -165,7 +167,9 @@ def _by_item(found: dict[str, np.ndarray], own: Scores, item: np.ndarray) -> dic
             return total(answers * np.nan_to_num(values)) / total(answers)
 
     figures = {"md": mean(found["md"]), "rmsd": np.sqrt(mean(found["rmsd"] ** 2))}
-    pooled = Scores(total(own.gradient), total(own.information), mean(own.mean), mean(own.sd))
+    pooled = Scores(
+        total(scores.gradient), total(scores.information), mean(scores.mean), mean(scores.sd)
+    )
     return {"n_answers": total(answers).round()} | figures | _tests(pooled)
 
 
@@ -184,10 +188,8 @@ def _tests(own: Scores) -> dict[str, np.ndarray]:
             for v in (scores, informations)
         )
         share = informations @ np.linalg.pinv(information)
-        excess, variance = (
-            scores - (share @ score[..., None])[..., 0],
-            informations - share @ informations,
-        )
+        excess = scores - (share @ score[..., None])[..., 0]
+        variance = informations - share @ informations
         gaps = (np.linalg.pinv(variance) @ excess[..., None])[..., 0]
         usable = (variance[..., 0, 0] > _LEAST_INFORMATION) & (np.linalg.det(variance) > 0)
         shift = gaps[..., 0] + gaps[..., 1] * mean

@@ -224,14 +224,14 @@ def join(
         return Items(itemset, items.values[places]), population
 
     mean = cache(lambda: at(None))
-    own = persons.weights if recognise else 1.0
+    of_fit = persons.weights if recognise else 1.0
     return Joined(
         *(source, data, store, itemset, labels[rows], rows, item_of_column),
         item_labels=labels[versions.columns[0, positions] if versions else positions],
         group=persons.group if versions and persons.group is not None else 0,
         n_draws=n_draws,
         at=lambda k: mean() if k is None else at(k),
-        weights=Weights.of(own if weights is None else read_weights(weights, data), weight_type),
+        weights=Weights.of(of_fit if weights is None else read_weights(weights, data), weight_type),
         # The overall SD includes what the persons' means explain, so it takes both.
         pooled=persons.pooled if len(prior) < 2 else "",
         assumed=isinstance(source, Stored) and source.is_table and not prior,
@@ -275,33 +275,33 @@ def _in_result(
         raise TypeError("A result holds no answers. Give responses, or model= to use its own.")
     stored.require_abilities()
     data, positions = _matched(stored, responses)
-    values, by_group, own = stored.items.draws(), None, FittedPersons(1.0, None, None)
+    values, by_group, persons = stored.items.draws(), None, FittedPersons(1.0, None, None)
     group = None if groups is None else _group_numbers(stored, data, groups)
     guess = group if maybe_groups is None else _if_fitted_groups(stored, data, maybe_groups)
     if recognise and _are_fitted(stored, data, positions, guess):
-        own = stored.persons
+        persons = stored.persons
     digest = stored.record.attrs.get("weights_fingerprint")
-    lack_weights = digest not in (None, weights_fingerprint(own.weights)) and (
+    lack_weights = digest not in (None, weights_fingerprint(persons.weights)) and (
         "weight" not in stored.abilities or _carry_over(stored.persons.weights, data)
     )
-    if maybe_groups is not None and own.group is None and own.population is None:
+    if maybe_groups is not None and persons.group is None and persons.population is None:
         group = guess
         _check_guess(stored, guess)
     if group is not None:
         by_group = stored.group_populations
-    if groups is not None and not (by_group or stored.items.versions or own.population):
+    if groups is not None and not (by_group or stored.items.versions or persons.population):
         raise ValueError(_NO_GROUPS)
 
     def at(k: int | None) -> Draw:
         items = Items(stored.items.set, values.mean(axis=0) if k is None else values[k])
         if by_group is not None and group is not None:
             return items, by_group.at(k).take(group)
-        return items, own.population or stored.populations.at(k)
+        return items, persons.population or stored.populations.at(k)
 
-    known = stored.has_one_population or by_group is not None or own.population is not None
+    known = stored.has_one_population or by_group is not None or persons.population is not None
     pooled = "" if known else "The fitted persons appear to differ in mu or sigma"
-    group = own.group if group is None else group
-    return _Persons(data, positions, at, group, own.weights, pooled, lack_weights)
+    group = persons.group if group is None else group
+    return _Persons(data, positions, at, group, persons.weights, pooled, lack_weights)
 
 
 def _carry_over(weights: PerPerson, data: Responses) -> bool:
@@ -316,11 +316,11 @@ def _matched(stored: Stored, responses: object) -> tuple[Responses, np.ndarray]:
     if stored.is_table and isinstance(responses, Responses):
         # A table that names no codes takes those that the user declared.
         places = pd.Index(map(str, labels)).get_indexer(pd.Index(map(str, responses.items)))
-        for place, own in zip(places, responses.categories, strict=True):
-            if place >= 0 and categories[place] == tuple(range(len(own))):
-                categories[place] = own
+        for place, codes in zip(places, responses.categories, strict=True):
+            if place >= 0 and categories[place] == tuple(range(len(codes))):
+                categories[place] = codes
         pairs = zip(categories, stored.items.first_versions, strict=True)
-        turned = np.array([own == known[row][::-1] for own, row in pairs])
+        turned = np.array([codes == known[row][::-1] for codes, row in pairs])
         if (twice := turned & stored.items.mean().is_reversed[stored.items.first_versions]).any():
             warn(
                 f"The items {show_some(labels[twice])} have negative slopes in the table, and "
@@ -335,7 +335,7 @@ def _matched(stored: Stored, responses: object) -> tuple[Responses, np.ndarray]:
 
 def _check_lowest_code(data: Responses) -> None:
     """Warn if ordered answers that a table counts from 0 seem to be coded from 1."""
-    assumed = [len(own) > 2 and own == tuple(range(len(own))) for own in data.categories]
+    assumed = [len(codes) > 2 and codes == tuple(range(len(codes))) for codes in data.categories]
     if any(assumed):
         rows = evenly(data.shape[0], max(_MOST_CHECKED // data.shape[1], _FEWEST_PERSONS))
         answers = densify(data._store.take(rows))[:, assumed]
@@ -401,21 +401,21 @@ def _are_fitted(
 
 
 def _in_model(fitted: Fitted, responses: object) -> _Persons:
-    structure, own = fitted.structure, fitted.structure.responses
-    data, positions, index, known = own, np.arange(len(own.items)), None, True
+    structure, in_model = fitted.structure, fitted.structure.responses
+    data, positions, index, known = in_model, np.arange(len(in_model.items)), None, True
     differ = structure.populations_differ or structure.versions is not None
     if responses is None:
         fitted.answers(None)
     else:
-        data, positions = match(responses, own.items, own.categories)
+        data, positions = match(responses, in_model.items, in_model.categories)
     if responses is not None and (differ or np.any(structure.weights != 1)):
         # Row numbers say nothing of who a person is.
-        both = own.persons, data.persons
-        if own.persons.is_unique and not any(p.equals(pd.RangeIndex(len(p))) for p in both):
-            index = own.persons.get_indexer(data.persons)
+        both = in_model.persons, data.persons
+        if in_model.persons.is_unique and not any(p.equals(pd.RangeIndex(len(p))) for p in both):
+            index = in_model.persons.get_indexer(data.persons)
             known = bool((index >= 0).all())
         else:
-            same_items = SpreadStore((Part(own._store, Selection(positions)),))
+            same_items = SpreadStore((Part(in_model._store, Selection(positions)),))
             known = fingerprints(data._store) == fingerprints(same_items)
     # The one place where a draw's population comes from a model.
     draw = fitted.priors(index, together=not known)

@@ -19,6 +19,7 @@ from pmcore._scoring.moments import Moments
 
 # The operations that a covariance may cost, within limits on its points or patterns of answers.
 _BUDGET, _FEWEST, _MOST = 1e11, 2**12, 2**14
+# The patterns of answers are picked among so many rows, which bounds the memory.
 _MOST_ROWS = 200_000
 # Pairs of items tell next to nothing of a population's moments beyond the sixth.
 _SHAPE_POWERS = (2, 3, 4, 5)
@@ -43,15 +44,15 @@ def quadratic_form(
     """Return the statistic and its degrees of freedom."""
     items, (free, can_turn) = joined.at(None)[0], _free_values(joined)
     is_normal = isinstance(joined.at(None)[1], Normal | MultiNormal)
-    moves = [dict(_population_moves(own, is_normal, can_turn)) for own in strata]
-    names = list(dict.fromkeys(name for own in moves for name in own))
+    moves = [dict(_population_moves(each, is_normal, can_turn)) for each in strata]
+    names = list(dict.fromkeys(name for each in moves for name in each))
     size = free.shape[1] + len(names) + 1
     gram = np.zeros((size, size))
-    for own, seen, own_moves in zip(strata, observed, moves, strict=True):
-        moments, owner = own.moments, items.set.item_of_code
+    for each, seen, own_moves in zip(strata, observed, moves, strict=True):
+        moments, owner = each.moments, items.set.item_of_code
         if not moments.size:
             continue
-        points = own.points[: _n_points(moments)]
+        points = each.points[: _n_points(moments)]
         curves = moments.curves(items, points)
         columns = np.zeros((moments.size, size))
         columns[:, : free.shape[1]] = moments.by_values(items, points, curves) @ free
@@ -61,11 +62,11 @@ def quadratic_form(
         weight, variance = (
             moments.flat(v.diagonal()[owner], v) for v in (seen.weight, seen.variance)
         )
-        expected = moments.flat(moments.centre, own.products)
+        expected = moments.flat(moments.centre, each.products)
         columns[:, -1] = moments.flat(seen.codes, seen.pairs[3]) / weight - expected
         covariance = moments.covariance(curves)
         if weight.min() < (1 - 1e-9) * seen.total:
-            covariance *= _overlap(joined, own)
+            covariance *= _overlap(joined, each)
         np.einsum("ii->i", covariance)[:] *= 1 + 1e-9
         root = linalg.cholesky(covariance, lower=True, overwrite_a=True, check_finite=False)
         columns *= (weight / np.sqrt(variance * seen.design_effect))[:, None]
@@ -75,7 +76,7 @@ def quadratic_form(
     values, vectors = np.linalg.eigh(gram[:-1, :-1] / np.outer(sizes, sizes))
     kept = values > _LEAST_EIGENVALUE
     explained = ((gram[-1, :-1] / sizes) @ vectors[:, kept]) ** 2 @ (1 / values[kept])
-    df = sum(own.moments.size for own in strata) - int(kept.sum())
+    df = sum(each.moments.size for each in strata) - int(kept.sum())
     return max(gram[-1, -1] - explained, 0.0), df
 
 

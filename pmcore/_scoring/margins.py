@@ -95,8 +95,10 @@ def _block(
     copies = np.ceil(weights).astype(int).clip(1) if impute and are_counts else 1
     order, weights = np.repeat(np.arange(len(weights)), copies), weights / copies
     for k in np.unique(stratum).tolist():
-        own = order[stratum[order] == k]
-        for rows in (own[some] for some in pieces(own.size, max(PIECE // block.shape[1], 256))):
+        members = order[stratum[order] == k]
+        for rows in (
+            members[some] for some in pieces(members.size, max(PIECE // block.shape[1], 256))
+        ):
             answers, prior, residuals = densify(block[rows]), population.take(rows), None
             if impute:
                 theta = integrator.draw(MemoryStore(answers), prior, rng.random((rows.size, 1)))

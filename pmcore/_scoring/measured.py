@@ -64,10 +64,10 @@ def items_of(source: Stored | Fitted, measures: dict[str, np.ndarray] | None = N
     if structure.itemset.has_slope_vectors:
         pooled = [population for _, population in map(source.priors(None, together=True), picks)]
     draws, errors = reported_draws(structure.itemset, values, pooled)
-    for name, spread in errors.items() if source.is_mode else ():
-        spread[:] = np.nan
+    for name, se in errors.items() if source.is_mode else ():
+        se[:] = np.nan
         if source.stored is not None:
             known = source.stored.statistics[f"{name}_se"].to_numpy()[source.item_positions]
-            spread.flat = known.reshape(len(spread), -1)[:, : spread[0].size]
+            se.flat = known.reshape(len(se), -1)[:, : se[0].size]
     described = structure.itemset, structure.labels["item"], structure.categories
     return StoredItems(item_group(*described, (draws, errors), measures or {}, structure.versions))

@@ -29,6 +29,8 @@ _MOST_MOMENTS, _MOST_ITEMS = 12_000, 1_000
 _FEWEST_PERSONS, _FEWEST_ANSWERS = 100, 30
 # The integrals' errors add under 1 to the statistic, with this many points or one for two persons.
 _FEWEST_POINTS, _MOST_POINTS = 2**15, 2**20
+# Answers missing at random are taken for selection in one run of a thousand. SDs within the second
+# share of one another differ only by the quadrature's noise.
 _FALSE_ALARMS, _SAME_SD = 0.001, 1e-4
 
 
@@ -86,17 +88,17 @@ def model_fit(
     with serial_blas():
         number = _stratum_numbers(joined)
         strata = [_stratum(joined, np.flatnonzero(number == k)) for k in range(number.max() + 1)]
-        answered = observed = margins(joined, number, [own.moments for own in strata])
+        answered = observed = margins(joined, number, [each.moments for each in strata])
         strata = list(map(_with_enough_answers, strata, answered))
-        _require_short(max(own.moments.size for own in strata))
-        p_values = np.concatenate([own.selection_p_values for own in answered])
+        _require_short(max(each.moments.size for each in strata))
+        p_values = np.concatenate([each.selection_p_values for each in answered])
         if p_values.min(initial=1.0) * p_values.size < _FALSE_ALARMS <= p_values.size:
             warn(
                 "Which items a person answered depends on their other answers, as under routing, "
                 "so the missing answers were drawn from the model. The p-value holds, but the test "
                 "has less power, and the effect sizes are rougher."
             )
-            observed = margins(joined, number, [own.moments for own in strata], impute=True)
+            observed = margins(joined, number, [each.moments for each in strata], impute=True)
     statistic, df = quadratic_form(joined, strata, observed)
     if df < 1:
         raise ValueError(

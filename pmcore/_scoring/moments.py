@@ -15,6 +15,7 @@ from pmcore._families.itemset import ItemSet
 from pmcore._passes.run import pieces
 from pmcore._scoring.item_pairs import by_item
 
+# This bounds the memory of a table of codes x points.
 _POINTS_AT_ONCE = 4096
 
 
@@ -88,13 +89,16 @@ class Moments:
         pairs = first + np.arange(self.one.size)
         found[pairs, pairs] += (variances @ variances.T)[self.one, self.other] / count
         for item in range(self.itemset.size):
-            own = np.flatnonzero(owner[self.codes] == item)
+            of_item = np.flatnonzero(owner[self.codes] == item)
             shared = np.flatnonzero((self.one == item) | (self.other == item))
-            partners, codes = means[self.one[shared] + self.other[shared] - item], self.codes[own]
+            partners, codes = (
+                means[self.one[shared] + self.other[shared] - item],
+                self.codes[of_item],
+            )
             with_score = chances[codes] * (self.scores[codes, None] - means[item])
             alone = np.diag(chances[codes].sum(axis=1)) - chances[codes] @ chances[codes].T
-            found[np.ix_(own, own)] += alone / count
-            found[np.ix_(first + shared, own)] += partners @ with_score.T / count
+            found[np.ix_(of_item, of_item)] += alone / count
+            found[np.ix_(first + shared, of_item)] += partners @ with_score.T / count
             both = partners * variances[item] @ partners.T
             found[np.ix_(first + shared, first + shared)] += both / count
         return found

@@ -28,6 +28,7 @@ from pmcore._scoring.shapes import DEGREES, ShapeAnswers, with_shapes
 
 # A log-likelihood this far short of its top adds twice as much to all the statistics together.
 _SHORTFALL, _SHORTFALL_A_PARAMETER = 0.02, 0.001
+# The steps that end a failing search, those that L-BFGS remembers, and a line search's trials.
 _MOST_STEPS, _MEMORY, _MOST_TRIALS = 100, 30, 5
 # In plain gradient steps, which are those of EM.
 _LONGEST_STEP = 20
@@ -101,8 +102,8 @@ class NoDif:
     def by_group(self) -> list[Population]:
         """Each group's pooled population."""
         weights = np.bincount(self.kind, self.weights) + 1e-300
-        own = (np.flatnonzero(self.group_of_kind == g) for g in range(self.group.max() + 1))
-        return [self.kinds.take(rows).pooled(weights[rows]) for rows in own]
+        members = (np.flatnonzero(self.group_of_kind == g) for g in range(self.group.max() + 1))
+        return [self.kinds.take(rows).pooled(weights[rows]) for rows in members]
 
     def with_means_and_spreads(self) -> "NoDif":
         """Estimate each group's normal population, at the items as they are."""
@@ -114,12 +115,12 @@ class NoDif:
         Where items load on several scales the groups stay normal. Propagation is the only integral
         that is quick enough there, and it overrates wild shapes so much that they would win.
         """
-        itemset, each = self.items.set, [own.on_scale(scale) for own in self.by_group]
+        itemset, each = self.items.set, [group.on_scale(scale) for group in self.by_group]
         if itemset.has_slope_vectors:
             # A slope of exactly 0 is on a scale that its item does not measure.
             absent = (itemset.kinds == "slope") & (self.items.values == 0)
             return self._fitted((itemset.kinds != "other") & ~absent)
-        mean, sd = np.array([[own.mean, own.sd] for own in each]).T
+        mean, sd = np.array([[group.mean, group.sd] for group in each]).T
         store = SpreadStore(
             (Part(self.store, ShapeAnswers.of(itemset.size, len(each)), self.group),)
         )
@@ -162,13 +163,13 @@ class NoDif:
         if not isinstance(self.kinds, MultiNormal):
             return 0.0, 0.0
         first = np.unique(self.group_of_kind, return_index=True)[1]
-        own, size = self.kinds.take(first), self.kinds.n_scales
+        of_groups, size = self.kinds.take(first), self.kinds.n_scales
         one, other = pairs(size)
-        by_entries = np.linalg.inv(own.covariance)[:, one, other] * (2 - (one == other))
-        by_entries[:, :size] -= own.sd**-2
+        by_entries = np.linalg.inv(of_groups.covariance)[:, one, other] * (2 - (one == other))
+        by_entries[:, :size] -= of_groups.sd**-2
         strength = _BARRIER * np.sqrt(np.bincount(self.group, self.weights))
         gradient = strength[:, None] * np.pad(by_entries, ((0, 0), (size, 0)))
-        return strength @ np.linalg.slogdet(own.correlation)[1], gradient
+        return strength @ np.linalg.slogdet(of_groups.correlation)[1], gradient
 
     def _moved(self, step: np.ndarray) -> "NoDif":
         size = self.items.set.n_values
@@ -218,14 +219,14 @@ class NoDif:
         units, persons = self._units(free)
 
         def evaluate(z: np.ndarray) -> tuple[float, np.ndarray] | None:
-            own = self._moved(units @ z) if z.any() else self
+            trial = self._moved(units @ z) if z.any() else self
             # A grid for a wild trial could be very long.
-            change = np.log(np.maximum(own.kinds.sd / self.kinds.sd, 1e-300))
-            if not (own.items.is_possible and own.kinds.is_proper and np.abs(change).max() < 3):
+            change = np.log(np.maximum(trial.kinds.sd / self.kinds.sd, 1e-300))
+            if not (trial.items.is_possible and trial.kinds.is_proper and np.abs(change).max() < 3):
                 return None
-            barrier, by_barrier = own._barrier()
-            gradient = np.r_[own._pass.by_items, (own._pass.by_columns + by_barrier).ravel()]
-            value = own._pass.loglik + barrier - z @ (z / persons) / 2
+            barrier, by_barrier = trial._barrier()
+            gradient = np.r_[trial._pass.by_items, (trial._pass.by_columns + by_barrier).ravel()]
+            value = trial._pass.loglik + barrier - z @ (z / persons) / 2
             return value, gradient @ units - z / persons
 
         size = free.sum() + self._pass.by_columns.size

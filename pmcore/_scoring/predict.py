@@ -105,8 +105,8 @@ def _on_one_axis(
 ) -> Iterator[tuple[np.ndarray, Items, np.ndarray]]:
     """Yield the positions of items that see one ability, those items, and that ability."""
     if not items.set.has_slope_vectors:
-        for k, own in items.by_scale.items():
-            yield items.set.by_scale[k].items, own, abilities[:, k]
+        for k, of_scale in items.by_scale.items():
+            yield items.set.by_scale[k].items, of_scale, abilities[:, k]
         return
     for index, slopes in zip(np.arange(items.set.size)[:, None], items.slope_matrix, strict=True):
         direction = slopes / max(float(np.linalg.norm(slopes)), 1e-300)

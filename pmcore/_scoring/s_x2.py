@@ -41,7 +41,7 @@ def s_x2(joined: Joined) -> pd.DataFrame:
             variances = counts_by_total(store, items, weights.variances)
         # Reverse-keyed items would cancel the others, so that totals said little of ability.
         keyed = zip(by_item(items, nodes), items.is_reversed, strict=True)
-        curves = [own[::-1] if turned else own for own, turned in keyed]
+        curves = [of_item[::-1] if turned else of_item for of_item, turned in keyed]
         for i, rest in enumerate(without_each(starting_from(density), curves)):
             logs = np.full((len(curves[i]), counts.shape[1]), -np.inf)
             for k, curve in enumerate(curves[i]):
@@ -50,8 +50,8 @@ def s_x2(joined: Joined) -> pd.DataFrame:
             observed = counts[codes] / _design_effects(counts[codes], variances[codes], chances)
             test = _chi_square(observed, chances * observed.sum(axis=0))
             found[index[i]] = *test, observed.sum()
-        own = np.bincount(itemset.item_of_value, itemset.of_values(lambda p, _: not p.shared))
-        found[index, 1] -= own * is_fitted[index].all()
+        of_item = np.bincount(itemset.item_of_value, itemset.of_values(lambda p, _: not p.shared))
+        found[index, 1] -= of_item * is_fitted[index].all()
     return pd.DataFrame(found, joined.labels, ["s_x2", "df", "n"]).rename_axis("item")
 
 
@@ -72,16 +72,16 @@ def _blocks(joined: Joined) -> Iterator[tuple[np.ndarray, Items, np.ndarray, np.
             yield index, items.subset(index), points, np.ones(len(points))
             continue
         itemset, places = items.set.subset(index, merged=True)
-        own, prior = Items(itemset, items.values[places]), population.on_scale(scale)
-        nodes = fine_nodes(own, prior.mean, prior.sd)
+        of_scale, prior = Items(itemset, items.values[places]), population.on_scale(scale)
+        nodes = fine_nodes(of_scale, prior.mean, prior.sd)
         if isinstance(prior, Normal) and not (selected or prior.differs):
-            yield index, own, nodes, np.exp(-(((nodes - prior.mu) / prior.sigma) ** 2) / 2)
+            yield index, of_scale, nodes, np.exp(-(((nodes - prior.mu) / prior.sigma) ** 2) / 2)
             continue
         if counts is None:
             integrator = integrator_for(items, population)
             counts = integrator.count(joined.store, population, weights, by_code=True)[0]
         posterior = counts.at_nodes[items.set.item_of_code == index[0]].sum(axis=0)
-        yield index, own, nodes, np.interp(nodes, counts.nodes, np.maximum(posterior, 0.0))
+        yield index, of_scale, nodes, np.interp(nodes, counts.nodes, np.maximum(posterior, 0.0))
 
 
 def _takers_normal(joined: Joined, column: int) -> MultiNormal:

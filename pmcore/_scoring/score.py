@@ -15,8 +15,6 @@ from pmcore._guards import require_memory, warn
 from pmcore._passes.person_fit import person_fit_sums, vector_fit_sums
 from pmcore._passes.threads import serial_blas
 from pmcore._persons.choice import integrator_for
-from pmcore._persons.factors import OnFactors
-from pmcore._persons.predictor_nodes import OnPredictorNodes
 from pmcore._persons.scales import scale_store
 from pmcore._results.ability_group import scale_coords
 from pmcore._results.fitted import evenly
@@ -168,12 +166,11 @@ def _from_posteriors(joined: Joined, *, at_modes: bool) -> _Scores:
     for items, population in map(joined.at, picks):
         integrator = integrator_for(items, population)
         if vectors:
-            assert isinstance(integrator, OnFactors | OnPredictorNodes)
-            mean, spread = integrator.normals(joined.store, population, at_modes=at_modes)  # type: ignore[arg-type]
+            mean, variance = integrator.normals(joined.store, population, at_modes=at_modes)
         else:
             estimate = integrator.modes if at_modes else integrator.estimate
-            mean, spread = (v.reshape(n, size) for v in estimate(joined.store, population)[:2])
-        theta, square = theta + mean / len(picks), square + (spread + squared(mean)) / len(picks)
+            mean, variance = (v.reshape(n, size) for v in estimate(joined.store, population)[:2])
+        theta, square = theta + mean / len(picks), square + (variance + squared(mean)) / len(picks)
     square -= squared(theta)
     if not vectors:
         return theta, np.maximum(square, 0.0), {}
@@ -190,13 +187,13 @@ def _scale_by_scale(joined: Joined, method: Method) -> _Scores:
         for prior in (population.mean, np.square(population.sd))
     )
     totals, tables = np.zeros(shape, np.int64), {}
-    for k, own in items.by_scale.items():
+    for k, of_scale in items.by_scale.items():
         store, prior = scale_store(joined.store, items.set, k), population.on_scale(k)
         if method == "wle":
-            theta[:, k], variance[:, k], *_ = weighted_likelihood_pass(store, own, prior)
+            theta[:, k], variance[:, k], *_ = weighted_likelihood_pass(store, of_scale, prior)
         else:
             totals[:, k] = total_scores(joined, k, store)
-            (theta[:, k], variance[:, k]), tables[k] = by_totals(totals[:, k], own, prior)
+            (theta[:, k], variance[:, k]), tables[k] = by_totals(totals[:, k], of_scale, prior)
     return theta, variance, in_answers_codes(joined, totals, tables) if tables else {}
 
 
@@ -206,8 +203,8 @@ def _person_fit(joined: Joined, theta: np.ndarray) -> np.ndarray:
         parts = [vector_fit_sums(joined.store, items, theta)]
     else:
         parts = [
-            person_fit_sums(scale_store(joined.store, items.set, k), own, theta[:, k])
-            for k, own in items.by_scale.items()
+            person_fit_sums(scale_store(joined.store, items.set, k), of_scale, theta[:, k])
+            for k, of_scale in items.by_scale.items()
         ]
     gap, variance = (np.sum([rows[name] for rows in parts], axis=0) for name in ("gap", "variance"))
     return gap / np.sqrt(np.where(variance > 0, variance, np.nan))

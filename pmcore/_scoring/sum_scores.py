@@ -17,6 +17,7 @@ from pmcore._persons.latent import SHAPE_SCORES
 from pmcore._persons.population import Population
 from pmcore._scoring.join import Joined
 
+# Posteriors are worked out 16 MB at a time.
 _CELLS = 1 << 21
 # The slopes' sum over that of their sizes. Nearer to 1, the negative slopes are all but flat.
 _LEAST_AGREEMENT = 0.95
@@ -60,7 +61,7 @@ def in_answers_codes(
     least = np.bincount(joined.itemset.scale_of_item, lowest, totals.shape[1]).astype(int)
     rows = {k: least[k] + np.arange(table.shape[1]) for k, table in tables.items()}
     # The table starts at 0 if it can, so that a total is also its row's position.
-    labels = np.arange(min(least.min(), 0), max(own[-1] for own in rows.values()) + 1)
+    labels = np.arange(min(least.min(), 0), max(codes[-1] for codes in rows.values()) + 1)
     theta, variance, share = found = np.full((3, labels.size, totals.shape[1]), np.nan)
     for k, table in tables.items():
         found[:, rows[k] - labels[0], k] = table
@@ -110,5 +111,5 @@ def by_totals(
     people = pd.DataFrame({"total": totals, "mu": mu, "sigma": sigma})
     kinds, distinct = people.groupby(list(people), sort=False).ngroup(), people.drop_duplicates()
     parts = (distinct[rows] for rows in pieces(len(distinct), _CELLS // nodes.size))
-    found = np.hstack([moments(*(own[name].to_numpy() for name in own)) for own in parts])
+    found = np.hstack([moments(*(part[name].to_numpy() for name in part)) for part in parts])
     return found[:2, kinds], table

@@ -90,8 +90,10 @@ def item_table(
         statistics[names].to_dataframe().reindex(columns=["n_answers", "n_right", *_FIT, *_FLAGS])
     )
     if responses is None:
-        own = stored.persons.weights
-        weighed = Weights.of(own, weight_type or ("sampling" if np.any(own % 1) else "counts"))
+        of_fit = stored.persons.weights
+        weighed = Weights.of(
+            of_fit, weight_type or ("sampling" if np.any(of_fit % 1) else "counts")
+        )
     else:
         read = source if groups is None else stored
         joined = join(read, responses, groups=groups, weights=weights, weight_type=weight_type)
@@ -118,8 +120,10 @@ def _described(items: StoredItems) -> dict[str, ArrayLike]:
     columns: dict[str, ArrayLike] = {}
     if set(items.families) not in ({"1pl"}, {"2pl"}, {"3pl"}):
         columns["family"] = list(map(cache(table_name), items.families))
-    if any(own != tuple(range(len(own))) for own in set(items.categories)):
-        columns["categories"] = [json.dumps(own, ensure_ascii=False) for own in items.categories]
+    if any(codes != tuple(range(len(codes))) for codes in set(items.categories)):
+        columns["categories"] = [
+            json.dumps(codes, ensure_ascii=False) for codes in items.categories
+        ]
     if (scales := items.scales) and scales.of_item:
         columns["scale"] = pd.Categorical.from_codes(scales.of_item, pd.Index(scales.names))
     if versions := items.versions:

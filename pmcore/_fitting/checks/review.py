@@ -82,10 +82,8 @@ def _review(fit: Fit, draws: np.ndarray | None) -> Review:
     )
     problem.passes.done += sample.index is None
     items, population = sample.parameters(x)
-    integrator, pooled = (
-        integrator_for(items, population, fit.everybody.accuracy).rough(),
-        population.pooled(sample.weights),
-    )
+    integrator = integrator_for(items, population, fit.everybody.accuracy).rough()
+    pooled = population.pooled(sample.weights)
     counted, found = count_narrowly(
         integrator, sample.store, population, sample.weights, by_code=True
     )
@@ -154,10 +152,8 @@ def _flags(
     fit: Fit, measures: dict[str, np.ndarray], counts: np.ndarray, sample: Objective
 ) -> dict[str, np.ndarray]:
     problem, summary, itemset = fit.problem, fit.problem.summary, fit.problem.structure.itemset
-    free, used = (
-        itemset.any_by_item(problem.is_free),
-        np.bincount(itemset.item_of_code, counts > 1e-9),
-    )
+    free = itemset.any_by_item(problem.is_free)
+    used = np.bincount(itemset.item_of_code, counts > 1e-9)
     few = (np.maximum(counts, summary.code_counts) < _FEWEST_IN_A_CATEGORY - 1e-3) | (
         counts <= 1e-9
     )

@@ -151,10 +151,8 @@ class Expansion:
         def exact(state: State) -> sparse.csr_array:
             return sparse.csr_array(whole_information(self.objective, state, exact=True).matrix)
 
-        effects, centre = (
-            np.flatnonzero(self._effects),
-            sparse.csr_array(self.exact_curvature.matrix),
-        )
+        effects = np.flatnonzero(self._effects)
+        centre = sparse.csr_array(self.exact_curvature.matrix)
         root = sparse.csr_array(self._conditional.inverse().whitener)[effects]
         found = sparse.csr_array(centre.shape)
         for above, below in (map(exact, pair) for pair in self._pairs):

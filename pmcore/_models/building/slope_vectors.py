@@ -89,10 +89,8 @@ def set_by_items(fixed: Items) -> np.ndarray:
     placed = itemset.any_by_item(~np.isnan(fixed.values) & (itemset.kinds == "intercept"))
     # A scale's mean can be free if the fixed intercepts tell it from the earlier scales' means.
     slopes = np.random.default_rng(0).uniform(1, 2, itemset.loads.shape) * itemset.loads
-    order, origins = (
-        np.argsort(-itemset.loads.sum(axis=0), kind="stable"),
-        np.zeros(itemset.n_scales, bool),
-    )
+    order = np.argsort(-itemset.loads.sum(axis=0), kind="stable")
+    origins = np.zeros(itemset.n_scales, bool)
     for k in order if placed.any() else ():
         origins[k] = True
         origins[k] = np.linalg.matrix_rank(slopes[placed][:, origins]) == origins.sum()

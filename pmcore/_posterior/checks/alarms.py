@@ -101,5 +101,5 @@ def width_errors(draws: np.ndarray) -> np.ndarray:
     if draws.shape[1] < 8:
         return np.zeros(draws.shape[2])
     squares = _halves((draws - draws.mean(axis=(0, 1))) ** 2)
-    spread = squares.std(axis=(0, 1)) / np.maximum(squares.mean(axis=(0, 1)), 1e-300)
-    return spread / 2 / np.sqrt(_arviz("ess", squares, method="mean"))
+    relative_sd = squares.std(axis=(0, 1)) / np.maximum(squares.mean(axis=(0, 1)), 1e-300)
+    return relative_sd / 2 / np.sqrt(_arviz("ess", squares, method="mean"))

@@ -89,9 +89,12 @@ def check_group(
 ) -> xr.Dataset:
     """Return the check's figures and its verdict. Laplace draws have no ``statistics``."""
     compiled, size = fit.problem.compiled, fit.objective.store.shape[0]
-    unknown, own = np.full(compiled.size, np.nan), statistics.get("sample_stats", xr.Dataset())
+    unknown, sample_stats = (
+        np.full(compiled.size, np.nan),
+        statistics.get("sample_stats", xr.Dataset()),
+    )
     r_hat, ess = (unknown, unknown) if health is None else health[:2]
-    divergences = int(own["diverging"].sum()) if "diverging" in own else 0
+    divergences = int(sample_stats["diverging"].sum()) if "diverging" in sample_stats else 0
     findings = []
     if fit.stop != "converged":
         findings.append("The search for the mode did not converge: tighten the priors.")
@@ -132,7 +135,7 @@ def check_group(
         **{name: ("parameter", values) for name, values in columns.items()},
         "rms_shift": np.nan if seen is None else seen.rms_shift,
         "divergences": divergences,
-        **{name: own.attrs.get(name, np.nan) for name in _OF_WEIGHTS},
+        **{name: sample_stats.attrs.get(name, np.nan) for name in _OF_WEIGHTS},
         "trusted": seen is not None and not findings,
     }
     coords = {"parameter": np.array(names, object)}

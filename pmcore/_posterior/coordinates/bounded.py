@@ -51,16 +51,16 @@ class Bounded:
         replaces it by the normal factor that gives the truncated distribution's moments.
         """
         entries, x, box = np.flatnonzero(chosen), at.x, at.box
-        mode, own = x[entries], (box[0][entries], box[1][entries])
-        below, above = 1 / (mode - own[0]), 1 / (own[1] - mode)
+        mode, bounds = x[entries], (box[0][entries], box[1][entries])
+        below, above = 1 / (mode - bounds[0]), 1 / (bounds[1] - mode)
         site = jacobian = np.array([below - above, below**2 + above**2])
         offset, covariance = np.zeros(x.size), curvature.inverse()
         # An upper bound alone has a decreasing transform.
-        sign = np.where(np.isfinite(own[0]), 1.0, -1.0)
+        sign = np.where(np.isfinite(bounds[0]), 1.0, -1.0)
         centre = np.log(np.where(above > 0, above, 1) / np.where(below > 0, below, 1)) * sign
         reach = np.minimum(covariance.scale[entries] * (below + above), 1.0)
         u = centre + sign * reach * _GRID[:, None]
-        steps = constrained(u, *own)[0] - mode
+        steps = constrained(u, *bounds)[0] - mode
         for sweep in range(_SWEEPS + 1):
             total = _natural(offset[entries], covariance.scale[entries] ** 2)
             mass = _masses(steps, total - site, total[1], np.sign(above - below))
@@ -84,7 +84,7 @@ class Bounded:
             across = covariance.whitener @ covariance.whitener[entries].T
             carried = np.linalg.solve(across[entries], across.T).T
         moments = offset[entries], covariance.scale[entries]
-        found = cls(entries, mode, own, *moments, np.array(quantiles), carried, at.slopes)
+        found = cls(entries, mode, bounds, *moments, np.array(quantiles), carried, at.slopes)
         return found, offset, covariance
 
     def apply(

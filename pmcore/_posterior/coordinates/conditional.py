@@ -59,8 +59,8 @@ class Conditional:
             places, values = np.array([v.u[entry] for v in knots]), np.array([*map(moves, knots)])
             curves.append(_through(places, values))
             quantiles.append(_quantiles(places, np.array([v.log_density for v in knots])))
-        own = np.sqrt(trace.information.diagonal())
-        mixing = own[:, None] * np.linalg.cholesky(np.linalg.inv(trace.information))
+        root_information = np.sqrt(trace.information.diagonal())
+        mixing = root_information[:, None] * np.linalg.cholesky(np.linalg.inv(trace.information))
         return cls(inner, index, mixing, np.array(quantiles), levels, curves)
 
     def place(self, standard: np.ndarray) -> Placed:

@@ -46,9 +46,9 @@ class AtMode:
         here = Mode(x, mode, slopes, compiled.box, is_single, covariance.standard_errors, abilities)
         reshapings: list[Bounded | CurveCoordinates] = []
         for group in problem.structure.itemset.groups:
-            if (own := group.family._coordinates(group.matrix(entries), here)) is not None:
-                reshapings.append(own)
-                chosen[own.replaced] = False
+            if (of_group := group.family._coordinates(group.matrix(entries), here)) is not None:
+                reshapings.append(of_group)
+                chosen[of_group.replaced] = False
         if chosen.any():
             bounded, offset, covariance = Bounded.of(here, chosen, curvature)
             reshapings.insert(0, bounded)

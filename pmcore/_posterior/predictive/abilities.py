@@ -25,6 +25,7 @@ from pmcore._results.ability_group import scale_coords
 from pmcore._results.fitted import Fitted, by_model_dims
 from pmcore._results.labels import SAMPLE_DIMS, storable
 
+# Their mean is right to a tenth of an ability's SD.
 _DRAWS_AT_A_MODE = 100
 
 
@@ -97,8 +98,8 @@ def sample_abilities(
             array[divmod(k, fitted.shape[1])] = value
     added = by_model_dims(structure.model, zip(graphs, arrays[1:], strict=True), SAMPLE_DIMS)
     coords = scale_coords(structure.itemset)
-    own = (*SAMPLE_DIMS, person, *coords), arrays[0]
-    added = added.assign(dict.fromkeys(_names(structure), own)).assign_coords(coords)
+    of_theta = (*SAMPLE_DIMS, person, *coords), arrays[0]
+    added = added.assign(dict.fromkeys(_names(structure), of_theta)).assign_coords(coords)
     kept = _without_persons(fitted, list(map(str, added)))
     return fitted.result(
         {"posterior": kept.assign(added.assign_coords({person: storable(labels)}))}
@@ -140,8 +141,10 @@ def ability_draws(
 
 
 def _names(structure: Structure) -> list[str]:
-    own = structure.theta if structure.marginal else structure.mu
-    names = [own.name] if own is not None and own.name in structure.model.named_vars else []
+    ability = structure.theta if structure.marginal else structure.mu
+    names = (
+        [ability.name] if ability is not None and ability.name in structure.model.named_vars else []
+    )
     if "theta" not in structure.model.named_vars:
         names.append("theta")
     return names or [f"{structure.rv.name}_theta"]

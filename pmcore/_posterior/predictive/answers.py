@@ -148,9 +148,9 @@ def replicates(
     for at, k in np.ndenumerate(picks):
         items, theta, point = draw(k)
         points += [point] if structure.observations else []
-        for number, own in members.items() if items.set.size else ():
+        for number, of_kind in members.items() if items.set.size else ():
             form = items.subset(versions.columns[number]) if versions else items
-            for rows in (own[some] for some in pieces(own.size, max(step, 1))):
+            for rows in (of_kind[some] for some in pieces(of_kind.size, max(step, 1))):
                 answers[at][rows] = drawn_answers(form, theta[rows], rng)
     return answers, *drawn_outcomes(fitted, index, picks, points, rng)
 

@@ -175,11 +175,9 @@ class Walkers:
         state, path = np.arange(chains), np.empty((steps, chains), int)
         for step in range(steps):
             state = path[step] = np.where(bars[step] > log_weights[state], offers[step], state)
-        self._point, self._value, self._log_weight = (
-            points[state],
-            values[state],
-            log_weights[state],
-        )
+        self._point = points[state]
+        self._value = values[state]
+        self._log_weight = log_weights[state]
         kept = path[thin - 1 :: thin].T
         block = {
             "standard": points[kept],

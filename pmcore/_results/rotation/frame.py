@@ -99,9 +99,11 @@ class Values(NamedTuple):
     def moved(self, directions: xr.Dataset, step: float) -> "Values":
         """Return a mode after a step along each of its ``error_directions``."""
         pooled = self.pooled + step * directions["population_covariance"].to_numpy()
-        own = dict(zip(("sigma", "correlation"), split(pooled), strict=True))
+        of_pooled = dict(zip(("sigma", "correlation"), split(pooled), strict=True))
         named = {
-            name: value + step * directions[name].to_numpy() if name in directions else own[name]
+            name: value + step * directions[name].to_numpy()
+            if name in directions
+            else of_pooled[name]
             for name, value in self.named.items()
         }
         return Values(self.items + step * directions["items"].to_numpy(), pooled, named)

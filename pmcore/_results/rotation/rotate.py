@@ -189,12 +189,12 @@ def _parameter_groups(stored: Stored, new: Values, moved: Values | None) -> dict
         }
     dims = {name: statistics[name].dims[2:] for name in reported}
     for name, value in new.named.items():
-        own = ("scale", "scale_2") if name == "correlation" else ("scale",)
+        of_name = ("scale", "scale_2") if name == "correlation" else ("scale",)
         known = before[name].dims[2:] if name in before else ()
         fits = len(known) == value.ndim - 1
-        dims[name] = known if fits else ("group",) * (value.ndim - 1 - len(own)) + own
+        dims[name] = known if fits else ("group",) * (value.ndim - 1 - len(of_name)) + of_name
     labels = {**before.indexes, **statistics.indexes}
-    coords = {dim: labels[dim] for own in dims.values() for dim in own if dim in labels}
+    coords = {dim: labels[dim] for of_name in dims.values() for dim in of_name if dim in labels}
     draws = xr.Dataset(
         {k: ((*SAMPLE_DIMS, *dims[k]), v.reshape(*shape, *v.shape[1:])) for k, v in values.items()},
         coords | {dim: before[dim] for dim in SAMPLE_DIMS},
@@ -245,8 +245,8 @@ def _abilities(stored: Stored, matrices: np.ndarray, new: Values) -> xr.Dataset:
     found["population_mean"] = times(matrices, stacked(old["population_mean"]))
     for name in ("mean_error_covariance", "theta_covariance"):
         found[name] = both_sides(matrix, old[name].to_numpy()[None])[0]
-    error, spread = found["mean_error_covariance"].diagonal(), found["theta_covariance"].diagonal()
-    found["reliability"] = spread / (spread + error)
+    error, between = found["mean_error_covariance"].diagonal(), found["theta_covariance"].diagonal()
+    found["reliability"] = between / (between + error)
     if "theta" in old:
         (one, other), sd = np.triu_indices(len(error), 1), old["se"].to_numpy()
         found["theta"], found["se"] = old["theta"].to_numpy() @ matrix[0].T, np.empty_like(sd)
@@ -262,13 +262,13 @@ def _abilities(stored: Stored, matrices: np.ndarray, new: Values) -> xr.Dataset:
 
 def _unrotated(stored: Stored, matrices: np.ndarray) -> xr.Dataset:
     """Return the model's own variables, with the matrix from their frame to the latest."""
-    own = stored.groups.get("unrotated", stored.groups["posterior"])
-    if MATRIX in own:
-        matrices = matrices @ stacked(own[MATRIX])
-    shape = *(own.sizes[dim] for dim in SAMPLE_DIMS), *matrices.shape[1:]
+    source = stored.groups.get("unrotated", stored.groups["posterior"])
+    if MATRIX in source:
+        matrices = matrices @ stacked(source[MATRIX])
+    shape = *(source.sizes[dim] for dim in SAMPLE_DIMS), *matrices.shape[1:]
     matrix = (*SAMPLE_DIMS, "rotated_scale", "scale"), matrices.reshape(shape)
-    persons = own["theta"].dims[2:3] if "theta" in own else ()
-    return own.drop_dims([*persons, "person"], errors="ignore").assign({MATRIX: matrix})
+    persons = source["theta"].dims[2:3] if "theta" in source else ()
+    return source.drop_dims([*persons, "person"], errors="ignore").assign({MATRIX: matrix})
 
 
 def _renamed(groups: dict[str, xr.Dataset], names: pd.Index) -> dict[str, xr.Dataset]:
