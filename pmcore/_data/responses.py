@@ -90,7 +90,8 @@ class Responses:
         )
         dtype = np.dtype(float if dtype is None else dtype)
         values = np.empty((n, m), dtype)
-        for rows, block in dense_blocks(self._store):
+        # Few large steps, since each computes the whole of any Dask chunk that it touches.
+        for rows, block in dense_blocks(self._store, 2**24):
             values[rows] = block
             if (absent := block == MISSING).any():
                 if dtype.kind not in "fO":

@@ -54,10 +54,10 @@ class MemoryStore(Store):
         return self.block if is_whole else self.block[rows]
 
 
-def dense_blocks(store: Store) -> Iterator[tuple[slice, np.ndarray]]:
-    """Yield all rows in order, a block at a time."""
+def dense_blocks(store: Store, cells: int = _BLOCK_CELLS) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield all rows in order, about so many ``cells`` at a time."""
     n, m = store.shape
-    step = max(1, _BLOCK_CELLS // m)
+    step = max(1, cells // m)
     for start in range(0, n, step):
         yield slice(start, start + step), densify(store.read(start, start + step))
 

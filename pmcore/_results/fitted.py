@@ -140,6 +140,8 @@ class Fitted:
         both_marginal = stored.marginal and structure.marginal
         if not (both_marginal and stored.has_one_population) or structure.populations_differ:
             return
+        if structure.itemset.n_scales != stored.items.set.n_scales:
+            return
         inputs = self.evaluator(structure.population_on(lambda v: v[:1]))(0)
         ours = structure.population(inputs, USUAL_LEVEL).pooled(1.0)
         gaps = {"mean": (theirs.mean - ours.mean) / ours.sd, "SD": theirs.sd / ours.sd - 1}

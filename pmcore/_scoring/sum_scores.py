@@ -42,9 +42,10 @@ def total_scores(joined: Joined, scale: int, store: Store) -> np.ndarray:
             "booklet's items and persons at a time (one group's, if items differ by group), or "
             'use "eap".'
         )
-    slopes = np.where(items.is_reversed, -1, 1) * items.steepness
-    if abs(slopes.sum()) < _LEAST_AGREEMENT * items.steepness.sum():
-        turned = joined.labels[joined.itemset.scale_of_item == scale][items.is_reversed]
+    # A nominal item is never `is_reversed`, but its codes are added up here like any others.
+    slopes = items.lines()[:, 0]
+    if abs(slopes.sum()) < _LEAST_AGREEMENT * np.abs(slopes).sum():
+        turned = joined.labels[joined.itemset.scale_of_item == scale][slopes < 0]
         warn(
             f"The items {show_some(turned)} have negative slopes, so they cancel the others in "
             'the total, which then says less about ability. Use "eap", or list their codes '

@@ -76,6 +76,21 @@ def test_predictions_replicate_the_outcomes_with_their_missing_values():
     assert prior["prior_predictive"]["passed"].shape == (1, 3, 20)
 
 
+@pytest.mark.parametrize("from_fit", [False, True])
+def test_some_persons_are_drawn_beside_a_term_that_keeps_all(from_fit):
+    y, rng = pmcore.simulate(300, 8, a=1.2, random_seed=0)["responses"], np.random.default_rng(0)
+    outcome, rows = rng.normal(size=300), np.arange(0, 300, 6)
+    with pm.Model(coords={"person": range(300)}) as model:
+        theta = pm.Normal("theta", dims="person")
+        pmcore.IRT("y", theta=theta, a=1.2, b=pm.Normal("b", shape=8), observed=y.to_numpy())
+        pm.Normal("with_ability", pm.Normal("g") * theta, observed=outcome, dims="person")
+        pm.Normal("without", pm.Normal("h"), observed=rng.normal(size=300), dims="person")
+    result = pmcore.find_map(model, progressbar=False) if from_fit else None
+    seen = pmcore.sample_predictive(model, result, persons=rows, draws=2)["observed_data"]
+    assert seen["with_ability"].dims == seen["y"].dims[:1] and seen["without"].size == 300
+    np.testing.assert_array_equal(seen["with_ability"], outcome[rows])
+
+
 def test_long_rows_are_not_drawn_for_some_persons_in_silence():
     own, result = case("long rows"), fitted("long rows")
     with pytest.warns(UserWarning, match="'visits' are in long rows"):

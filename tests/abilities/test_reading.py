@@ -70,6 +70,18 @@ def test_what_cannot_be_integrated_is_named(abilities, message):
 
 
 @pytest.mark.long
+def test_a_prior_whose_tail_underflows_ties_no_persons():
+    def population(logp):
+        return lambda: pm.CustomDist("theta", logp=logp, initval=np.ones(len(Y)), dims="person")
+
+    stable = population(
+        lambda t: pm.logcdf(pm.Normal.dist(), 8 * t) - t**2 / 2 + 0.5 * np.log(2 / np.pi)
+    )
+    skewed = model_of(lambda: pm.SkewNormal("theta", alpha=8, dims="person"))
+    found, expected = (fit(each, abilities="marginal") for each in (skewed, model_of(stable)))
+    assert rms_shift(expected, found) < 0.05
+
+
 def test_a_sharp_term_is_integrated_exactly():
     def abilities():
         theta = z()

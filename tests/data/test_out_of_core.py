@@ -176,6 +176,14 @@ def test_dask_is_lazy_and_spans_all_items():
     assert_array_equal(store.array.compute(), BYTES)
 
 
+def test_a_copy_computes_a_dask_chunk_once():
+    load = Mock(side_effect=lambda block: block)
+    zeros = da.zeros((40_000, 100), chunks=(20_000, 100), dtype="u1")
+    responses = as_responses(zeros.map_blocks(lambda v: load(v), meta=np.empty((0, 0), "u1")))
+    load.reset_mock()
+    assert not np.asarray(responses).any() and load.call_count == 2
+
+
 def test_dask_chunks_of_unknown_size():
     lazy, keep = da.from_array(Y, chunks=(500, 6)), np.arange(3000) > 1200
     assert_array_equal(as_responses(lazy[da.from_array(keep, 500)]), Y[keep])

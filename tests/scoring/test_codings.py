@@ -201,6 +201,29 @@ def test_q3_of_nominal_items_is_the_same_in_any_order_of_their_categories():
     assert_allclose(found[0]["z"], found[1]["z"], atol=0.15)
 
 
+def test_a_model_may_have_fewer_scales_than_the_fit():
+    scales = list("uuuuvvvvwwww")
+    y = pmcore.simulate(600, 12, a=1.3, scales=scales, random_seed=0)["responses"].to_numpy()
+
+    def model(m):
+        answers = pd.DataFrame(y[:, :m]).add_prefix("q")
+        return pmcore.irt_model(answers, scales=scales[:m], priors={"correlation": np.eye(m // 4)})
+
+    result = fit(model(12))
+    theta = pmcore.score(result, model=model(8))["theta"]
+    assert_allclose(theta, result["abilities"]["theta"][:, :2], atol=1e-3)
+
+
+def test_sums_of_nominal_codes_that_run_both_ways_warn():
+    options = {"a": 1.3, "family": "graded", "n_categories": 4, "random_seed": 0}
+    y = pmcore.simulate(600, 8, **options)["responses"].to_numpy().copy()
+    y[:, :3] = 3 - y[:, :3]
+    with pytest.warns(UserWarning, match="direction is arbitrary"):
+        result = pmcore.find_map(pmcore.irt_model(y, "nominal"), progressbar=False)
+    with pytest.warns(UserWarning, match="cancel the others in the total"):
+        pmcore.score(result, y, "sum")
+
+
 def test_sum_scores_come_with_plausible_values(keyed):
     table, y = keyed[0]
     found, expected = (

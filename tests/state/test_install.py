@@ -52,7 +52,7 @@ def test_kernels_on_disk_follow_their_helpers_and_constants(tmp_path):
     package = tmp_path / "pmcore"
     files = {
         name: (PACKAGE / name).read_text()
-        for name in ("_kernels/simd.py", "_kernels/disk_cache.py")
+        for name in ("_kernels/simd.py", "_kernels/instructions.py", "_kernels/disk_cache.py")
     }
     write(package, files | {"__init__.py": "", "_kernels/whole.py": KERNEL})
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}

@@ -22,7 +22,10 @@ def codes_seen(store: Store) -> np.ndarray:
         parts = store.array.map_blocks(_seen_in_chunk, chunks=chunks, new_axis=2, meta=meta)
         seen = parts.any(axis=0).compute()
     elif isinstance(store, MemoryStore) and not isinstance(store.block, np.ndarray):
-        seen[store.block.data, store.block.indices] = True
+        # In parts, since NumPy widens both indices to eight bytes.
+        for start in range(0, store.block.nnz, step := 2**20):
+            part = slice(start, start + step)
+            seen[store.block.data[part], store.block.indices[part]] = True
     else:
         for _, block in dense_blocks(store):
             _mark(seen, block)

@@ -26,6 +26,8 @@ from pmcore._persons.latent import Latent, Terms
 
 # A graph with a value for each person, and the name of the variable that it belongs to.
 _Named = tuple[str, TensorVariable]
+# Down to this log-density, a formula that cancels as log(1 + erf(x)) does still has five digits.
+_TAIL = -25.0
 
 
 def latent_variables(
@@ -244,10 +246,16 @@ class _Reader:
                 "theta[index] does. Give the responses one row a person, in that variable's order."
             )
         for ours, part, theirs in zip(whole, some, expected, strict=True):
-            totals = (np.sum(v, where=np.isfinite(v)) for v in (ours, theirs))
-            if not (np.isclose(*totals) and np.allclose(ours[rows], part, equal_nan=True)):
+            if not (_same_total(ours, theirs) and np.allclose(ours[rows], part, equal_nan=True)):
                 return None
         return inputs, outputs, terms._replace(width=max(sum(v.shape[1] for v in whole[1:]), 1))
+
+
+def _same_total(one: np.ndarray, other: np.ndarray) -> bool:
+    """Compare two forms of some log-densities, of which one may underflow far out in a tail."""
+    if np.isneginf(one).sum() != np.isneginf(other).sum():
+        one, other = np.fmax(one, _TAIL), np.fmax(other, _TAIL)
+    return bool(np.isclose(*(np.sum(v, where=np.isfinite(v)) for v in (one, other))))
 
 
 def _tied(name: str) -> ValueError:

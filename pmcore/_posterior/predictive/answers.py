@@ -168,16 +168,18 @@ def _replicated(
     picks = np.arange(draws)[None] * fitted.size // draws
     answers, outcomes, observed = replicates(fitted, index, draw, picks, rng)
     name, dims = structure.rv.name, (row_dim(structure, index), structure.dims[1])
+    if structure.dims[0] in observed.dims:
+        outcomes, observed = (v.rename({structure.dims[0]: dims[0]}) for v in (outcomes, observed))
     labels = map(storable, (labels_at(structure, index), structure.responses.items))
     coords = dict(zip(dims, labels, strict=True))
     others = ((rv.name, value_of(model.rvs_to_values[rv])) for rv in structure.other_observed)
-    own = xr.Dataset({name: (dims, observed_answers(structure, index).copy())}, coords)
+    given = xr.Dataset({name: (dims, observed_answers(structure, index).copy())}, coords)
     return {
         predictive: xr.Dataset(
             {name: ((*SAMPLE_DIMS, *dims), answers)},
             {"chain": [0], "draw": np.arange(draws), **coords},
         ).assign(outcomes),
-        "observed_data": own.assign(by_model_dims(model, others)).assign(observed),
+        "observed_data": given.assign(by_model_dims(model, others)).assign(observed),
         "constant_data": by_model_dims(
             model, ((data.name, np.array(value_of(data))) for data in shared_data(structure))
         ),
