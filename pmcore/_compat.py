@@ -1,21 +1,23 @@
-"""Every difference between PyMC 5 (ArviZ 0.x) and PyMC 6 (ArviZ 1.x)."""
+"""The differences between PyMC 5 (ArviZ 0.x) and 6 (ArviZ 1.x), and its undocumented names."""
 
 from collections.abc import Callable, Mapping
 from importlib import import_module
 from os import PathLike, fspath
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor import TensorVariable
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
 # ArviZ's own container: InferenceData with PyMC 5, xarray.DataTree with PyMC 6.
 Result: TypeAlias = Any
+_Graphs = TypeVar("_Graphs", TensorVariable, list[TensorVariable])
 
 
 def _arviz() -> ModuleType:
@@ -52,6 +54,30 @@ def draw(
     if PYMC_6:
         return distribution(*args, return_next_rng=True, **kwargs)
     return tuple(distribution(*args, **kwargs).owner.outputs)
+
+
+def stabilised(graphs: _Graphs) -> _Graphs:
+    """Rewrite graphs as PyMC does before it takes their gradient."""
+    if rewrite := getattr(pm.pytensorf, "rewrite_pregrad", None):
+        return rewrite(graphs)
+    return rewrite_graph(graphs, include=("canonicalize", "stabilize"))
+
+
+def register_logp(kind: type) -> Callable[[Callable], Callable]:
+    """Register a logp that needs its Op, which the method of a ``pm.Distribution`` is not given.
+
+    PyMC's dispatcher for those has a private name. Under another, it is known by what it holds.
+    """
+    if dispatcher := getattr(pm.logprob.abstract, "_logprob", None):
+        return dispatcher.register(kind)
+    names = vars(import_module(pm.Distribution.__module__))
+    for each in names.values():
+        if hasattr(each, "dispatch") and each.dispatch(pm.Normal.rv_type).__name__ == "logp":
+            return each.register(kind)
+    raise ImportError(
+        f"pmcore cannot register its likelihood with PyMC {pm.__version__}. Install an earlier "
+        "PyMC, or a later pmcore."
+    )
 
 
 def with_cores(options: dict[str, Any], cores: int) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import create_struct_proxy
 from numba.extending import intrinsic, models, register_model
 
 if TYPE_CHECKING:
@@ -37,22 +38,25 @@ def instruction(typed: "Callable[..., Signature]") -> Callable[[Callable], Calla
     """Let kernels call a function that writes LLVM, whose signature follows from their arguments.
 
     It takes a builder and then the arguments, with an array as the pointer to its data. It returns
-    a value, a list of values for a tuple, or nothing.
+    a value, a list of like values for a tuple, or nothing.
     """
 
     def define(write: Callable) -> Callable:
         def lower(
             context: "BaseContext", builder: ir.IRBuilder, signature: "Signature", args: Sequence
-        ) -> ir.Value:
+        ) -> ir.Value | None:
             values = [
-                context.make_array(kind)(context, builder, value).data
+                create_struct_proxy(kind)(context, builder, value=value).data
                 if isinstance(kind, types.Array)
                 else value
                 for kind, value in zip(signature.args, args, strict=True)
             ]
-            if isinstance(found := write(builder, *values), list):
-                return context.make_tuple(builder, signature.return_type, found)
-            return context.get_dummy_value() if found is None else found
+            if not isinstance(found := write(builder, *values), list):
+                return found
+            packed = ir.Constant(ir.ArrayType(found[0].type, len(found)), None)
+            for k, value in enumerate(found):
+                packed = builder.insert_value(packed, value, k)
+            return packed
 
         return intrinsic(wraps(write)(lambda _, *kinds: (typed(*kinds), lower)))
 

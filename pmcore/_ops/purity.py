@@ -9,7 +9,7 @@ from functools import partial
 from inspect import isclass, isroutine
 
 import numpy as np
-from pymc.logprob.transforms import Transform
+from pymc.distributions.transforms import Transform
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op

@@ -1,7 +1,7 @@
 """A result or an item table, joined to some persons.
 
-Every table, score, statistic and plot starts here, so that labels, weights, populations and the
-items' versions mean the same in all of them.
+Every table, score and statistic that reads answers starts here, so that labels, weights,
+populations and the items' versions mean the same in all of them.
 """
 
 from collections.abc import Callable, Hashable

@@ -11,6 +11,7 @@ from scaled import Scales
 from scipy.special import softmax
 
 import pmcore
+from pmcore._scoring.significance import adjusted
 
 pytestmark = pytest.mark.filterwarnings(f"ignore:{AWKWARD}")
 
@@ -119,3 +120,8 @@ def test_a_few_omitted_answers_leave_s_x2_to_the_complete_rows():
 def test_s_x2_needs_complete_rows():
     with pytest.raises(ValueError, match="S-X2 needs everybody to answer the same items"):
         pmcore.item_fit(pd.DataFrame({"a": 1.0, "b": [0.0, 1.0]}), [[1, np.nan]])
+
+
+def test_holms_adjusted_p_values_never_fall():
+    found = adjusted(np.array([0.011, np.nan, 0.01, 0.04, 0.012]))
+    np.testing.assert_allclose(found, [0.04, np.nan, 0.04, 0.04, 0.04])

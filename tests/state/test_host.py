@@ -2,6 +2,8 @@
 
 import pickle
 import sys
+import warnings
+from unittest.mock import Mock
 
 import numpy as np
 import plain
@@ -13,12 +15,14 @@ from pytensor.configparser import ConfigParam
 from scipy import stats
 
 import pmcore
+from pmcore import _compat
 from pmcore._models.building.student import CutStudentT
 from pmcore._models.compiling.cache import compile_model
 from pmcore._models.reading.read import read_model
 from pmcore._ops import backends, interpreter
 from pmcore._ops.lock import graph_lock
 from pmcore._passes import threads
+from pmcore._posterior.samplers import nuts
 
 Y = plain.gentle(0, 300, 5)[0]
 QUIET = {"progressbar": False, "random_seed": 0}
@@ -85,6 +89,34 @@ def test_a_model_starts_without_pymcs_undocumented_initial_point(monkeypatch):
     monkeypatch.delattr("pymc.initial_point.make_initial_point_expression")
     start = compile_model(read_model(model), jacobian=False).start
     np.testing.assert_allclose(start, [0.3] * 5 + [2.0])
+
+
+def test_a_logp_is_registered_without_the_name_of_pymcs_dispatcher(monkeypatch):
+    dispatcher, kind = pm.logprob.abstract._logprob, type("Unused", (), {})
+    monkeypatch.delattr(pm.logprob.abstract, "_logprob")
+    _compat.register_logp(kind)(print)
+    assert dispatcher.dispatch(kind) is print
+
+
+def test_a_gradient_is_stable_without_pymcs_rewrite(monkeypatch):
+    monkeypatch.delattr(pm.pytensorf, "rewrite_pregrad")
+    x = pt.dscalar()
+    gradient = pytensor.grad(_compat.stabilised(pt.log(pt.sigmoid(x))), x)
+    assert interpreter.interpret([x], [gradient])(-800.0)[0] == 1
+
+
+@pytest.mark.long(both_stacks=True)
+def test_sampling_goes_on_if_nutpie_refuses_its_undocumented_settings(monkeypatch):
+    def renamed(options, _):
+        return options | {"nuts_sampler_kwargs": {"no_such_setting": True}}
+
+    monkeypatch.setattr(nuts, "_with_exact_normal", mock := Mock(side_effect=renamed))
+    model = pmcore.irt_model(plain.gentle(0, 3000, 5)[0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        draws = pmcore.sample(model, draws=100, chains=1, nuts_sampler="nutpie", **QUIET)
+    best, means = plain.fit(model), draws["posterior"]["b"].mean(("chain", "draw"))
+    assert mock.called and (abs(means - plain.mode(best, "b")) < plain.se(best, "b")).all()
 
 
 def test_chains_share_threads_without_the_private_settings_of_multiprocessing(monkeypatch):

@@ -28,7 +28,7 @@ from pmcore._models.building.item_variables import ItemVariables
 from pmcore._models.building.labelled_data import Coder, add_data
 from pmcore._models.building.labelled_model import LabelledModel
 from pmcore._models.building.metric import Metric
-from pmcore._models.building.population import Population
+from pmcore._models.building.population import PopulationVariables
 from pmcore._models.building.priors import BoundsArgument, Priors, PriorsArgument
 from pmcore._models.building.slope_vectors import WithSlopeVectors, set_by_items
 from pmcore._models.labels import add_dim
@@ -56,6 +56,9 @@ _SHORTHAND_DOC = """
     -------
     pymc.Model
     """
+
+# What adds abilities of a given mean and SD to a model. Normal ones are part of the likelihood.
+_POPULATIONS = {"normal": None, "flexible": flexible_abilities}
 
 
 @completed_by(_SHORTHAND_DOC)
@@ -240,7 +243,7 @@ def irt_model(
     ('item', 'threshold')
     """
     _check_choices(abilities, population, dif, scales)
-    marginal, flexible = abilities == "marginal", population == "flexible"
+    marginal, shaped = abilities == "marginal", _POPULATIONS[population]
     data, itemset = read_anchored_test(responses, family, link, anchors)
     itemset, persons = on_scales(itemset, scales, data.items), data.persons
     weights = np.ones(()) if weights is None else read_weights(weights, data)
@@ -283,11 +286,10 @@ def irt_model(
         versions = differences.versions if differences else None
         if differences is not None:
             items = differences.create(items, fixed, given, metric)
-        people = Population(data, given, metric, itemset, groups, weights)
+        people = PopulationVariables(data, given, metric, itemset, groups, weights)
         mu, sigma = people.mean(design, free=has_origin), people.sigma(fixed, free=has_unit)
-        if flexible or not marginal:
-            theta = flexible_abilities(mu, sigma) if flexible else people.abilities(mu, sigma)
-            mu, sigma = theta, np.float64(1)
+        if shaped or not marginal:
+            mu, sigma = (shaped or people.abilities)(mu, sigma), np.float64(1)
         given.check_used()
         array, dims = dense_array(data._store), ("person", "item")
         if array is None:
@@ -300,7 +302,7 @@ def irt_model(
             weights = pytensor.shared(weights, name="person_weights")
             model.register_data_var(weights, dims=("person",))
         answered = versions.itemset(itemset) if versions else itemset
-        rv = (MarginalRV if marginal and not flexible else JointRV).rv_op(
+        rv = (MarginalRV if marginal and not shaped else JointRV).rv_op(
             *(mu, sigma, flattened(answered, items, answered.size), weights),
             people.group if versions else 0,
             versions=versions,
@@ -316,16 +318,17 @@ def irt_model(
 def _check_choices(abilities: str, population: str, dif: object, scales: object) -> None:
     if abilities not in ("joint", "marginal"):
         raise ValueError(f'abilities is {abilities!r}. Choose "joint" or "marginal".')
-    if population not in ("normal", "flexible"):
-        raise ValueError(f'population is {population!r}. Choose "normal" or "flexible".')
+    if not (isinstance(population, str) and population in _POPULATIONS):
+        choices = " or ".join(f'"{name}"' for name in _POPULATIONS)
+        raise ValueError(f"population is {population!r}. Choose {choices}.")
     if abilities == "joint" and (dif is not None or scales is not None or population != "normal"):
         raise ValueError(
             'dif=, scales= and population= need the abilities integrated out: abilities="marginal".'
         )
-    if population == "flexible" and scales is not None:
+    if _POPULATIONS[population] and scales is not None:
         raise ValueError(
-            'population="flexible" is for one scale. Fit each scale alone, or write the population '
-            "of several in your own model, around pmcore.IRT."
+            f'population="{population}" is for one scale. Fit each scale alone, or write the '
+            "population of several in your own model, around pmcore.IRT."
         )
 
 

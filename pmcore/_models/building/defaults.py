@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.transforms import IntervalTransform
+from pymc.distributions.transforms import Interval
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
@@ -107,10 +107,10 @@ def finite_ends(bounds: Bounds) -> list[np.ndarray | None]:
     return [np.float64(end) if np.isfinite(end).any() else None for end in bounds]  # type: ignore[misc]
 
 
-def _interval(bounds: Bounds, *, relative: bool = False) -> IntervalTransform | None:
+def _interval(bounds: Bounds, *, relative: bool = False) -> Interval | None:
     lower, upper = finite_ends(bounds)
     if lower is None and upper is None and not relative:
         return None
     if lower is not None and not np.isfinite(lower).all():
-        return (RelativePartlyPositive if relative else PartlyPositive)(lambda *_: (lower, upper))
-    return (RelativeInterval if relative else IntervalTransform)(lambda *_: (lower, upper))
+        return (RelativePartlyPositive if relative else PartlyPositive)(np.isfinite(lower))
+    return (RelativeInterval if relative else Interval)(bounds_fn=lambda *_: (lower, upper))

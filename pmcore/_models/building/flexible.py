@@ -15,6 +15,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from scipy import linalg, special
 
+# Every learned shape has this name, by which the checks know that its prior is meant to smooth it.
 SHAPE = "population_shape"
 # Bumps as wide as they are apart make a smooth curve, and these follow a gamma's edge to 0.1 SD.
 _CENTRES, _WIDTH = np.linspace(-3.5, 3.5, 9), 0.875

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform
+from pymc.distributions.transforms import Transform
 from pytensor.tensor import TensorVariable
 
 

@@ -30,7 +30,7 @@ _FEW_PERSONS = 50
 
 
 @dataclass(frozen=True, eq=False)
-class Population:
+class PopulationVariables:
     """Adds the population's variables to the model in context."""
 
     responses: Responses

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
-from pymc.logprob.transforms import IntervalTransform
+from pymc.distributions.transforms import Interval
 from pytensor.compile import optdb
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
@@ -160,7 +160,7 @@ class RelativeStudentT(CutStudentT):
     logp = _kernel
 
 
-class RelativeInterval(IntervalTransform):
+class RelativeInterval(Interval):
     """The bounds of a `RelativeStudentT`."""
 
     def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
@@ -168,26 +168,27 @@ class RelativeInterval(IntervalTransform):
         return super().log_jac_det(value, *inputs) - pt.log(inputs[3])
 
 
-class PartlyPositive(IntervalTransform):
+class PartlyPositive(Interval):
     """Lower bounds of 0 for some entries, and none for the rest.
 
     PyMC's own transform takes infinite bounds by entry, but its gradient is then NaN.
     """
 
-    def _positive(self) -> np.ndarray:
-        return np.isfinite(self.args_fn()[0])
+    def __init__(self, positive: np.ndarray) -> None:
+        super().__init__(bounds_fn=lambda *_: (np.where(positive, 0.0, -np.inf), None))
+        self.positive = positive
 
     def forward(self, value: TensorVariable, *_: TensorVariable) -> TensorVariable:
         """Return the logarithms of the positive entries."""
-        return pt.switch(self._positive(), pt.log(pt.switch(self._positive(), value, 1.0)), value)
+        return pt.switch(self.positive, pt.log(pt.switch(self.positive, value, 1.0)), value)
 
     def backward(self, value: TensorVariable, *_: TensorVariable) -> TensorVariable:
         """Undo `forward`."""
-        return pt.switch(self._positive(), pt.exp(pt.switch(self._positive(), value, 0.0)), value)
+        return pt.switch(self.positive, pt.exp(pt.switch(self.positive, value, 0.0)), value)
 
     def log_jac_det(self, value: TensorVariable, *_: TensorVariable) -> TensorVariable:
         """Return the log-Jacobian, entry by entry."""
-        return value * self._positive()
+        return value * self.positive
 
 
 class RelativePartlyPositive(RelativeInterval, PartlyPositive):

@@ -11,8 +11,8 @@ from itertools import compress
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.transforms import Interval, Transform, log, logodds
 from pymc.logprob import conditional_logp
-from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform, Transform
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 from scipy import sparse
@@ -30,9 +30,7 @@ from pmcore._persons.latent import Latent
 from pmcore._persons.population import Population, normal
 
 # The maps that follow from their bounds alone, as in `constrained`.
-_TO_BOUNDS = [
-    t.backward for t in (IntervalTransform, LogTransform, LogOddsTransform, PartlyPositive)
-]
+_TO_BOUNDS = [t.backward for t in (Interval, type(log), type(logodds), PartlyPositive)]
 
 Jacobian = Callable[[np.ndarray], sparse.csr_array]
 NO_ROWS = np.zeros(0, np.int64)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.tensor import TensorVariable
 
+from pmcore._compat import stabilised
 from pmcore._models.compiling import differences
 from pmcore._models.compiling.differences import Box, Plan
 from pmcore._ops.graphs import interpret, take_rows
@@ -34,7 +34,7 @@ class PersonTerms:
         rows, weights = pt.lvector("rows"), pt.dvector("weights")
         parts = [take_rows(graph, lambda v: v[rows], [x]) for graph in graphs]
         entries = pt.concatenate([pt.flatten(part[..., None], 2) for part in parts], axis=1)
-        total = rewrite_pregrad((weights * entries.sum(axis=1)).sum())
+        total = stabilised((weights * entries.sum(axis=1)).sum())
         gradient = pytensor.grad(total, x, disconnected_inputs="ignore")
         return cls(
             interpret([x, rows], [entries]),

@@ -10,8 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
-from pymc.logprob.abstract import _logprob
+from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.graph.basic import Variable
 from pytensor.graph.type import Type
 from pytensor.tensor import TensorVariable
@@ -63,7 +62,9 @@ class ResponsesRV(SymbolicRandomVariable):
         rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
         size = normalize_size_param(size)
         if rv_size_is_none(size):
-            size = implicit_size_from_params(*given, ndims_params=kind.ndims_params)
+            pairs = zip(given, kind.ndims_params, strict=True)
+            by_row = (parameter[(..., *[0] * ndim)] for parameter, ndim in pairs)
+            size = pt.as_tensor(pt.broadcast_shape(*by_row), dtype="int64")
         types = tuple(variable.type for variable in (rng, size, *given))
         built_in = all(is_built_in(group.family) for group in pattern.groups)
         build: Callable = _kept_draws if built_in else _draws
@@ -150,7 +151,7 @@ class ScalesRV(MarginalRV):
     extended_signature = "[rng],[size],(k),(s),(v),(),()->[rng],(m)"
 
 
-@_logprob.register(ResponsesRV)
+@_compat.register_logp(ResponsesRV)
 def _logp(op: ResponsesRV, given: Any, *inputs: TensorVariable, **_: Any) -> TensorVariable:
     (y,), (mu, sigma, values, weights, group) = given, inputs[2:]
     if y.dtype != "uint8" or (isinstance(y, pt.TensorConstant) and y.ndim != 2):

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.logprob.transforms import IntervalTransform
+from pymc.distributions.transforms import Interval
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV, UniformRV
 
@@ -21,6 +21,8 @@ from pmcore._persons.grid import JointPrior
 
 # A normal cut this many SDs out has lost under 1e-6 of its mass.
 _HARMLESS_CUT = 5.0
+
+_REAL_LINE = np.array([[-np.inf], [np.inf]])
 
 
 def with_abilities(structure: Structure) -> Structure:
@@ -38,21 +40,21 @@ def with_abilities(structure: Structure) -> Structure:
     given = list(op.dist_params(theta.owner))
     prior = JointPrior()
     if transform is not None:
-        limits = (
-            transform.args_fn(*theta.owner.inputs)
-            if isinstance(transform, IntervalTransform)
+        is_interval = type(transform).backward is Interval.backward
+        ends = (
+            transform.backward(pt.constant(_REAL_LINE), *theta.owner.inputs)
+            if is_interval
             else None
         )
-        if limits is None or not all(limit is None or _is_number(limit) for limit in limits):
+        if ends is None or not is_fixed(ends) or (limits := value_of(ends)).size > 2:
             raise ValueError(
                 f"The abilities {theta.name!r} have the transform {transform.name!r}, which is "
                 "neither the real line nor a range between fixed bounds."
             )
-        lower, upper = (
-            end if limit is None else value_of(pt.as_tensor(limit)).item()
-            for limit, end in zip(limits, (-np.inf, np.inf), strict=True)
+        # An open side comes out as NaN, and a lone upper bound comes first.
+        prior = JointPrior(
+            *np.sort(np.where(np.isnan(limits), _REAL_LINE, limits).ravel()).tolist()
         )
-        prior = JointPrior(lower, upper)
     truncated = isinstance(op, pm.TruncatedNormal.rv_type) and transform is not None
     if isinstance(op, NormalRV) or (truncated and all(map(is_fixed, given))):
         mu, sigma = (v[0] if v.ndim and v.type.broadcastable[0] else v for v in given[:2])

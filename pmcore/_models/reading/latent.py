@@ -8,11 +8,11 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV
 
+from pmcore._compat import stabilised
 from pmcore._models.labels import first_dim
 from pmcore._models.likelihoods.variables import ResponsesRV
 from pmcore._models.reading.lifting import Input, Lifter
@@ -195,7 +195,7 @@ class _Reader:
         inputs, outputs, terms = found
         arguments = [self.point, *(each.stand_in for each in inputs)]
         mass, by_theta = pt.dvector(), pt.dmatrix()
-        parts = rewrite_pregrad(outputs)
+        parts = stabilised(outputs)
         total = (by_theta * parts[0]).sum() + sum((mass[:, None] * v).sum() for v in parts[1:])
         wanted = list(compress(arguments[1:], terms.free))
         gradients = pytensor.grad(total, wanted, disconnected_inputs="ignore")

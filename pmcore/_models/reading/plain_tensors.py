@@ -59,7 +59,8 @@ def _register(model: pm.Model, plain: pm.Model, old: Variable, new: dict[Any, An
 
 
 def _plain_transform(name: str, transform: Any, rv: Variable) -> Any:
-    usual = transforms._default_transform(rv.owner.op, rv)
+    # Without this private name, only the simple transforms are followed.
+    usual = getattr(transforms, "_default_transform", lambda *_: None)(rv.owner.op, rv)
     found = _SIMPLE_TRANSFORMS.get(transform.name, usual)
     if getattr(found, "name", None) != transform.name:
         raise ValueError(

@@ -63,19 +63,28 @@ def run_nuts(
     # Leapfrog steps are reversible and keep volume under any force, and NUTS weighs their ends by
     # the true density. So the draws stay exact with a standard normal's gradient, which is free.
     needs_gradient = not gap * size < _ALL_BUT_NORMAL or _has_target(options)
-    if gap < _SMALL_GAP and library == "nutpie":
-        step = _LONGEST_STEP if needs_gradient else _LONGEST_FREE_STEP
-        options = _with_exact_normal(options, step)
+    step = _LONGEST_STEP if needs_gradient else _LONGEST_FREE_STEP
+    is_near = gap < _SMALL_GAP and library == "nutpie"
+    quickest = _with_exact_normal(options, step) if is_near else options
     # PyMC takes half the CPUs, guessing that the rest are hyperthreads.
     cores = options.get("cores") or min(options["chains"], thread_count())
     at_once = min(cores, options["chains"])
     # PyMC's own chains are processes already.
     with started(target, 0 if library == "pymc" else at_once, options.get("mp_ctx")) as workers:
         density = partial(_at_point, workers, needs_gradient)
+
+        def by_library(chosen: Options) -> Result:
+            result = _by_nutpie(density, size, chosen, at_once) if library == "nutpie" else None
+            return _by_pymc(density, size, with_cores(chosen, cores)) if result is None else result
+
         with shared_between(at_once):
-            result = _by_nutpie(density, size, options, at_once) if library == "nutpie" else None
-            if result is None:
-                result = _by_pymc(density, size, with_cores(options, cores))
+            try:
+                result = by_library(quickest)
+            except (AttributeError, TypeError):
+                # nutpie does not document those settings, and refuses unknown ones at once.
+                if quickest is options:
+                    raise
+                result = by_library(options)
     groups = groups_of(result)
     statistics = {name: group for name, group in groups.items() if name.endswith("sample_stats")}
     normal = groups["posterior"]["standard"].to_numpy()
