@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from pmcore._fitting.elimination import FLOOR, Elimination, inverse_roots
+from pmcore._fitting.elimination import FLOOR, SMALL_BLOCK, Elimination, inverse_roots
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
 
@@ -69,6 +69,9 @@ class Covariance:
         error. Random probes estimate the rest, as in Hutch++ (Meyer and others, 2021).
         """
         variance, dot = self.scale**2, partial(np.einsum, "ik,ik->i")
+        if self._is_block_diagonal:
+            whole = self.whitener @ self.whitener.T
+            return (whole @ part * whole).sum(axis=1) / variance
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (variance.size, _DEFLATED + _PROBES))
         basis, probes = np.hsplit(signs, [_DEFLATED])
         for _ in range(2):
@@ -79,6 +82,13 @@ class Covariance:
         rest = dot(self.root(of_others - basis @ (basis.T @ of_others)), others)
         left = variance - dot(common, common)
         return (exact + left * rest / (dot(others, others) + 1e-300)) / variance
+
+    @property
+    def _is_block_diagonal(self) -> bool:
+        """Whether it has only small blocks, so that products with it stay sparse."""
+        if isinstance(self.whitener, np.ndarray) or self.stretch.size:
+            return False
+        return bool(np.bincount(sparse.csr_array(self.whitener).indices).max() <= SMALL_BLOCK)
 
     def widened(self, index: np.ndarray, columns: np.ndarray) -> "Covariance":
         """Let parameters that were cut off vary, and move all others as ``columns`` say."""

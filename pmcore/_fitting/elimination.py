@@ -17,7 +17,7 @@ MOST_DENSE, MOST_ENTRIES = 2500, 2e7
 # Eigenvalues of a matrix with unit diagonal that fall below this mean "not identified".
 FLOOR = 1e-9
 # Up to this size, LAPACK's overhead is most of a block's cost, and splitting it saves nothing.
-_SMALL_BLOCK = 16
+SMALL_BLOCK = 16
 # A block in which nothing has this many neighbours is taken for a chain.
 _THIN = 8
 
@@ -74,7 +74,7 @@ class Elimination:
 def inverse_roots(blocks: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, bool]:
     """Do `whiten` with all but the ``free`` entries cut off, and tell if all were definite."""
     roots = np.empty(blocks.shape)
-    if blocks.shape[1] <= _SMALL_BLOCK < len(blocks):
+    if blocks.shape[1] <= SMALL_BLOCK < len(blocks):
         failed = whiten_blocks(blocks, free, FLOOR, roots)
     else:
         failed = ~np.array([_whiten_one(*each) for each in zip(blocks, free, roots, strict=True)])
@@ -125,12 +125,12 @@ def _partition(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, bool]:
         work = 10 * (sizes**3).sum() + n * (width + 100.0) * width
         if sizes.max() <= MOST_DENSE and sizes @ sizes + n * width <= MOST_ENTRIES and work < least:
             best, least = (border.copy(), labels, True), work
-        degrees = np.diff(rest.indptr) * (sizes[labels] > _SMALL_BLOCK)
+        degrees = np.diff(rest.indptr) * (sizes[labels] > SMALL_BLOCK)
         if not degrees.any():
             break
         hubs = inner[2 * degrees >= degrees.max()]
         # A chain has no hubs, and falls apart when cut here and there.
-        hubs = hubs[:: _SMALL_BLOCK if degrees.max() < _THIN else 1]
+        hubs = hubs[:: SMALL_BLOCK if degrees.max() < _THIN else 1]
         if width + hubs.size > min(MOST_DENSE, MOST_ENTRIES / n):
             break
         border[hubs] = True

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from plain import SHORT, fit, gentle, record, se
-from scipy import sparse
+from scipy import linalg, sparse
 
 import pmcore
 from pmcore._fitting import calibrated
@@ -26,6 +26,15 @@ def test_fixed_parameters_leave_the_others_inverse(rank):
     free = np.ix_(~fixed, ~fixed)
     expected = np.linalg.inv((matrix + columns @ columns.T)[free])
     assert_allclose(found.solve(np.eye(300))[free], expected, atol=1e-12)
+
+
+def test_the_priors_share_is_exact_in_small_blocks():
+    roots = np.random.default_rng(0).normal(size=(2, 100, 3, 5))
+    prior, data = (linalg.block_diag(*v @ v.swapaxes(1, 2)) for v in roots)
+    inverse = np.linalg.inv(prior + data)
+    found = Information.of(sparse.csr_array(prior + data)).inverse()
+    expected = (inverse @ prior @ inverse).diagonal() / inverse.diagonal()
+    assert_allclose(found.share_of(sparse.csr_array(prior)), expected)
 
 
 def test_a_saddle_in_the_border_is_reported():
