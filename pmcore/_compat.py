@@ -83,8 +83,8 @@ def register_logp(kind: type) -> Callable[[Callable], Callable]:
 def with_cores(options: dict[str, Any], cores: int) -> dict[str, Any]:
     """Return options under which ``pm.sample`` runs ``cores`` chains at a time."""
     if not PYMC_6 and options.get("nuts_sampler") == "nutpie":
-        own = {"cores": cores, **(options.get("nuts_sampler_kwargs") or {})}
-        options = options | {"nuts_sampler_kwargs": own}
+        settings = {"cores": cores, **(options.get("nuts_sampler_kwargs") or {})}
+        options = options | {"nuts_sampler_kwargs": settings}
     return options | {"cores": cores}
 
 

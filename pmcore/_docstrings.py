@@ -14,8 +14,8 @@ def completed_by(shared: str) -> Callable[[_Documented], _Documented]:
 
     def complete(owner: _Documented) -> _Documented:
         # Python 3.13 takes the indentation off docstrings, and earlier versions leave it.
-        own, text = inspect.cleandoc(owner.__doc__ or ""), dedent(shared).strip()
-        owner.__doc__ = re.sub(r"(?m)^\.\.\.$", lambda _: text, own, count=1)
+        summary, text = inspect.cleandoc(owner.__doc__ or ""), dedent(shared).strip()
+        owner.__doc__ = re.sub(r"(?m)^\.\.\.$", lambda _: text, summary, count=1)
         return owner
 
     return complete

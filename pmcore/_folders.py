@@ -22,12 +22,12 @@ def provide_cache_folders() -> None:
     """
     if not (settings := _settings()):
         return
-    own = {name: os.environ[name] for name in settings if name in os.environ}
+    given = {name: os.environ[name] for name in settings if name in os.environ}
     os.environ.update(settings)
     try:
         import_module("pymc")
     finally:
-        os.environ.update(own)
+        os.environ.update(given)
 
 
 def _settings() -> dict[str, str]:

@@ -40,19 +40,19 @@ def _cpu_quota() -> float:
 
 def _groups(controller: str) -> Iterator[Path]:
     """Yield the folders of the process's control group, and of the visible groups above it."""
-    own = {}
+    paths = {}
     for line in _read(_PROCESS / "cgroup").splitlines():
         _, controllers, path = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
-            own["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+            paths["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
     for line in _read(_PROCESS / "mountinfo").splitlines():
         mount, _, system = line.partition(" - ")
         kind, options = system.partition(" ")[0], system.rpartition(" ")[2].split(",")
-        if kind in own and (kind == "cgroup2" or controller in options):
+        if kind in paths and (kind == "cgroup2" or controller in options):
             # A container mounts its own group, and may still know it by the host's path.
             root, folder = mount.split()[3:5]
-            inside = own[kind].is_relative_to(root) and ".." not in own[kind].parts
-            below = own[kind].relative_to(root) if inside else PurePosixPath()
+            inside = paths[kind].is_relative_to(root) and ".." not in paths[kind].parts
+            below = paths[kind].relative_to(root) if inside else PurePosixPath()
             yield from (Path(folder, group) for group in (below, *below.parents))
 
 

@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 from pmcore._compat import Result
 from pmcore._coresets.mu import estimate_mu, exact_mu
 from pmcore._data.convert import as_responses
-from pmcore._data.stores import Block, MemoryStore, Store, densify
+from pmcore._data.stores import Block, MemoryStore, Rows, Store, densify
 from pmcore._data.weights import check_weights
 from pmcore._families.items import Items
 from pmcore._models.building.defaults import PAPER_BOUNDS
 from pmcore._models.building.priors import Priors
 from pmcore._passes.known import Stencils, counts_at
-from pmcore._passes.run import PerPerson, Rows, Sums, run_pass
+from pmcore._passes.run import PerPerson, Sums, run_pass
 from pmcore._passes.summary import fingerprints
 from pmcore._results.format import Stored, weights_fingerprint
 

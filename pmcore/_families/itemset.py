@@ -335,7 +335,10 @@ class ItemSet:
             joined = np.full((*sets, self.size, width), fill, of_items[0][1].dtype)
             for group, values in of_items:
                 shape = *sets, group.items.size, values.shape[1]
-                joined[..., group.items, : shape[-1]] = values.reshape(shape)
+                rows = int(np.prod(shape[:-1])), shape[-1]
+                joined[..., group.items, : shape[-1]] = np.broadcast_to(
+                    values[..., 0], rows
+                ).reshape(shape)
             found[name] = joined if wide else joined[..., 0]
         return found
 

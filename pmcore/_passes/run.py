@@ -11,7 +11,7 @@ import numpy as np
 
 from pmcore._data.storage.dask_store import DaskStore
 from pmcore._data.storage.spread import Placement, Selection, SpreadStore
-from pmcore._data.stores import Block, MemoryStore, Store
+from pmcore._data.stores import Block, MemoryStore, Rows, Store
 from pmcore._passes.threads import ordered_map
 
 # A block has enough rows to repay a task's overhead, and few enough cells to stay in the cache.
@@ -24,7 +24,6 @@ _DASK_FAN_IN = 8
 
 # A number for everybody, or an array with one row for everybody or a row for each person.
 PerPerson: TypeAlias = np.ndarray | float
-Rows: TypeAlias = slice | np.ndarray
 _Values = TypeVar("_Values")
 
 

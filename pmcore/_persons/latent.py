@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmcore._passes.run import PerPerson, Rows, pieces
+from pmcore._data.stores import Rows
+from pmcore._passes.run import PerPerson, pieces
 from pmcore._persons.population import MultiNormal, Normal, Population, average
 from pmcore._persons.posterior import Estimates
 from pmcore._persons.quadrature import Placement, normalised, placed, rule

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pmcore._data.stores import Block
+from pmcore._data.stores import Block, Rows
 from pmcore._families.itemset import ItemSet
 from pmcore._kernels import mass
-from pmcore._passes.run import PerPerson, Rows, Sums, pieces
+from pmcore._passes.run import PerPerson, Sums, pieces
 from pmcore._passes.scores import PIECE, item_scores
 from pmcore._persons.population import Population
 from pmcore._persons.posterior import Posterior, ScaleMass

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pmcore._data.storage.spread import Selection
-from pmcore._data.stores import Block, Store
+from pmcore._data.stores import Block, Rows, Store
 from pmcore._families.items import Items
 from pmcore._kernels.between import read_curves, spread_mass
 from pmcore._passes.counts import Counts
-from pmcore._passes.run import PerPerson, Rows, Sums, cut, pieces, run_pass
+from pmcore._passes.run import PerPerson, Sums, cut, pieces, run_pass
 from pmcore._passes.scores import dense, item_scores
 from pmcore._passes.tables import Tables
 from pmcore._persons.integrator import ByScale

@@ -9,8 +9,9 @@ from typing import Self
 
 import numpy as np
 
+from pmcore._data.stores import Rows
 from pmcore._kernels.scales import packed_places
-from pmcore._passes.run import ByPerson, PerPerson, Rows, cut
+from pmcore._passes.run import ByPerson, PerPerson, cut
 from pmcore._persons.posterior import Estimates
 
 # However little a person's answers say, they count for this share of a known ability. That keeps

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pmcore._data.stores import Block, MemoryStore, Store
+from pmcore._data.stores import Block, MemoryStore, Rows, Store
 from pmcore._families.items import Items
 from pmcore._passes.predictors import PredictorCounts, PredictorTables
-from pmcore._passes.run import PerPerson, Rows, Sums, run_pass
+from pmcore._passes.run import PerPerson, Sums, run_pass
 from pmcore._persons.latent import USUAL_LEVEL, Latent
 from pmcore._persons.nodes import Curves, Nodes, OnNodes
 from pmcore._persons.posterior import Normals

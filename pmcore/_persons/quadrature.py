@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pmcore._passes.run import Rows
+from pmcore._data.stores import Rows
 
 # The nodes of each level in one dimension. A fit climbs these until its error is small.
 _SIZES = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768)

@@ -173,12 +173,12 @@ def _by_item(
     return {"n_answers": total(answers).round()} | figures | _tests(pooled)
 
 
-def _tests(own: Scores) -> dict[str, np.ndarray]:
+def _tests(by_column: Scores) -> dict[str, np.ndarray]:
     """Test each group against the others, less those that clearly differ on the same item.
 
     Without that, one group's DIF would show in all the rest.
     """
-    scores, informations, mean, sd = own
+    scores, informations, mean, sd = by_column
     sound, items = np.ones(mean.shape, bool), np.arange(mean.shape[1])
     limit = special.chdtri(2, _FALSE_ALARMS / mean.size)
     for left in range(len(mean), 0, -1):

@@ -91,10 +91,8 @@ class Moments:
         for item in range(self.itemset.size):
             of_item = np.flatnonzero(owner[self.codes] == item)
             shared = np.flatnonzero((self.one == item) | (self.other == item))
-            partners, codes = (
-                means[self.one[shared] + self.other[shared] - item],
-                self.codes[of_item],
-            )
+            partners = means[self.one[shared] + self.other[shared] - item]
+            codes = self.codes[of_item]
             with_score = chances[codes] * (self.scores[codes, None] - means[item])
             alone = np.diag(chances[codes].sum(axis=1)) - chances[codes] @ chances[codes].T
             found[np.ix_(of_item, of_item)] += alone / count

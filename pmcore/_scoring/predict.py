@@ -78,13 +78,13 @@ def predict(
     step = max(_PIECE // itemset.n_codes, 1)
     for values in draws[picks]:
         for index, items, axis in _on_one_axis(Items(itemset, values), abilities):
-            own = items.set
+            of_items = items.set
             for rows in pieces(n, step):
                 nodes = axis[rows].copy()
                 table = np.exp(items.log_probabilities(nodes)) / picks.size
-                chances[rows, index[own.item_of_code], own.category_of_code] += table.T
+                chances[rows, index[of_items.item_of_code], of_items.category_of_code] += table.T
                 table *= items.by_ability(nodes) ** 2
-                for alike in own.groups:
+                for alike in of_items.groups:
                     information[rows, index[alike.items]] += alike.by_code(table).sum(axis=1).T
     expected = chances @ np.arange(width, dtype=float)
     chances[:, np.arange(width) >= itemset.n_categories[:, None]] = np.nan

@@ -67,12 +67,12 @@ def with_shapes(items: Items, scale: int, mean: np.ndarray, sd: np.ndarray) -> I
 
     With shapes on several scales at once, expectation propagation could not normalise them.
     """
-    own, added, scales = items.set, [scale] * mean.size, items.set.scales
+    before, added, scales = items.set, [scale] * mean.size, items.set.scales
     if scales:
         scales = Scales(scales.names, (*scales.of_item, *added))
-    families = [*own.families, *[Shape()] * len(added)]
-    itemset = ItemSet(families, [*own.n_categories, *[2] * len(added)], scales)
-    values = np.append(items.values, np.zeros(itemset.n_values - own.n_values))
+    families = [*before.families, *[Shape()] * len(added)]
+    itemset = ItemSet(families, [*before.n_categories, *[2] * len(added)], scales)
+    values = np.append(items.values, np.zeros(itemset.n_values - before.n_values))
     shapes = itemset.groups[-1]
     named = shapes.named(shapes.matrix(values))
     named["a"][:, 0, 0], named["b"][:, 0, 0] = 1 / sd, mean / sd

@@ -105,3 +105,14 @@ def test_anchors_and_starts_of_a_mixed_test():
 def test_thresholds_that_cannot_be_meant_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         pmcore.irt_model(CASE.y, **CASE.options, **options)
+
+
+def test_a_derived_value_may_be_one_for_all_items():
+    class Marked(Rasch):
+        def derived(self, b):
+            return {"pass_mark": np.full((1, 1, 1), 0.25), "easiness": -b}
+
+    y = pmcore.simulate(500, 6, a=1.0, random_seed=0)["responses"].to_numpy()
+    result = fit(pmcore.irt_model(y, Marked()), expect=[AWKWARD])
+    np.testing.assert_array_equal(mode(result, "pass_mark"), np.full(6, 0.25))
+    np.testing.assert_allclose(mode(result, "easiness"), -mode(result, "b"))

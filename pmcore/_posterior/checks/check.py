@@ -89,10 +89,8 @@ def check_group(
 ) -> xr.Dataset:
     """Return the check's figures and its verdict. Laplace draws have no ``statistics``."""
     compiled, size = fit.problem.compiled, fit.objective.store.shape[0]
-    unknown, sample_stats = (
-        np.full(compiled.size, np.nan),
-        statistics.get("sample_stats", xr.Dataset()),
-    )
+    unknown = np.full(compiled.size, np.nan)
+    sample_stats = statistics.get("sample_stats", xr.Dataset())
     r_hat, ess = (unknown, unknown) if health is None else health[:2]
     divergences = int(sample_stats["diverging"].sum()) if "diverging" in sample_stats else 0
     findings = []
