@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pmcore._data.stores import Block, Rows
-from pmcore._families.itemset import ItemSet
+from pmcore._families.itemset import ItemSet, block_diagonal
 from pmcore._kernels import mass
 from pmcore._passes.run import PerPerson, Sums, pieces
 from pmcore._passes.scores import PIECE, item_scores
@@ -110,8 +110,5 @@ def whole(
         stacked = sparse.csr_array(jacobian[piece].reshape((-1, width)))
         used = np.unique(stacked.indices)
         crossed[used] += stacked[:, used].T @ both.reshape(-1, size)
-        blocks = sparse.bsr_array(
-            (of_population, np.arange(len(of_population)), np.arange(len(of_population) + 1))
-        )
-        total += stacked.T @ (blocks.tocsr() @ stacked)
+        total += stacked.T @ (block_diagonal(of_population) @ stacked)
     return Sums({"items": sums.matrix, "crossed": crossed, "population": total}, {})

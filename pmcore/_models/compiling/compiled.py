@@ -23,7 +23,7 @@ from pmcore._models.compiling import differences
 from pmcore._models.compiling.differences import Box, Plan
 from pmcore._models.compiling.person_terms import PersonTerms
 from pmcore._models.reading.structure import Structure
-from pmcore._models.reading.terms import initial_values
+from pmcore._models.reading.terms import initial_values, with_bounds
 from pmcore._ops.graphs import depends_on, freeze, interpret, substitute, value_of
 from pmcore._ops.lock import graph_lock
 from pmcore._persons.latent import Latent
@@ -140,11 +140,7 @@ class CompiledModel:
             return None
         u = np.array(np.broadcast_arrays(-np.inf, start, np.inf))
         graph = transform.backward(pt.constant(u), *inputs)
-        if depends_on([graph], [self._x]):
-            return None
-        # An open side of an interval transform comes out as NaN, and an upper bound comes first.
-        values = value_of(graph)
-        return np.sort(np.where(np.isnan(values), u, values).reshape(3, -1), axis=0)
+        return None if depends_on([graph], [self._x]) else with_bounds(u, graph)
 
     def constrain(self, u: np.ndarray) -> np.ndarray:
         """Return ``x`` for PyMC's unconstrained values."""

@@ -14,6 +14,7 @@ from pytensor.tensor.random.basic import NormalRV, UniformRV
 from pmcore._models.building.labelled_model import LabelledModel
 from pmcore._models.reading.latent import marginalised
 from pmcore._models.reading.structure import Structure
+from pmcore._models.reading.terms import with_bounds
 from pmcore._ops.arguments import is_fixed
 from pmcore._ops.graphs import freeze, interpret, value_of
 from pmcore._ops.lock import graph_lock
@@ -46,15 +47,12 @@ def with_abilities(structure: Structure) -> Structure:
             if is_interval
             else None
         )
-        if ends is None or not is_fixed(ends) or (limits := value_of(ends)).size > 2:
+        if ends is None or not is_fixed(ends) or (limits := with_bounds(_REAL_LINE, ends)).size > 2:
             raise ValueError(
                 f"The abilities {theta.name!r} have the transform {transform.name!r}, which is "
                 "neither the real line nor a range between fixed bounds."
             )
-        # An open side comes out as NaN, and a lone upper bound comes first.
-        prior = JointPrior(
-            *np.sort(np.where(np.isnan(limits), _REAL_LINE, limits).ravel()).tolist()
-        )
+        prior = JointPrior(*limits.ravel().tolist())
     truncated = isinstance(op, pm.TruncatedNormal.rv_type) and transform is not None
     if isinstance(op, NormalRV) or (truncated and all(map(is_fixed, given))):
         mu, sigma = (v[0] if v.ndim and v.type.broadcastable[0] else v for v in given[:2])

@@ -1,4 +1,4 @@
-"""A model's variables and potentials as log-densities entry by entry, and its initial point."""
+"""A model's log-densities entry by entry, and its variables' initial values and bounds."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -152,3 +152,10 @@ def affine(graph: TensorVariable, z: Variable) -> tuple[TensorVariable, TensorVa
         return None
     slopes = (line[adds or moves] for line, moves in zip(lines, varying, strict=True))
     return op(*(line[0] for line in lines)), op(*slopes)
+
+
+def with_bounds(u: np.ndarray, natural: TensorVariable) -> np.ndarray:
+    """Return a transform's ``natural`` values from low to high, for rows ``u`` from -inf to inf."""
+    values = value_of(natural)
+    # An open side of an interval transform comes out as NaN, and a lone upper bound comes first.
+    return np.sort(np.where(np.isnan(values), u, values).reshape(len(u), -1), axis=0)

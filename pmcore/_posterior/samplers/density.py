@@ -31,11 +31,12 @@ class Density:
         """Return the log-density and its gradient, which is 0 where the model is impossible."""
         log_posterior = self._log_posterior
         with np.errstate(all="ignore"):
-            point = log_posterior.at(self._compiled.constrain(u))
+            (x,), (slopes,) = constrained(np.array([u], float), *self._compiled.box)
+            point = log_posterior.at(x)
             found = point and log_posterior.evaluate(point, *log_posterior.count(point))
             if found is not None:
                 value = found.log_prior + found.loglik
-                gradient = found.gradient * constrained(u[None], *self._compiled.box)[1, 0]
+                gradient = found.gradient * slopes
                 if np.isfinite(value + gradient.sum()):
                     return value, gradient
         return -np.inf, np.zeros(u.size)
